@@ -1,0 +1,25 @@
+"""A hardware-in-the-loop one-bit MIMO receiver.
+
+The names in `__all__` and `hil_receiver.metrics` are the public interface; the rest is internal.
+"""
+
+from hil_receiver.errors import HilError, InputError, RadioError, ServiceError
+from hil_receiver.estimators.dispatch import estimate
+from hil_receiver.estimators.result import Estimate, PropagationPath
+from hil_receiver.estimators.settings import Settings
+from hil_receiver.observation import Observation, quantize
+from hil_receiver.training import Training
+
+__all__ = [
+    "Estimate",
+    "HilError",
+    "InputError",
+    "Observation",
+    "PropagationPath",
+    "RadioError",
+    "ServiceError",
+    "Settings",
+    "Training",
+    "estimate",
+    "quantize",
+]

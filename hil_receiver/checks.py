@@ -1,0 +1,46 @@
+"""Argument checks, and the size limits that every entry point shares."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from hil_receiver.errors import InputError
+
+MAX_ANTENNAS = 1024
+MAX_PILOTS = 65_536
+MAX_MEASUREMENTS = 2**24  # receive antennas × pilots, with the last block counted whole
+MAX_ITERATIONS = 100_000
+
+
+def whole_number(name: str, value: Any, low: int, high: int) -> int:
+    """Return `value` as an int in [low, high], or raise InputError."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer):
+        raise InputError(f"{name} must be a whole number, not {value!r:.60}.")
+    if not low <= value <= high:
+        raise InputError(f"{name} must be from {low:,} to {high:,}, not {value!s:.60}.")
+    return int(value)
+
+
+def real_number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
+    """Return `value` as a finite float in [low, high], or raise InputError."""
+    if isinstance(value, bool) or not isinstance(value, int | float | np.integer | np.floating):
+        raise InputError(f"{name} must be a number, not {value!r:.60}.")
+    if not abs(value if isinstance(value, int) else float(value)) < 1e300:
+        raise InputError(f"{name} must be a finite number, not {value!s:.60}.")
+    if not low <= value <= high:
+        raise InputError(f"{name} must be from {low:g} to {high:g}, not {value:g}.")
+    return float(value)
+
+
+def check_size(num_rx: int, num_tx: int, num_pilots: int) -> None:
+    """Refuse a problem past the size limits, before anything is allocated for it."""
+    whole_number("the number of receive antennas", num_rx, 1, MAX_ANTENNAS)
+    whole_number("the number of transmit antennas", num_tx, 1, MAX_ANTENNAS)
+    whole_number("the number of pilots", num_pilots, 1, MAX_PILOTS)
+    count = num_rx * num_tx * -(-num_pilots // num_tx)
+    if count > MAX_MEASUREMENTS:
+        raise InputError(
+            f"{num_rx} receive antennas and {num_pilots} pilots make {count:,} measurements; "
+            f"the limit is {MAX_MEASUREMENTS:,}. Use fewer pilots."
+        )

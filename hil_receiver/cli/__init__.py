@@ -1,0 +1,22 @@
+"""`hil-rx`: each command parses its flags, calls the library and prints."""
+
+from collections.abc import Sequence
+
+from hil_receiver.cli.shell import run_program
+
+COMMANDS = {
+    "run": "capture frames from the twin or a bench, and estimate their channels",
+    "replay": "estimate again from a recording, or from samples that another tool captured",
+    "report": "rebuild a run folder's estimates.npz and report.html, or export it to MATLAB",
+    "tx": "run the transmitter alone, or export its waveform",
+    "calibrate": "measure and save the gain and phase of each chain",
+    "doctor": "check the libraries, the radio and the link, and say how to fix each fault",
+    "serve": "run the estimation service",
+    "status": "show a service's uptime, rate, queue, latency and errors",
+    "keygen": "make a key pair for a service or a client",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    about = "Estimate MIMO channels from one-bit samples. Start with: hil-rx run"
+    return run_program("hil-rx", about, __name__, COMMANDS, argv)

@@ -1,0 +1,79 @@
+"""What `hil-rx` and `hil-sim` share: dispatch to a command, signals, and errors as messages."""
+
+import argparse
+import importlib
+import importlib.metadata
+import logging
+import os
+import signal
+import sys
+from collections.abc import Mapping, Sequence
+from types import FrameType
+
+from tqdm import tqdm
+
+from hil_receiver.errors import HilError, InputError
+
+
+class Terminated(KeyboardInterrupt):
+    """SIGTERM or SIGHUP, raised so that it unwinds like Ctrl-C."""
+
+
+class _Warnings(logging.Handler):
+    """Prints warnings without tearing a progress bar."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        tqdm.write(_labelled(record.levelname.lower(), record.getMessage()), file=sys.stderr)
+
+
+def run_program(
+    program: str, about: str, package: str, commands: Mapping[str, str], argv: Sequence[str] | None
+) -> int:
+    """Run one of `commands`, each a module of `package` with add_arguments() and main()."""
+    words = list(sys.argv[1:] if argv is None else argv)
+    parser = argparse.ArgumentParser(prog=program, description=about)
+    version = importlib.metadata.version("hil-receiver")
+    parser.add_argument("--version", action="version", version=f"{program} {version}")
+    choices = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, summary in commands.items():
+        # Abbreviated flags would stop working when a later release adds a similar one.
+        command = choices.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        if words[:1] == [name]:  # only the chosen command pays for its imports
+            module = importlib.import_module(f"{package}.{name}")
+            module.add_arguments(command)
+            command.set_defaults(main=module.main)
+    args = parser.parse_args(words or ["--help"])
+
+    for name in ("hil_receiver", "simulator"):
+        logging.getLogger(name).handlers = [_Warnings(logging.WARNING)]
+    for name in ("SIGTERM", "SIGHUP"):
+        number = getattr(signal, name, None)
+        if number is not None and signal.getsignal(number) != signal.SIG_IGN:  # respect nohup
+            signal.signal(number, _terminate)
+    try:
+        return args.main(args) or 0
+    except KeyboardInterrupt as interrupt:
+        print("stopped.", file=sys.stderr)
+        return 128 + (interrupt.args[0] if isinstance(interrupt, Terminated) else signal.SIGINT)
+    except BrokenPipeError:  # the reader of our output, such as `head`, has left
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except (HilError, OSError, MemoryError) as error:
+        print(_labelled("error", _describe(error)), file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+
+
+def _terminate(number: int, _frame: FrameType | None) -> None:
+    raise Terminated(number)
+
+
+def _describe(error: Exception) -> str:
+    if isinstance(error, MemoryError):
+        return "out of memory. Use fewer antennas or pilots."
+    if isinstance(error, OSError) and error.filename:
+        return f"{error.filename}: {error.strerror}."
+    return str(error)
+
+
+def _labelled(label: str, message: str) -> str:
+    return f"{label}: " + message.replace("\n", "\n" + " " * (len(label) + 2))

@@ -1,0 +1,1 @@
+"""Channel estimators: the likelihood, one module a method, and their compiled kernels."""

@@ -1,0 +1,1 @@
+"""Channel models and files, the twin, emulated radios and Monte Carlo studies."""

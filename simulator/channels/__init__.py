@@ -1,0 +1,1 @@
+"""Where simulated channels come from: models and files."""
