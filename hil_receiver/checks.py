@@ -9,7 +9,7 @@ from hil_receiver.errors import InputError
 
 MAX_ANTENNAS = 1024
 MAX_PILOTS = 65_536
-MAX_MEASUREMENTS = 2**24  # receive antennas × pilots, with the last block counted whole
+MAX_MEASUREMENTS = 2**24  # receive antennas × pilots, in whole blocks of at least 16
 MAX_ITERATIONS = 100_000
 
 
@@ -38,9 +38,9 @@ def check_size(num_rx: int, num_tx: int, num_pilots: int) -> None:
     whole_number("the number of receive antennas", num_rx, 1, MAX_ANTENNAS)
     whole_number("the number of transmit antennas", num_tx, 1, MAX_ANTENNAS)
     whole_number("the number of pilots", num_pilots, 1, MAX_PILOTS)
-    count = num_rx * num_tx * -(-num_pilots // num_tx)
+    count = num_rx * max(num_tx, 16) * -(-num_pilots // num_tx)
     if count > MAX_MEASUREMENTS:
         raise InputError(
-            f"{num_rx} receive antennas and {num_pilots} pilots make {count:,} measurements; "
-            f"the limit is {MAX_MEASUREMENTS:,}. Use fewer pilots."
+            f"{num_rx} receive antennas and {num_pilots} pilots need room for {count:,} "
+            f"measurements; the limit is {MAX_MEASUREMENTS:,}. Use fewer pilots."
         )

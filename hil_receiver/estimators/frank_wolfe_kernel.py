@@ -1,0 +1,326 @@
+"""The Frank-Wolfe loop in vectorised float32.
+
+Complex arrays are held in tiles: LANES real parts, then their imaginary parts. A matrix is
+[rows, tiles a row, TILE] and the phasors are [rows, tiles a row, blocks, TILE], so that every pass
+reads memory once, in order. Padding has phasor 0 and so never moves. G is held in units of σ.
+
+Numba's cache watches this file only. After a change to simd.py, change this file too.
+"""
+
+import math
+
+import numpy as np
+from numba import njit
+from scipy.special import log_ndtr
+
+from hil_receiver.arrays import ComplexArray, IntArray, RealArray
+from hil_receiver.estimators.likelihood import mills_ratio
+from hil_receiver.estimators.simd import (
+    LANES,
+    Lanes,
+    fma,
+    load,
+    maximum,
+    minimum,
+    negate,
+    splat,
+    store,
+    total,
+)
+
+TILE = 2 * LANES
+_compiled = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+_inlined = njit(inline="always")
+
+# φ/Φ(x) ≈ (a·P(a))² with a = _TOP − x on [−4, _TOP]; zero above, a straight line below.
+# A minimax fit: the error is under 0.5% of φ/Φ + 0.02 on that range, and under 2% beyond.
+_TOP, _SPAN = 4.125, 8.125
+_POLYNOMIAL = (
+    -6.14950438e-5,
+    1.70480663e-3,
+    -1.73766864e-2,
+    7.35351166e-2,
+    -7.43561304e-2,
+    7.15378646e-2,
+)
+
+# Warm-started, three power steps give the NMSE of a full SVD to within 0.1 dB. Late iterations
+# need a better vertex to keep converging.
+_POWER_STEPS, _COLD_POWER_STEPS, _MOST_POWER_STEPS = 3, 8, 24
+# Each step applies AᴴA less this share of its top eigenvalue, which damps the crowd of
+# eigenvalues just below. The last step is unshifted, so that v lies along Aᴴ·u.
+_SHIFTS = (0.0, 0.3, 0.7)
+_LANCZOS_STEPS = 40
+
+
+def _hermite_table(edge: float, per_unit: int) -> RealArray:
+    """Return cubic pieces of log Φ on [−edge, edge], exact in value and slope at their ends."""
+    x = np.linspace(-edge, edge, int(2 * edge * per_unit) + 1)
+    value, slope = log_ndtr(x), mills_ratio(x) / per_unit
+    rise, left, right = np.diff(value), slope[:-1], slope[1:]
+    return np.stack([value[:-1], left, 3 * rise - 2 * left - right, left + right - 2 * rise], 1)
+
+
+_EDGE, _PER_UNIT = 12.0, 16
+_LOG_CDF = _hermite_table(_EDGE, _PER_UNIT)
+
+
+@_compiled
+def frank_wolfe(
+    signs: ComplexArray,
+    columns: IntArray,
+    offsets: RealArray,
+    sigma: float,
+    beta: float,
+    max_iterations: int,
+    tolerance: float,
+    out: ComplexArray,
+) -> tuple[int, float, float]:
+    """Write Ĝ to `out` [num_rx, num_tx]; return the iterations, log-likelihood and duality gap.
+
+    `signs` is complex64 [num_rx, num_pilots], turned back by any known phase and 0 where missing.
+    """
+    rows, cols = out.shape
+    phasors, bits = _tile_phasors(signs, columns, offsets, cols)
+    tiles = phasors.shape[1]
+    g = np.zeros((rows, tiles, TILE), np.float32)
+    slope = np.zeros((rows, tiles, TILE), np.float32)
+    u = np.zeros(2 * rows, np.float32)
+    v = np.zeros(tiles * TILE, np.float32)
+    work = np.zeros(tiles * TILE, np.float32)
+    generic = _generic_vector(cols, tiles)
+    radius = beta / sigma
+    shrink = 1 / (1 + radius / math.sqrt(rows * cols))  # keeps the slope's powers inside float32
+
+    _step(phasors, g, slope, u, v, 0.0, 0.0, shrink)
+    t = 0
+    while t < max_iterations:
+        t += 1
+        gamma = 2 / (t + 2)
+        # Without this nudge, a symmetric case can leave v orthogonal to the top singular vector.
+        _add_scaled(v, 0.1 * gamma, generic)
+        steps = _COLD_POWER_STEPS if t == 1 else min(_POWER_STEPS + t // 100, _MOST_POWER_STEPS)
+        length = 0.0
+        for remaining in range(steps - 1, -1, -1):
+            length = _gram_product(slope, v, u, work)
+            _add_scaled(work, -_SHIFTS[remaining % 3] * length, v)
+            _rescale(work, v)
+        reach = radius / math.sqrt(length) if length > 0 else 0.0
+        gain = _step(phasors, g, slope, u, v, gamma, reach, shrink)
+        # |L(0)| bounds |L| near the optimum, so the costly exact value is seldom needed.
+        if 0 < gain < tolerance * bits * math.log(2):  # noqa: SIM102
+            if gain < tolerance * -_exact_likelihood(phasors, g, slope, shrink)[0]:
+                break
+
+    value, inner = _exact_likelihood(phasors, g, slope, shrink)
+    _add_scaled(v, 0.3, generic)
+    gap = radius * _largest_singular_value(slope, v, u, work, min(rows, cols)) / shrink - inner
+    for i in range(rows):
+        for j in range(cols):
+            tile, lane = j // LANES, j % LANES
+            out[i, j] = sigma * complex(float(g[i, tile, lane]), float(g[i, tile, LANES + lane]))
+    return t, value, max(gap, 0.0)
+
+
+@_compiled
+def _tile_phasors(
+    signs: ComplexArray, columns: IntArray, offsets: RealArray, cols: int
+) -> tuple[RealArray, int]:
+    """Return `Observation.phasors()` in tiles, and the number of bits."""
+    rows, pilots = signs.shape
+    blocks = -(-pilots // cols)
+    phasors = np.zeros((rows, -(-cols // LANES), blocks, TILE), np.float32)
+    bits = 0
+    for b in range(blocks):
+        turn = (0.5 + 0.5j) * complex(math.cos(offsets[b * cols]), math.sin(offsets[b * cols]))
+        for i in range(rows):
+            for p in range(b * cols, min(pilots, (b + 1) * cols)):
+                w = signs[i, p].conjugate() * turn
+                tile, lane = columns[p] // LANES, columns[p] % LANES
+                phasors[i, tile, b, lane] = w.real
+                phasors[i, tile, b, LANES + lane] = w.imag
+                bits += 2 * (w != 0)
+    return phasors, bits
+
+
+@_compiled
+def _generic_vector(cols: int, tiles: int) -> RealArray:
+    """Return a fixed unit vector with no symmetry: a chirp at an irrational rate."""
+    vector = np.zeros(tiles * TILE, np.float32)
+    for j in range(cols):
+        at = j // LANES * TILE + j % LANES
+        vector[at] = math.cos(j * j + 1) / math.sqrt(cols)
+        vector[at + LANES] = math.sin(j * j + 1) / math.sqrt(cols)
+    return vector
+
+
+@_compiled
+def _pull(below_top: Lanes) -> Lanes:
+    """Return φ/Φ at x = _TOP − below_top, without a branch or a division."""
+    positive = maximum(below_top, splat(0))
+    a = minimum(positive, splat(_SPAN))
+    p = splat(_POLYNOMIAL[0])
+    for coefficient in _POLYNOMIAL[1:]:
+        p = fma(p, a, splat(coefficient))
+    root = p * a
+    return fma(root, root, positive - a)
+
+
+@_compiled
+def _step(
+    phasors: RealArray,
+    g: RealArray,
+    slope: RealArray,
+    u: RealArray,
+    v: RealArray,
+    gamma: float,
+    reach: float,
+    shrink: float,
+) -> float:
+    """Move G by γ towards reach·u·vᴴ and renew the slope. Return L's gain by the trapezoid rule."""
+    rows, tiles, blocks, _ = phasors.shape
+    back, top, gain = splat(-gamma), splat(_TOP), splat(0)
+    at = source = 0
+    for i in range(rows):
+        ur, ui = splat(gamma * reach * u[2 * i]), splat(gamma * reach * u[2 * i + 1])
+        for j in range(0, tiles * TILE, TILE):
+            vr, vi = load(v, j), load(v, j + LANES)
+            gr, gi = load(g, at), load(g, at + LANES)
+            dr = fma(ur, vr, fma(ui, vi, back * gr))
+            di = fma(ui, vr, fma(negate(ur), vi, back * gi))
+            gr, gi = gr + dr, gi + di
+            store(g, at, gr)
+            store(g, at + LANES, gi)
+            sr = si = splat(0)
+            for _ in range(blocks):
+                wr, wi = load(phasors, source), load(phasors, source + LANES)
+                pr = _pull(fma(wi, gi, fma(negate(wr), gr, top)))
+                pi = _pull(fma(negate(wr), gi, fma(negate(wi), gr, top)))
+                sr = fma(wr, pr, fma(wi, pi, sr))
+                si = fma(wr, pi, fma(negate(wi), pr, si))
+                source += TILE
+            sr, si = sr * splat(shrink), si * splat(shrink)
+            gain = gain + fma(dr, sr + load(slope, at), di * (si + load(slope, at + LANES)))
+            store(slope, at, sr)
+            store(slope, at + LANES, si)
+            at += TILE
+    return total(gain) / (2 * shrink)
+
+
+@_compiled
+def _gram_product(a: RealArray, v: RealArray, u: RealArray, out: RealArray) -> float:
+    """Set u = A·v, as (real, imaginary) pairs, and out = Aᴴ·u. Return ‖u‖²."""
+    rows, width = a.shape[0], a.shape[1] * TILE
+    for i in range(rows):
+        re = im = cross_re = cross_im = splat(0)
+        for j in range(0, width, TILE):
+            ar, ai = load(a, i * width + j), load(a, i * width + j + LANES)
+            vr, vi = load(v, j), load(v, j + LANES)
+            re, cross_re = fma(ar, vr, re), fma(ai, vi, cross_re)
+            im, cross_im = fma(ar, vi, im), fma(ai, vr, cross_im)
+        u[2 * i], u[2 * i + 1] = total(re - cross_re), total(im + cross_im)
+    for j in range(0, width, TILE):
+        re = im = cross_re = cross_im = splat(0)
+        for i in range(rows):
+            ar, ai = load(a, i * width + j), load(a, i * width + j + LANES)
+            ur, ui = splat(u[2 * i]), splat(u[2 * i + 1])
+            re, cross_re = fma(ar, ur, re), fma(ai, ui, cross_re)
+            im, cross_im = fma(ar, ui, im), fma(ai, ur, cross_im)
+        store(out, j, re + cross_re)
+        store(out, j + LANES, im - cross_im)
+    return _dot(out, v)
+
+
+@_compiled
+def _dot(a: RealArray, b: RealArray) -> float:
+    sums = splat(0)
+    for j in range(0, len(a), LANES):
+        sums = fma(load(a, j), load(b, j), sums)
+    return total(sums)
+
+
+@_compiled
+def _add_scaled(target: RealArray, factor: float, other: RealArray) -> None:
+    for j in range(0, len(target), LANES):
+        store(target, j, fma(splat(factor), load(other, j), load(target, j)))
+
+
+@_compiled
+def _rescale(vector: RealArray, out: RealArray) -> float:
+    """Set `out` to the vector at unit length, unless it has none. Return its length."""
+    length = math.sqrt(_dot(vector, vector))
+    if length > 1e-18:
+        for j in range(0, len(vector), LANES):
+            store(out, j, splat(1 / length) * load(vector, j))
+    return length
+
+
+@_inlined
+def _log_cdf(x: float) -> tuple[float, float]:
+    """Return log Φ(x) and φ/Φ(x), to about 1e-6."""
+    if x <= -_EDGE:
+        pull = -x - 1 / x + 2 / x**3 - 10 / x**5
+        return -x * x / 2 - math.log(pull * math.sqrt(2 * math.pi)), pull
+    position = (min(x, _EDGE - 1) + _EDGE) * _PER_UNIT
+    whole = np.floor(position)
+    piece, f = np.uintp(np.intp(whole)), position - whole
+    c0, c1, c2, c3 = _LOG_CDF[piece, 0], _LOG_CDF[piece, 1], _LOG_CDF[piece, 2], _LOG_CDF[piece, 3]
+    return c0 + f * (c1 + f * (c2 + f * c3)), _PER_UNIT * (c1 + f * (2 * c2 + 3 * f * c3))
+
+
+@_compiled
+def _exact_likelihood(
+    phasors: RealArray, g: RealArray, slope: RealArray, shrink: float
+) -> tuple[float, float]:
+    """Renew the slope in float64, without the polynomial. Return L and ⟨∇L, G⟩."""
+    rows, tiles, blocks, _ = phasors.shape
+    value = inner = 0.0
+    for i in range(rows):
+        for j in range(tiles):
+            for lane in range(LANES):
+                entry, sums = complex(float(g[i, j, lane]), float(g[i, j, LANES + lane])), 0j
+                for b in range(blocks):
+                    w = complex(phasors[i, j, b, lane], phasors[i, j, b, LANES + lane])
+                    if w != 0:
+                        z = w * entry
+                        (left, pull_re), (right, pull_im) = _log_cdf(z.real), _log_cdf(z.imag)
+                        value += left + right
+                        sums += w.conjugate() * complex(pull_re, pull_im)
+                inner += (sums.conjugate() * entry).real
+                slope[i, j, lane] = shrink * sums.real
+                slope[i, j, LANES + lane] = shrink * sums.imag
+    return value, inner
+
+
+@_compiled
+def _largest_singular_value(
+    a: RealArray, v: RealArray, u: RealArray, work: RealArray, rank: int
+) -> float:
+    """Return ‖A‖₂ by Lanczos on AᴴA from v, which is overwritten.
+
+    At the optimum the slope's top singular values coincide, and power steps would fall short.
+    """
+    diagonal, coupling = np.zeros(_LANCZOS_STEPS), np.zeros(_LANCZOS_STEPS + 1)
+    previous = np.zeros(len(v), np.float32)
+    _rescale(v, v)
+    size, high = 0, 0.0
+    while size < min(rank + 1, _LANCZOS_STEPS):
+        _gram_product(a, v, u, work)
+        _add_scaled(work, -coupling[size], previous)
+        diagonal[size] = _dot(work, v)
+        _add_scaled(work, -diagonal[size], v)
+        for j in range(len(v)):
+            previous[j] = v[j]
+        coupling[size + 1] = _rescale(work, v)
+        high = max(high, diagonal[size] + coupling[size] + coupling[size + 1])
+        size += 1
+        if coupling[size] <= 1e-6 * high:
+            break
+    low = 0.0
+    for _ in range(24):  # bisect: the top eigenvalue is below x if every pivot of x − T is positive
+        x, pivot = (low + high) / 2, 1.0
+        for k in range(size):
+            if pivot > 0:
+                pivot = x - diagonal[k] - coupling[k] ** 2 / pivot
+        low, high = (low, x) if pivot > 0 else (x, high)
+    return math.sqrt(high)

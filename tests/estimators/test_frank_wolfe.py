@@ -1,0 +1,127 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.optimize import minimize
+
+from hil_receiver import Observation, Settings, Training
+from hil_receiver.estimators import frank_wolfe, frank_wolfe_reference
+from hil_receiver.estimators.likelihood import gradient, log_likelihood
+from hil_receiver.metrics import nmse_db
+from simulator.channels.models import draw_channel
+from tests.helpers import measure
+
+BOTH = pytest.mark.parametrize("solve", [frank_wolfe.solve, frank_wolfe_reference.solve])
+
+
+def observe(num_rx, num_tx, num_pilots, seed, noise_std=1.0, model="nyusim", impaired=False):
+    rng = np.random.default_rng(seed)
+    training = Training.zadoff_chu(num_tx, num_pilots, seed=seed)
+    channel = draw_channel(model, num_rx, num_tx, rng)
+    extras = {}
+    if impaired:
+        mask = rng.random((num_rx, num_pilots)) < 0.7
+        mask[0, 0] = True
+        extras = {"phases": rng.uniform(-9, 9, mask.shape), "mask": mask}
+    signs = measure(channel, training, noise_std, rng, extras.get("phases", 0))
+    return channel, Observation(signs, training, noise_std, **extras)
+
+
+@pytest.mark.parametrize(
+    "size", [(16, 16, 64), (8, 33, 70), (20, 7, 30), (16, 16, 10)], ids=lambda s: str(s)
+)
+@pytest.mark.parametrize("impaired", [False, True])
+def test_kernel_is_as_accurate_as_the_reference(size, impaired):
+    channels, seen = zip(
+        *(observe(*size, seed, impaired=impaired) for seed in range(12)), strict=True
+    )
+    fast, slow = (
+        np.array([module.solve(one, Settings()).channel for one in seen])
+        for module in (frank_wolfe, frank_wolfe_reference)
+    )
+    truth = np.array(channels)
+    assert nmse_db(truth, fast) == pytest.approx(nmse_db(truth, slow), abs=0.15)
+
+
+@given(
+    st.integers(1, 20),
+    st.integers(1, 35),
+    st.integers(1, 80),
+    st.integers(0, 1000),
+    st.sampled_from([0.0, 0.01, 1.0, 30.0]),
+    st.sampled_from([0.02, 0.5]),
+    st.booleans(),
+)
+def test_kernel_reports_the_truth_about_its_answer(rx, tx, pilots, seed, sigma, floor, impaired):
+    _, seen = observe(rx, tx, pilots, seed, sigma, impaired=impaired)
+    settings = Settings(noise_floor=floor)
+    result = frank_wolfe.solve(seen, settings)
+    g, beta, sigma = (
+        result.channel @ seen.training.block,
+        settings.radius(rx, tx),
+        max(sigma, floor),
+    )
+    slope = gradient(seen.phasors(), g, sigma)
+    best = beta * np.linalg.norm(slope, 2)
+    assert np.linalg.norm(g, "nuc") <= beta * (1 + 1e-4)
+    assert result.log_likelihood == pytest.approx(
+        log_likelihood(seen.phasors(), g, sigma), rel=1e-4, abs=1e-4
+    )
+    assert result.duality_gap == pytest.approx(best - np.vdot(slope, g).real, abs=1e-3 * (1 + best))
+
+
+def slsqp_optimum(seen, beta):
+    """Solve the same problem with SciPy, using ‖G‖_* = min (‖A‖² + ‖B‖²)/2 over G = A·B."""
+    from scipy.stats import norm
+
+    def channel(x):
+        a, b = x.view(complex).reshape(2, 3, 3)
+        return a @ b
+
+    def loss(x):
+        mean = channel(x) @ seen.training.pilots
+        y = seen.signs
+        return -(norm.logcdf(y.real * mean.real) + norm.logcdf(y.imag * mean.imag)).sum()
+
+    inside = {"type": "ineq", "fun": lambda x: beta - x @ x / 2, "jac": lambda x: -x}
+    start = np.random.default_rng(0).normal(size=36) * 0.3
+    found = minimize(
+        loss, start, method="SLSQP", constraints=inside, tol=1e-9, options={"maxiter": 500}
+    )
+    assert found.success
+    return channel(found.x), -found.fun
+
+
+@BOTH
+def test_optimum_matches_an_independent_solver(solve):
+    _, seen = observe(3, 3, 12, seed=4, model="rayleigh")
+    channel, value = slsqp_optimum(seen, 3.5)
+    result = solve(seen, Settings(beta=3.5, max_iterations=3000, tolerance=0))
+    assert result.log_likelihood == pytest.approx(value, abs=2e-3)
+    assert np.linalg.norm(result.channel - channel) < 0.01 * np.linalg.norm(channel)
+    early = solve(seen, Settings(beta=3.5, max_iterations=10))
+    assert early.log_likelihood < value <= early.log_likelihood + early.duality_gap
+
+
+@BOTH
+def test_tolerance_stops_early(solve):
+    _, seen = observe(16, 16, 64, seed=1)
+    assert solve(seen, Settings()).iterations == 80
+    assert 3 < solve(seen, Settings(tolerance=2e-3)).iterations < 60
+
+
+def test_a_symmetric_case_reaches_both_singular_vectors():
+    training = Training.dft(2, 16)
+    mask = np.arange(2)[:, None] == training.columns  # the slope is diagonal
+    seen = Observation(np.full((2, 16), 1 + 1j), training, 1.0, mask=mask)
+    g = frank_wolfe.solve(seen, Settings(beta=2)).channel @ training.block
+    np.testing.assert_allclose(np.abs(g), np.eye(2), atol=0.05)
+
+
+@pytest.mark.parametrize("beta", [1e-6, 1e6])
+@pytest.mark.parametrize("noise_std", [0, 1e6])
+def test_extreme_settings_stay_finite(beta, noise_std):
+    _, seen = observe(16, 16, 64, seed=1)
+    result = frank_wolfe.solve(seen.with_noise_std(noise_std), Settings(beta=beta, noise_floor=0))
+    assert np.isfinite([*result.channel.flat, result.log_likelihood, result.duality_gap]).all()
+    assert result.channel.any()
