@@ -1,4 +1,4 @@
-"""Frank-Wolfe over the nuclear-norm ball, compiled. `frank_wolfe_reference` is the readable twin."""
+"""Frank-Wolfe over the nuclear-norm ball, compiled. Read `frank_wolfe_reference` first."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""Frank-Wolfe as the paper states it (Algorithm 2), in plain float64. Slow; the tests' yardstick."""
+"""Frank-Wolfe as the paper states it (Algorithm 2), in plain float64: slow, for checking."""
 
 import numpy as np
 

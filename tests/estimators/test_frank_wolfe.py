@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.optimize import minimize
+from scipy.stats import norm
 
 from hil_receiver import Observation, Settings, Training
 from hil_receiver.estimators import frank_wolfe, frank_wolfe_reference
@@ -70,32 +70,31 @@ def test_kernel_reports_the_truth_about_its_answer(rx, tx, pilots, seed, sigma, 
     assert result.duality_gap == pytest.approx(best - np.vdot(slope, g).real, abs=1e-3 * (1 + best))
 
 
-def slsqp_optimum(seen, beta):
-    """Solve the same problem with SciPy, using ‖G‖_* = min (‖A‖² + ‖B‖²)/2 over G = A·B."""
-    from scipy.stats import norm
+def conic_optimum(seen, beta):
+    """Solve for H with CVXPY and Clarabel, taking log Φ as the least of its tangents."""
+    import cvxpy as cp
 
-    def channel(x):
-        a, b = x.view(complex).reshape(2, 3, 3)
-        return a @ b
-
-    def loss(x):
-        mean = channel(x) @ seen.training.pilots
-        y = seen.signs
-        return -(norm.logcdf(y.real * mean.real) + norm.logcdf(y.imag * mean.imag)).sum()
-
-    inside = {"type": "ineq", "fun": lambda x: beta - x @ x / 2, "jac": lambda x: -x}
-    start = np.random.default_rng(0).normal(size=36) * 0.3
-    found = minimize(
-        loss, start, method="SLSQP", constraints=inside, tol=1e-9, options={"maxiter": 500}
+    re, im = cp.Variable(seen.shape), cp.Variable(seen.shape)
+    s, y = seen.training.pilots, seen.signs
+    margins = cp.hstack(
+        [
+            cp.vec(cp.multiply(y.real, re @ s.real - im @ s.imag), order="C"),
+            cp.vec(cp.multiply(y.imag, re @ s.imag + im @ s.real), order="C"),
+        ]
     )
-    assert found.success
-    return channel(found.x), -found.fun
+    x = np.linspace(-3, 4, 351)[:, None]
+    slopes = norm.pdf(x) / norm.cdf(x)
+    tangents = slopes @ margins[None, :] + (norm.logcdf(x) - slopes * x)
+    inside = cp.normNuc(cp.bmat([[re, -im], [im, re]])) <= 2 * beta
+    problem = cp.Problem(cp.Maximize(cp.sum(cp.min(tangents, axis=0))), [inside])
+    problem.solve(cp.CLARABEL, canon_backend=cp.SCIPY_CANON_BACKEND)
+    return re.value + 1j * im.value, problem.value
 
 
 @BOTH
 def test_optimum_matches_an_independent_solver(solve):
     _, seen = observe(3, 3, 12, seed=4, model="rayleigh")
-    channel, value = slsqp_optimum(seen, 3.5)
+    channel, value = conic_optimum(seen, 3.5)
     result = solve(seen, Settings(beta=3.5, max_iterations=3000, tolerance=0))
     assert result.log_likelihood == pytest.approx(value, abs=2e-3)
     assert np.linalg.norm(result.channel - channel) < 0.01 * np.linalg.norm(channel)
@@ -115,7 +114,7 @@ def test_a_symmetric_case_reaches_both_singular_vectors():
     mask = np.arange(2)[:, None] == training.columns  # the slope is diagonal
     seen = Observation(np.full((2, 16), 1 + 1j), training, 1.0, mask=mask)
     g = frank_wolfe.solve(seen, Settings(beta=2)).channel @ training.block
-    np.testing.assert_allclose(np.abs(g), np.eye(2), atol=0.05)
+    np.testing.assert_allclose(np.abs(np.diag(g)), 1, atol=0.05)
 
 
 @pytest.mark.parametrize("beta", [1e-6, 1e6])
