@@ -56,6 +56,7 @@ def _urban_micro(
     return Rays(*nyusim.draw_rays(scenario, bandwidth_mhz, rng)).channel(num_rx, num_tx)
 
 
+DEFAULT_ANTENNAS = 16
 DEFAULT_MODEL = "nyusim"
 MODELS: dict[str, Model] = {
     "nyusim": functools.partial(_urban_micro, nyusim.NLOS, 20),

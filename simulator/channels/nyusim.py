@@ -1,4 +1,4 @@
-"""Rays of an urban micro cell at 28 GHz, after the statistical model of NYUSIM 3.0 (NYU WIRELESS)."""
+"""Rays of a 28 GHz urban micro cell, after the statistics of NYUSIM 3.0 (NYU WIRELESS)."""
 
 from dataclasses import dataclass
 

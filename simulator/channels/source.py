@@ -8,20 +8,19 @@ from pathlib import Path
 import numpy as np
 
 from hil_receiver.arrays import ComplexArray
-from hil_receiver.checks import check_size
+from hil_receiver.checks import check_size, whole_number
 from hil_receiver.errors import InputError, unknown_name
 from hil_receiver.metrics import normalize
 from simulator.channels.files import load_channels
-from simulator.channels.models import DEFAULT_MODEL, MODELS, draw_channel
+from simulator.channels.models import DEFAULT_ANTENNAS, DEFAULT_MODEL, MODELS, draw_channel
 
 _log = logging.getLogger(__name__)
-_DEFAULT_ANTENNAS = 16
 _CHANNEL_STREAM = 0x4348  # keeps channels independent of the noise drawn from the same seed
 
 
 @dataclass(frozen=True, eq=False)
 class Channels:
-    """`channels[k]` is frame k's channel, with ‖H‖_F² = num_rx·num_tx. A file repeats at its end."""
+    """`channels[k]` is frame k's channel, with ‖H‖_F² = num_rx·num_tx. A file repeats."""
 
     name: str
     shape: tuple[int, int]
@@ -51,11 +50,12 @@ def open_channels(
     variable: str | None = None,
 ) -> Channels:
     """Open a model by name or a file by path. A size left as None is the file's, or 16."""
+    whole_number("seed", seed, 0, 2**63 - 1)
     name = os.fspath(spec) if spec is not None else DEFAULT_MODEL
     if name in MODELS:
         shape = (
-            _DEFAULT_ANTENNAS if num_rx is None else num_rx,
-            _DEFAULT_ANTENNAS if num_tx is None else num_tx,
+            DEFAULT_ANTENNAS if num_rx is None else num_rx,
+            DEFAULT_ANTENNAS if num_tx is None else num_tx,
         )
         check_size(*shape, 1)
         return Channels(name, shape, seed)

@@ -1,0 +1,1 @@
+"""What a run stores: run folders, SigMF recordings and exports, and their readers."""

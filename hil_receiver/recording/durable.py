@@ -1,0 +1,65 @@
+"""Writes that leave a file whole when the process dies or the disk fills."""
+
+import contextlib
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import BinaryIO
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """Yield a file that takes the place of `path` only once it is complete."""
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        with partial.open("wb") as file:
+            yield file
+        partial.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from None
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+class GrowingFile:
+    """A new file that grows by whole records, and always ends with `closing`.
+
+    Nothing is buffered, so a record outlives the process as soon as `append` returns.
+    """
+
+    def __init__(self, path: Path, opening: bytes = b"", closing: bytes = b"") -> None:
+        self.path = path
+        self.length = 0
+        self._closing = closing
+        self._file = path.open("wb", buffering=0)
+        self.append(opening)
+
+    def append(self, record: bytes) -> None:
+        """Add a record, or raise OSError and leave the file as it was."""
+        try:
+            self.overwrite(self.length, record + self._closing)
+        except OSError:
+            self.cut(self.length)
+            raise
+        self.length += len(record)
+
+    def overwrite(self, offset: int, data: bytes) -> None:
+        try:
+            self._file.seek(offset)
+            rest = memoryview(data)
+            while rest:
+                rest = rest[self._file.write(rest) :]
+        except OSError as error:
+            raise OSError(error.errno, error.strerror, str(self.path)) from None
+
+    def cut(self, length: int) -> None:
+        """Go back to an earlier length. That needs no space, so it works on a full disk."""
+        self.length = length
+        with contextlib.suppress(OSError):
+            self._file.truncate(length + len(self._closing))
+            self.overwrite(length, self._closing)
+
+    def close(self) -> None:
+        with self._file, contextlib.suppress(OSError):
+            os.fsync(self._file.fileno())
