@@ -13,25 +13,27 @@ from simulator.channels.variables import check_entries
 
 _log = logging.getLogger(__name__)
 _COLUMNS = 11
-_RUN, _DISTANCE, _DELAY, _POWER_DBM, _PHASE, _DEPARTURE_DEG, _ARRIVAL_DEG = 0, 1, 2, 3, 4, 5, 7
+_RUN, _DELAY, _POWER_DBM, _PHASE, _DEPARTURE_DEG, _ARRIVAL_DEG = 0, 2, 3, 4, 5, 7
 
 
 def is_ray_list(name: str, table: NDArray[Any]) -> bool:
     """Recognise a ray list by its name or, since files get renamed, by what its columns hold."""
     if table.ndim != 2 or np.any(table.imag):
         return False
-    named = "dirpdpinfo" in name.lower()
-    if table.shape[1] != _COLUMNS:
-        if named:
-            raise InputError(
-                f"it has {table.shape[1]} columns, and a DirPDPInfo ray list has {_COLUMNS}. "
-                "Use the file as NYUSIM wrote it."
-            )
-        return False
-    runs, distances, delays, powers = table.real[:, : _POWER_DBM + 1].T
-    numbered = np.all((runs >= 1) & (runs == np.round(runs)))
-    physical = not np.any((distances <= 0) | (delays < 0)) and np.any(powers < -20)
-    return named or bool(numbered and physical)
+    recognised = _ARRIVAL_DEG < table.shape[1] <= _COLUMNS
+    if recognised:
+        runs, distances, delays, powers = table.real[:, : _POWER_DBM + 1].T
+        # Each comparison is false for NaN, which is dealt with later.
+        wrong = (runs < 1) | (runs > np.floor(runs)) | (distances <= 0) | (delays < 0)
+        recognised = not wrong.any() and not np.any(powers > 60)
+    if "dirpdpinfo" not in name.lower():
+        return recognised and bool(np.any(powers < -20))
+    if not recognised:
+        raise InputError(
+            f"a DirPDPInfo ray list has {_COLUMNS} columns, starting with run number, distance, "
+            f"delay and power; these {table.shape[1]} do not fit. Use the file as NYUSIM wrote it."
+        )
+    return True
 
 
 def channels_from_rays(table: NDArray[Any], num_rx: int, num_tx: int) -> ComplexArray:

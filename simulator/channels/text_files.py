@@ -15,6 +15,7 @@ from simulator.channels.variables import Variable
 
 MAX_TEXT_BYTES = 32 * 2**20
 
+_COMMENT = re.compile(r"(#(?!N/A|[A-Z/0]+[!?])|(?<!\d)%).*")  # #REF! is a cell, not a comment
 _MISSING = re.compile(r"\b(?:nan[ij]?|inf[ij]?|na|null|none)\b|#?n/a", re.IGNORECASE)
 _WORD = re.compile(r"[^\W\d_]{2}|[^\W\d_eEiIjJ]")
 _SPACED_IMAGINARY = re.compile(r"(?<=[\d.]) +([+-]) *(?=[\d.][\d.,]*(?:[eE][+-]?\d+)?[ij]\b)")
@@ -24,11 +25,13 @@ _Line = tuple[int, str]
 
 
 def text_variables(path: Path, _stack: ExitStack) -> dict[str, Variable]:
-    table = parse_table(read_text(path, MAX_TEXT_BYTES))
-    return {path.stem: Variable(table.shape, lambda: table)}
+    text = read_text(path, MAX_TEXT_BYTES)
+    table = _parse_table(text)
+    name = "DirPDPInfo" if "azimuth aod" in text[:2000].lower() else path.stem
+    return {name: Variable(table.shape, lambda: table)}
 
 
-def parse_table(text: str) -> ComplexArray:
+def _parse_table(text: str) -> ComplexArray:
     """Return the one table in `text`, [rows, columns], with NaN for an empty cell."""
     lines = _data_lines(text)
     split = _splitter([line for _, line in lines])
@@ -56,9 +59,9 @@ def _data_lines(text: str) -> list[_Line]:
     lines: list[_Line] = []
     titles = set()
     for number, raw in enumerate(text.split("\n"), 1):
-        line = re.sub(r"(#(?!N/A)|%).*", "", raw)
+        line = _COMMENT.sub("", raw)
         line = re.sub(r"^\s*\w+\s*=\s*(?=\[)", "", line)
-        if not line.strip(' \t,;"[]-=|') or line in titles:
+        if not line.strip(' \t,;"[]-=|`') or line in titles:
             continue
         if not lines and _is_title(line):
             titles.add(line)
@@ -77,7 +80,7 @@ def _is_title(line: str) -> bool:
     """Tell a title or header from a first row with a typing error in it."""
     cells = [cell for cell in re.split(r"[\s,;|\"]+", _MISSING.sub("0", line)) if cell]
     words = sum(bool(_WORD.search(cell)) for cell in cells)
-    return 2 * words >= len(cells) or words >= 2
+    return 2 * words >= len(cells) or words >= 2 or not re.search(r"\d", "".join(cells))
 
 
 def _unbracketed(lines: list[_Line]) -> list[_Line]:
@@ -98,17 +101,17 @@ def _splitter(lines: list[str]) -> Callable[[str], list[str]]:
     for mark in ";|":
         if any(mark in line.strip().rstrip(mark) for line in lines):
             return _delimited(mark)
-    lines = [line.strip().rstrip(";") for line in lines]
+    lines = [line.rstrip("; ") for line in lines]
     if any(re.search(r"(?<!\d),|,(?!\d)", line) for line in lines):
         return _delimited(",")
     if any("\t" in line for line in lines):
         # Tabs mark empty cells too, unless they only pad the columns into line.
-        padded = any(re.search(r"\S +\S", line) for line in lines)
+        padded = any(re.search(r"\S +\S", line.replace('"', "")) for line in lines)
         if not padded and len({line.count("\t") for line in lines}) == 1:
             return _delimited("\t")
     elif not any(len(line.split()) > 1 for line in lines):
         return _delimited(",")
-    return lambda line: [cell.strip('"') for cell in line.rstrip("; \t").split()]
+    return lambda line: line.rstrip("; \t").replace('"', " ").split()
 
 
 def _delimited(mark: str) -> Callable[[str], list[str]]:
@@ -145,6 +148,8 @@ def _number(cell: str, line: int) -> complex:
     if plain in ("", "na", "n/a", "#n/a", "null", "none"):
         return complex(np.nan)
     try:
+        if plain[0] == "(" and plain[-2:-1] not in "ij":
+            raise ValueError  # a spreadsheet's way to write a negative number
         return complex(re.sub(r"\*?i(?!nf)", "j", plain))
     except ValueError:
         raise InputError(

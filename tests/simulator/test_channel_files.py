@@ -132,6 +132,8 @@ def test_text_as_people_save_it(tmp_path, content):
         ("1,2,3x\n3,4,5\n", "line 1: '3x'"),
         ("1,234;2.5\n3;4\n", "decimal"),
         ("1,,2\n3,4,5\n", "empty cell"),
+        ("1,2\n#REF!,4\n", "line 2: '#REF!'"),
+        ("1,(2.5)\n3,4\n", "line 1"),
         ("only words\n", "no table"),
         ("", "empty"),
     ],
