@@ -1,0 +1,1 @@
+"""The frame, the TX driver, synchronisation, capture and calibration."""

@@ -1,0 +1,148 @@
+"""Each chain's gain and phase: fitted, saved, and checked against the radio's settings."""
+
+import json
+import logging
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from hil_receiver.arrays import ComplexArray
+from hil_receiver.checks import MAX_ANTENNAS, real_number, whole_number
+from hil_receiver.errors import InputError, RadioError
+from hil_receiver.metrics import decibels
+from hil_receiver.text import read_text
+
+FORMAT = "hil-receiver calibration"
+FORMAT_VERSION = 1
+# A chain's response moves with each of these. The values are how far a read-back may stray.
+_TOLERANCES = {"carrier_hz": 100.0, "sample_rate_hz": 100.0, "rx_gain_db": 0.1, "tx_gain_db": 0.1}
+_WORST_FIT_DB = -15.0
+_WIDEST_SPREAD_DB = 20.0
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """The bench measures diag(rx)·H·diag(tx). Each side has unit mean power and starts at 0°.
+
+    settings  the radio's LO, sample rate and gains when it was measured
+    fit_db    the part of the measurement that the chains do not explain
+    """
+
+    rx: ComplexArray
+    tx: ComplexArray
+    wiring: str
+    settings: Mapping[str, float]
+    fit_db: float
+
+    @classmethod
+    def fit(cls, through: ComplexArray, wiring: str, settings: Mapping[str, Any]) -> Self:
+        """Fit the chains to a channel measured with every transmitter joined to every receiver."""
+        left, values, right = np.linalg.svd(through)
+        fit_db = decibels(float(np.sum(values[1:] ** 2) / np.sum(values**2)))
+        if fit_db > _WORST_FIT_DB:
+            raise RadioError(
+                f"this does not look like the calibration fixture: {10 ** (fit_db / 10):.0%} of "
+                "the signal takes other paths.\nJoin all transmit ports in a combiner, and feed "
+                "it through 30 dB into a splitter to all receive ports. See docs/benches.md."
+            )
+        for side, chains in (("RX", left[:, 0]), ("TX", right[0])):
+            if np.abs(chains).min() < np.abs(chains).max() * 10 ** (-_WIDEST_SPREAD_DB / 20):
+                raise RadioError(
+                    f"{side}{np.argmin(np.abs(chains)) + 1} is more than {_WIDEST_SPREAD_DB:g} dB "
+                    "below the strongest chain. Check its cable to the calibration fixture."
+                )
+        kept = {key: float(settings[key]) for key in _TOLERANCES if key in settings}
+        return cls(_relative(left[:, 0]), _relative(right[0]), wiring, kept, fit_db)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        text = read_text(Path(path), 2**20)
+        try:
+            stored = json.loads(text)
+            if stored["format"] != FORMAT:
+                raise ValueError("it is in another format")
+            version = whole_number("version", stored["version"], 1, 10**6)
+            if version <= FORMAT_VERSION:
+                return cls(
+                    _read_chains(stored["rx"]),
+                    _read_chains(stored["tx"]),
+                    str(stored["wiring"]),
+                    {key: real_number(key, value) for key, value in stored["settings"].items()},
+                    real_number("fit_db", stored["fit_db"]),
+                )
+        except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
+            cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
+            raise InputError(
+                f"{path} is not a calibration file: {cause}. Make one with `hil-rx calibrate`."
+            ) from None
+        raise InputError(
+            f"{path} has format version {version}, and this release reads up to "
+            f"{FORMAT_VERSION}. Upgrade hil-receiver."
+        )
+
+    def describe(self) -> dict[str, Any]:
+        """Return the file's contents."""
+        return {
+            "format": FORMAT,
+            "version": FORMAT_VERSION,
+            "wiring": self.wiring,
+            "settings": dict(self.settings),
+            "fit_db": round(self.fit_db, 1),
+            "rx": _describe_chains(self.rx),
+            "tx": _describe_chains(self.tx),
+        }
+
+    def save(self, path: Path) -> None:
+        partial = path.with_name(path.name + ".partial")  # a full disk must not eat the old file
+        try:
+            partial.write_text(json.dumps(self.describe(), indent=2) + "\n", encoding="utf-8")
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
+
+    def check(self, wiring: str, shape: tuple[int, int], settings: Mapping[str, Any]) -> None:
+        """Refuse a bench other than the one that was measured."""
+        again = "Run `hil-rx calibrate` again"
+        if (self.wiring, len(self.rx), len(self.tx)) != (wiring, *shape):
+            raise InputError(
+                f"the calibration is for a {len(self.rx)}×{len(self.tx)} {self.wiring} bench, "
+                f"and this is a {shape[0]}×{shape[1]} {wiring} bench. {again}."
+            )
+        for key, tolerance in _TOLERANCES.items():
+            then, now = self.settings.get(key), settings.get(key)
+            if then is not None and now is not None and abs(then - now) > tolerance:
+                raise InputError(
+                    f"the calibration was made at {key} = {then:,.10g}, and the radio is at "
+                    f"{now:,.10g}. Chains change with the LO and the gain.\n"
+                    f"{again}, or restore that setting."
+                )
+        if settings.get("chips", 1) > 1 and settings.get("retuned"):
+            _log.warning(
+                "the radio was restarted or retuned, which gives each chip a new phase, so the "
+                "calibration may no longer hold. %s.",
+                again,
+            )
+
+
+def _relative(chains: ComplexArray) -> ComplexArray:
+    return chains * np.exp(-1j * np.angle(chains[0])) / np.sqrt(np.mean(np.abs(chains) ** 2))
+
+
+def _describe_chains(chains: ComplexArray) -> list[dict[str, float]]:
+    gains_db, phases_deg = 20 * np.log10(np.abs(chains)), np.angle(chains, deg=True)
+    return [
+        {"gain_db": round(float(gain), 3) + 0.0, "phase_deg": round(float(phase), 2) + 0.0}
+        for gain, phase in zip(gains_db, phases_deg, strict=True)
+    ]
+
+
+def _read_chains(stored: list[dict[str, float]]) -> ComplexArray:
+    whole_number("the number of chains", len(stored), 1, MAX_ANTENNAS)
+    gains_db = np.array([real_number("gain_db", chain["gain_db"], -60, 60) for chain in stored])
+    phases_deg = np.array([real_number("phase_deg", chain["phase_deg"]) for chain in stored])
+    return 10 ** (gains_db / 20) * np.exp(1j * np.radians(phases_deg))

@@ -1,0 +1,200 @@
+"""Bench profiles: TOML files that say which radios a bench has and how they are wired."""
+
+import difflib
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+
+from hil_receiver.errors import InputError, unknown_name
+from hil_receiver.radios.settings import (
+    BenchSettings,
+    FrameSettings,
+    RadioSettings,
+    SwitchSettings,
+    TrainingSettings,
+    TwinSettings,
+)
+from hil_receiver.radios.toml_text import parse_toml
+from hil_receiver.text import read_text
+
+FORMAT_VERSION = 1
+_MAX_BYTES = 2**18
+_TABLES: dict[str, Any] = {
+    "bench": BenchSettings,
+    "training": TrainingSettings,
+    "frame": FrameSettings,
+    "radio": RadioSettings,
+    "switch": SwitchSettings,
+    "twin": TwinSettings,
+}
+_CHECKS = {
+    f"{table}.{key.name}": key.metadata["check"]
+    for table, settings in _TABLES.items()
+    for key in fields(settings)
+}
+
+
+@dataclass(frozen=True)
+class Profile:
+    """A checked profile. A property is None where the profile leaves the choice to the run."""
+
+    path: Path
+    bench: BenchSettings
+    training_defaults: TrainingSettings
+    frame: FrameSettings
+    radio: RadioSettings
+    switch: SwitchSettings
+    twin: TwinSettings
+
+    @property
+    def name(self) -> str:
+        return self.path.stem
+
+    @property
+    def num_rx(self) -> int | None:
+        return self.bench.num_rx
+
+    @property
+    def num_tx(self) -> int | None:
+        return self.bench.num_tx
+
+    @property
+    def snr_db(self) -> float | None:
+        return self.bench.snr_db
+
+    @property
+    def num_pilots(self) -> int | None:
+        return self.training_defaults.num_pilots
+
+    @property
+    def training(self) -> str | None:
+        return self.training_defaults.kind
+
+    @property
+    def root(self) -> int | None:
+        return self.training_defaults.root
+
+    @property
+    def is_twin(self) -> bool:
+        return self.radio.backend == "twin"
+
+    def chains(self, num_rx: int, num_tx: int) -> tuple[int, int]:
+        """Return how many receive and transmit chains measure a num_rx × num_tx channel."""
+        wirings = {"synthetic": (1, 1), "array": (num_rx, num_tx), "switched": (2, 2)}
+        return wirings[self.bench.wiring]
+
+
+def load_profile(
+    path_or_name: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None
+) -> Profile:
+    """Read a profile by its path, or a shipped one by its name.
+
+    `overrides` replaces values by dotted key, as in {"twin.carrier_offset_hz": 1e3}.
+    """
+    path = _locate(os.fspath(path_or_name))
+    document = parse_toml(read_text(path, _MAX_BYTES), str(path))
+    try:
+        _check_version(document.pop("version", FORMAT_VERSION))
+        values = _dotted(document)
+        if not values:
+            raise InputError(f"it has no settings. Start from a profile in {shipped_folder()}.")
+        tables: dict[str, dict[str, Any]] = {table: {} for table in _TABLES}
+        for name, value in {**values, **(overrides or {})}.items():
+            if name not in _CHECKS:
+                raise _unknown_key(name)
+            table, key = name.split(".")
+            tables[table][key] = _CHECKS[name](name, value)
+        profile = Profile(path, *(_TABLES[table](**keys) for table, keys in tables.items()))
+        _check_combination(profile)
+    except InputError as error:
+        raise InputError(f"{path.name}: {error}") from None
+    return profile
+
+
+def shipped_folder() -> Path:
+    """Return the folder of the shipped profiles: a checkout's, or else the wheel's."""
+    package = Path(__file__).resolve().parents[1]
+    packaged = package / "firmware_configs"
+    return packaged if packaged.is_dir() else package.parent / "firmware_configs"
+
+
+def _locate(spec: str) -> Path:
+    path = Path(spec).expanduser()
+    if path.is_file() or path.parent not in (Path(), Path("firmware_configs")):
+        return path
+    shipped = {file.stem: file for file in sorted(shipped_folder().glob("*.toml"))}
+    name = path.name.removesuffix(".toml")
+    if name not in shipped:
+        raise InputError(f"there is no file {spec!r}; {unknown_name('profile', name, shipped)}")
+    return shipped[name]
+
+
+def _check_version(version: Any) -> None:
+    if isinstance(version, bool) or not isinstance(version, int | float) or not version >= 1:
+        raise InputError(f"version must be {FORMAT_VERSION}, not {version!r:.40}.")
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"it has format version {version}, and this release reads up to {FORMAT_VERSION}. "
+            "Upgrade hil-receiver."
+        )
+
+
+def _dotted(document: Mapping[str, Any]) -> dict[str, Any]:
+    values = {}
+    for name, content in document.items():
+        if not isinstance(content, dict):
+            if name in _TABLES:
+                raise InputError(f"{name} is a table. Write [{name}], with its keys below it.")
+            values[name] = content
+        elif name not in _TABLES:
+            raise unknown_name("table", name, _TABLES)
+        else:
+            values.update({f"{name}.{key}": value for key, value in content.items()})
+    return values
+
+
+def _unknown_key(name: str) -> InputError:
+    table, _, key = name.rpartition(".")
+    # A key under the wrong table is as common as a misspelt one. On a tie, its own table wins.
+    homes = {known.split(".")[1]: known.split(".")[0] for known in _CHECKS}
+    own = [known.split(".")[1] for known in _CHECKS if known.startswith(f"{table}.")]
+    close = (
+        difflib.get_close_matches(key.lower(), homes, n=1, cutoff=0.9)
+        or difflib.get_close_matches(key.lower(), own, n=1, cutoff=0.5)
+        or difflib.get_close_matches(key.lower(), homes, n=1)
+    )
+    where = f" in [{table}]" if table else ""
+    hint = f" Did you mean {close[0]!r} in [{homes[close[0]]}]?" if close else ""
+    listed = f"\n[{table}] takes: {', '.join(own)}." if own else ""
+    return InputError(f"unknown key {key!r:.80}{where}.{hint}{listed}")
+
+
+def _check_combination(profile: Profile) -> None:
+    bench, radio, frame = profile.bench, profile.radio, profile.frame
+    switched = bench.wiring == "switched"
+    if bench.radios > 2 or (bench.radios == 2 and switched):
+        raise InputError(
+            f"{bench.radios} free-running radios cannot form one array: each has its own "
+            "oscillator and sample clock, so their phases drift apart within a frame.\n"
+            "Use chains that share a clock (pluto_2x2, fmcomms5_4x4) or switches (pluto_switched)."
+        )
+    if bench.wiring != "synthetic" and not profile.is_twin and not (bench.num_rx and bench.num_tx):
+        raise InputError(f"wiring {bench.wiring!r} needs num_rx and num_tx in [bench].")
+    if frame.oversampling % 2:
+        raise InputError(f"frame.oversampling must be even, not {frame.oversampling}.")
+    if not frame.preamble and (switched or radio.stream or radio.backend == "pluto"):
+        raise InputError(
+            "this bench does not capture in step with its transmitter, so it needs "
+            "frame.preamble = true."
+        )
+    if switched and (profile.is_twin or radio.stream):
+        raise InputError(
+            "a switched bench needs a radio that it can drive. To try one without hardware, "
+            "use `hil-sim radio pluto_switched`."
+        )
+    if not profile.is_twin and profile.twin != TwinSettings():
+        raise InputError(
+            '[twin] has no effect on a real radio. Remove it, or set backend = "twin".'
+        )

@@ -1,0 +1,144 @@
+"""The tables of a profile: every key, with its default and its check. See docs/profiles.md."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from hil_receiver.checks import MAX_ANTENNAS, MAX_PILOTS, real_number, whole_number
+from hil_receiver.errors import InputError, unknown_name
+from hil_receiver.training import KINDS
+
+Check = Callable[[str, Any], Any]
+WIRINGS = ("synthetic", "array", "switched")
+
+
+def _key(default: Any, check: Check) -> Any:
+    return field(default=default, metadata={"check": check})
+
+
+def _real(default: float | None, low: float, high: float) -> Any:
+    return _key(default, lambda name, value: real_number(name, value, low, high))
+
+
+def _whole(default: int | None, low: int, high: int) -> Any:
+    def check(name: str, value: Any) -> int:
+        integral = isinstance(value, float) and value.is_integer()
+        return whole_number(name, int(value) if integral else value, low, high)
+
+    return _key(default, check)
+
+
+def _hertz(default: float | None, low: float, high: float) -> Any:
+    def check(name: str, value: Any) -> float:
+        if 0 < real_number(name, value) < low:
+            raise InputError(
+                f"{name} is in hertz, and {value:g} Hz is too low. "
+                "Write 2.4 GHz as 2.4e9, and 4 MHz as 4e6."
+            )
+        return real_number(name, value, low, high)
+
+    return _key(default, check)
+
+
+def _typed(kind: type, wanted: str) -> Check:
+    def check(name: str, value: Any) -> Any:
+        if not isinstance(value, kind):
+            raise InputError(f"{name} must be {wanted}, not {value!r:.60}.")
+        return value
+
+    return check
+
+
+_flag = _typed(bool, "true or false")
+_text = _typed(str, "text in quotes")
+
+
+def _choice(default: str | None, choices: tuple[str, ...]) -> Any:
+    def check(name: str, value: Any) -> str:
+        if _text(name, value).strip().lower() not in choices:
+            raise unknown_name(name, value, choices)
+        return value.strip().lower()
+
+    return _key(default, check)
+
+
+def _texts(name: str, value: Any) -> tuple[str, ...]:
+    return tuple(_text(name, item) for item in (value if isinstance(value, list) else [value]))
+
+
+@dataclass(frozen=True)
+class BenchSettings:
+    """[bench]: what is connected to what."""
+
+    wiring: str = _choice("synthetic", WIRINGS)
+    radios: int = _whole(1, 1, 64)
+    num_rx: int | None = _whole(None, 1, MAX_ANTENNAS)
+    num_tx: int | None = _whole(None, 1, MAX_ANTENNAS)
+    snr_db: float | None = _real(None, -100, 200)
+    calibration: str | None = _key(None, _text)
+
+
+@dataclass(frozen=True)
+class TrainingSettings:
+    """[training]: defaults for the run's flags."""
+
+    kind: str | None = _choice(None, KINDS)
+    num_pilots: int | None = _whole(None, 1, MAX_PILOTS)
+    root: int | None = _whole(None, 1, 2**16 - 1)
+
+
+@dataclass(frozen=True)
+class FrameSettings:
+    """[frame]: how pilots become a waveform."""
+
+    preamble: bool = _key(True, _flag)
+    preamble_root: int = _whole(71, 1, 256)
+    oversampling: int = _whole(8, 4, 64)
+
+
+@dataclass(frozen=True)
+class RadioSettings:
+    """[radio]: the back end and its tuning. `options` is free for a back end of your own."""
+
+    backend: str = _key("pluto", _text)
+    uri: tuple[str, ...] = _key((), _texts)
+    carrier_hz: float = _hertz(2.4e9, 1e5, 1e12)
+    sample_rate_hz: float = _hertz(4e6, 1e3, 1e11)
+    bandwidth_hz: float | None = _hertz(None, 1e3, 1e11)
+    tx_gain_db: float = _real(-20.0, -200, 200)
+    rx_gain_db: float = _real(30.0, -200, 200)
+    auto_gain: bool = _key(False, _flag)
+    stream: bool = _key(False, _flag)
+    timeout_s: float = _real(3.0, 0.05, 3600)
+    options: Mapping[str, Any] = field(
+        default_factory=dict, metadata={"check": _typed(dict, "a table")}
+    )
+
+
+@dataclass(frozen=True)
+class SwitchSettings:
+    """[switch]: what moves the RF switches of a switched bench."""
+
+    driver: str = _key("gpo", _text)
+    settle_s: float = _real(0.001, 0, 3600)
+
+
+@dataclass(frozen=True)
+class TwinSettings:
+    """[twin]: the twin's impairments. Only the twin reads them; the defaults are ideal."""
+
+    adc_bits: int = _whole(1, 1, 16)
+    delay_samples: float = _real(0.0, -1e9, 1e9)
+    random_delay: bool = _key(False, _flag)
+    carrier_offset_hz: float = _real(0.0, -1e9, 1e9)
+    clock_offset_ppm: float = _real(0.0, -1e4, 1e4)
+    linewidth_hz: float = _real(0.0, 0, 1e9)
+    comparator_offset: float = _real(0.0, -100, 100)
+    iq_gain_db: float = _real(0.0, -20, 20)
+    iq_phase_deg: float = _real(0.0, -80, 80)
+    chain_gain_db: float = _real(0.0, 0, 20)
+    chain_phase_deg: float = _real(0.0, 0, 180)
+    drop_probability: float = _real(0.0, 0, 1)
+    drop_samples: int = _whole(100, 1, 10**6)
+    doppler_hz: float = _real(0.0, -1e6, 1e6)
+    frames_per_channel: int = _whole(1, 1, 10**9)
