@@ -1,10 +1,15 @@
 """Shared by many tests: the paper's measurement model written out, and the commands."""
 
+import json
+import os
+import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
 BIN = Path(sys.executable).parent
@@ -24,3 +29,36 @@ def command(program, *words, timeout=180, **kwargs):
     )
     assert "Traceback" not in done.stderr, done.stderr
     return done
+
+
+def start(program, *words, **kwargs):
+    """Start a command as a terminal would: in a process group of its own, with Ctrl-C enabled."""
+    return subprocess.Popen(
+        [BIN / program, *map(str, words)],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+        **kwargs,
+    )
+
+
+def wait_until(condition, timeout=120):
+    deadline = time.monotonic() + timeout
+    while not condition():
+        assert time.monotonic() < deadline, "gave up waiting"
+        time.sleep(0.02)
+
+
+def read_run(folder):
+    """Return a run folder's arrays and records, as a user would read them."""
+    with np.load(folder / "estimates.npz") as arrays:
+        lines = (folder / "frames.jsonl").read_text().splitlines()
+        return dict(arrays), [json.loads(line) for line in lines]
+
+
+def require(present, what):
+    """Skip for want of a system package, except in CI."""
+    if not present:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{what} is not installed")

@@ -85,8 +85,9 @@ def _load(
     if values.ndim > 3:
         values = values.squeeze()
     if values.ndim == 2:
-        stacked = reader is text_files.text_variables and size[0] and not len(values) % size[0]
-        values = values.reshape(-1, size[0] if stacked else len(values), values.shape[1])
+        rows = size[0] or len(values)
+        stacked = reader is text_files.text_variables and len(values) % rows == 0
+        values = values.reshape(-1, rows, values.shape[1]) if stacked else values[None]
     elif values.ndim != 3:
         raise InputError(
             f"{name} has shape {list(chosen.shape)}. Channels are one matrix [num_rx, num_tx] or a "

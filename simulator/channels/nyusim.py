@@ -51,7 +51,8 @@ def draw_rays(
 def _subpaths(scenario: Scenario, rng: np.random.Generator) -> tuple[RealArray, RealArray]:
     """Return every subpath's delay in ns, ascending, and its power."""
     waits = np.sort(rng.exponential(scenario.mean_cluster_delay_ns, rng.integers(1, 7)))
-    delays, powers = [], []
+    delays: list[RealArray] = []
+    powers = []
     earliest = 0.0
     for wait in waits - waits[0]:
         count = rng.integers(1, 31)
