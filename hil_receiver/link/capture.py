@@ -162,7 +162,7 @@ class Capture:
             # Signs cannot be derotated, so a chain's phase goes to the likelihood. Its gain waits.
             phases = np.angle(self.rx_response)[:, None] + (0.0 if phases is None else phases)
             tx = np.ones(training.num_tx, complex) if self.tx_response is None else self.tx_response
-            correction = 1 / np.outer(np.abs(self.rx_response), tx).astype(complex)
+            correction = np.reciprocal(np.outer(np.abs(self.rx_response), tx))
         observation = Observation(quantize(values), training, noise_std, phases=phases)
         if noise_std is not None:
             link = replace(link, snr_db=Level(1.0, noise_std).snr_db)

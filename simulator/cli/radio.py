@@ -1,0 +1,75 @@
+"""`hil-sim radio`: serve a profile's radios over the iiod protocol."""
+
+import argparse
+import threading
+from pathlib import Path
+
+import numpy as np
+
+from hil_receiver.arrays import ComplexArray
+from hil_receiver.errors import InputError
+from hil_receiver.radios.profile import Profile, load_profile
+from simulator.channels.source import open_channels
+from simulator.iiod.bench import DEFAULT_PPM, EmulatedBench
+from simulator.iiod.server import FAULTS, Fault
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("profile", help="a profile's file, or a shipped one's name such as pluto_cable")
+    add(
+        "--port", type=int, default=0, help="TCP port; a second radio takes the next (default: any)"
+    )
+    add("--seed", type=int, default=0, help="fixes the chains, the channel and the noise")
+    add("--ppm", type=float, default=DEFAULT_PPM, help="between a pair's crystals (default: 50)")
+    add("--loss-db", type=float, help="from TX to RX (default: 30 for one cable, otherwise 40)")
+    add("--fault", choices=FAULTS, help="make captures fail in this way")
+    add("--fault-after", type=int, default=0, metavar="N", help="serve N good captures first")
+    physical = parser.add_argument_group("benches with a physical channel")
+    scene = physical.add_mutually_exclusive_group()
+    scene.add_argument("--channels", help="a model or a file; its first channel is the hidden one")
+    scene.add_argument(
+        "--fixture", action="store_true", help="connect the calibration fixture instead"
+    )
+    physical.add_argument(
+        "--ideal-chains", action="store_true", help="no random gain and phase in each chain"
+    )
+    physical.add_argument(
+        "--save-channel", type=Path, metavar="FILE.npy", help="write the hidden channel here"
+    )
+
+
+def main(args: argparse.Namespace) -> None:
+    profile = load_profile(args.profile)
+    with EmulatedBench(
+        profile,
+        _hidden_channel(profile, args),
+        port=args.port,
+        seed=args.seed,
+        ppm=args.ppm,
+        loss_db=args.loss_db,
+        ideal_chains=args.ideal_chains,
+    ) as bench:
+        if args.save_channel:
+            np.save(args.save_channel, bench.air.channel)
+        if args.fault:
+            bench.servers[-1].fault = Fault(args.fault, args.fault_after)
+        print(*bench.uris, sep="\n", flush=True)
+        forever = threading.Event()
+        while not forever.wait(0.2):  # a signal that another thread took is only seen on waking
+            pass
+
+
+def _hidden_channel(profile: Profile, args: argparse.Namespace) -> ComplexArray | None:
+    if profile.bench.wiring == "synthetic":
+        if args.channels or args.fixture or args.save_channel:
+            raise InputError(
+                f"{profile.path.name} has no physical channel: the transmitter synthesises one. "
+                "Give --channels to `hil-rx run`."
+            )
+        return None
+    if args.fixture:
+        return np.ones((profile.num_rx or 1, profile.num_tx or 1), complex)
+    if args.channels:
+        return open_channels(args.channels, profile.num_rx, profile.num_tx, seed=args.seed)[0]
+    return None

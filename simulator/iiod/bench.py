@@ -1,0 +1,104 @@
+"""The radios of a profile, emulated and served on loopback."""
+
+import threading
+from contextlib import ExitStack
+from typing import Self
+
+import numpy as np
+
+from hil_receiver.arrays import ComplexArray
+from hil_receiver.checks import real_number, whole_number
+from hil_receiver.errors import InputError, RadioError
+from hil_receiver.radios.profile import Profile
+from simulator.channels.source import open_channels
+from simulator.iiod.air import Air
+from simulator.iiod.board import Board
+from simulator.iiod.server import RadioServer
+
+DEFAULT_PPM = 50.0
+_CABLE_LOSS_DB, _AIR_LOSS_DB = 30.0, 40.0
+
+
+class EmulatedBench:
+    """Serves from its own threads until it is closed. `uris` has the transmitter first.
+
+    channel       the hidden channel of a physical bench; by default one drawn from `seed`
+    port          the first radio's TCP port, and a second one takes the next; 0 picks free ones
+    ppm           how much faster the transmitter's crystal runs, where there are two radios
+    loss_db       from transmit port to receive port
+    ideal_chains  give every chain the same gain and phase, instead of random ones
+    """
+
+    def __init__(
+        self,
+        profile: Profile,
+        channel: ComplexArray | None = None,
+        *,
+        port: int = 0,
+        seed: int = 0,
+        ppm: float = DEFAULT_PPM,
+        loss_db: float | None = None,
+        ideal_chains: bool = False,
+    ) -> None:
+        bench = profile.bench
+        if profile.radio.backend != "pluto":
+            raise InputError(
+                f"{profile.path.name} has no Pluto to emulate. Name a bench such as pluto_cable."
+            )
+        whole_number("the port", port, 0, 65_536 - bench.radios)
+        whole_number("the seed", seed, 0, 2**63 - 1)
+        real_number("ppm", ppm, -1000, 1000)
+        if bench.wiring == "synthetic":
+            channel = np.ones((1, 1), complex)
+        elif channel is None:
+            channel = open_channels(None, profile.num_rx, profile.num_tx, seed=seed)[0]
+        chains = max(profile.chains(*channel.shape))
+        if chains > 4:
+            raise InputError(
+                f"{profile.path.name} needs {chains} chains; no radio here has over 4."
+            )
+        if loss_db is None:
+            loss_db = _CABLE_LOSS_DB if chains == bench.radios == 1 else _AIR_LOSS_DB
+        rng = np.random.default_rng(seed)
+        boards = [
+            Board(4 if chains == 3 else chains, error, f"emulated-{number}", rng)
+            for number, error in enumerate([ppm / 2, -ppm / 2][: bench.radios])
+        ]
+        self.air = Air(
+            boards[0],
+            boards[-1],
+            channel,
+            switched=bench.wiring == "switched",
+            loss_db=real_number("the loss in dB", loss_db, -50, 300),
+            ideal_chains=ideal_chains,
+            seed=seed,
+        )
+        self._serve(boards, port)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._stack.close()
+
+    def _serve(self, boards: list[Board], first_port: int) -> None:
+        lock = threading.Lock()
+        self.servers: list[RadioServer] = []
+        with ExitStack() as stack:
+            for number, board in enumerate(boards):
+                port = first_port and first_port + number
+                try:
+                    server = stack.enter_context(RadioServer(port, board, self.air, lock))
+                except OSError as error:
+                    raise RadioError(
+                        f"cannot serve on port {port}: {error.strerror}. Choose another --port, "
+                        "or leave it out for a free one."
+                    ) from None
+                threading.Thread(target=server.serve_forever, args=(0.05,), daemon=True).start()
+                stack.callback(server.shutdown)
+                self.servers.append(server)
+            self._stack = stack.pop_all()
+        self.uris = [f"ip:127.0.0.1:{server.server_address[1]}" for server in self.servers]

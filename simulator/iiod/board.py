@@ -1,0 +1,130 @@
+"""A Pluto or an FMComms5: its chips, the FPGA cores that stream samples, and what it sends."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from hil_receiver.arrays import ComplexArray, RealArray
+from hil_receiver.radios.ad936x import PHYS, RX_CORES, SILENT_DB, TX_CORES
+from simulator.iiod.chip import XO_HZ, Chip
+from simulator.iiod.tree import Attribute, Channel, Device, context_xml, refuse
+from simulator.impairments import sample_cyclic
+
+Signal = Callable[[RealArray], ComplexArray]  # times in DAC samples → [chains, times]
+_MODELS = {
+    1: "Emulated PlutoSDR Rev.C (Z7010-AD9363A)",
+    2: "Emulated PlutoSDR Rev.C (Z7010-AD9361)",
+    4: "Emulated FMComms5",
+}
+_SCALE, _FREQUENCY, _PHASE = range(3)
+
+
+class Board:
+    """A radio with 1, 2 or 4 chains each way, whose crystal is `crystal_ppm` fast."""
+
+    def __init__(
+        self, chains: int, crystal_ppm: float, serial: str, rng: np.random.Generator
+    ) -> None:
+        self.chains, self._crystal_ppm = chains, crystal_ppm
+        highest_rate_hz = 30_720_000 if chains == 2 else 61_440_000
+        self.chips = [
+            Chip(name, min(chains, 2), highest_rate_hz, rng) for name in PHYS[: -(-chains // 2)]
+        ]
+        self.source = "tones"  # or "buffer", or "zero"
+        self._waveform, self._cyclic = np.zeros((chains, 1), np.complex64), True
+        # Two tone generators for I and two for Q in each chain. They run from power-up.
+        self._tones = np.tile([0.25, 1e6, 0.0], (chains, 2, 2, 1))
+        self._tones[:, 0, :, _PHASE] = 90_000
+        self.rx_core = self._rx_core(RX_CORES[chains > 2], chains)
+        self.tx_core = self._tx_core(TX_CORES[0], chains, 0)
+        devices = [chip.device for chip in self.chips] + [self.tx_core, self.rx_core]
+        if chains > 2:
+            devices += [self._tx_core(TX_CORES[1], 0, 2), self._rx_core("cf-ad9361-B", 0)]
+        self.devices = {f"iio:device{number}": device for number, device in enumerate(devices)}
+        attrs = {"hw_model": _MODELS[chains], "hw_serial": serial, "fw_version": "v0.39"}
+        self.xml = context_xml(self.devices, attrs)
+        self.kernel_buffers = 4
+        self.open_buffers: set[str] = set()
+
+    @property
+    def clock_ratio(self) -> float:
+        """How much faster than asked the LOs and the sample clock run."""
+        return (1 + self._crystal_ppm * 1e-6) * XO_HZ / self.chips[0].xo_hz
+
+    @property
+    def silent(self) -> bool:
+        """Whether every transmitter is fully down, with no waveform and no tone."""
+        down = all(gain == SILENT_DB for chip in self.chips for gain in chip.tx_gain_db)
+        return down and self.source != "buffer" and not self._tones[..., _SCALE].any()
+
+    def play(self, waveform: ComplexArray, cyclic: bool) -> None:
+        self._waveform, self._cyclic, self.source = waveform, cyclic, "buffer"
+
+    def signal(self) -> Signal | None:
+        """Return what the DACs are sending now. A buffer that is not cyclic is heard once."""
+        waveform = self._waveform
+        if self.source == "buffer" and self._cyclic:
+            return lambda times: sample_cyclic(waveform, times)
+        if self.source == "buffer":
+            self.source = "zero"
+            return lambda times: (
+                sample_cyclic(waveform, times - times[0]) * (times - times[0] < waveform.shape[1])
+            )
+        if self.source == "zero" or not self._tones[..., _SCALE].any():
+            return None
+        tones, rate_hz = self._tones.copy(), self.chips[0].rate_hz
+        return lambda times: _tone_samples(tones, times / rate_hz)
+
+    def _rate(self) -> dict[str, Attribute]:
+        chip = self.chips[0]
+        return {
+            "sampling_frequency": Attribute(lambda: chip.rate_hz, lambda _text: None),
+            "sampling_frequency_available": Attribute(
+                lambda: f"{chip.rate_hz} {chip.rate_hz // 8}"
+            ),
+        }
+
+    def _streams(self, chains: int, output: bool, sample_format: str) -> list[Channel]:
+        return [
+            Channel(f"voltage{index}", output, self._rate(), scan=(index, sample_format))
+            for index in range(2 * chains)
+        ]
+
+    def _rx_core(self, name: str, chains: int) -> Device:
+        return Device(name, self._streams(chains, False, "le:S12/16>>0"))
+
+    def _tx_core(self, name: str, streamed: int, first_chain: int) -> Device:
+        channels = self._streams(streamed, True, "le:S16/16>>0")
+        for number, (chain, arm, tone) in enumerate(np.ndindex(min(self.chains, 2), 2, 2)):
+            attrs = self._tone_attrs(self._tones[first_chain + chain, arm, tone])
+            label = f"TX{chain + 1}_{'IQ'[arm]}_F{tone + 1}"
+            channels.append(Channel(f"altvoltage{number}", True, attrs, label))
+        return Device(name, channels)
+
+    def _tone_attrs(self, tone: RealArray) -> dict[str, Attribute]:
+        def setting(index: int, limit: float, form: str) -> Attribute:
+            def write(text: str) -> None:
+                if not abs(float(text)) <= limit:
+                    raise refuse()
+                tone[index] = float(text)
+
+            return Attribute(lambda: format(tone[index], form), write)
+
+        def enable(text: str) -> None:
+            self.source = "tones" if int(text) else "zero"
+
+        return {
+            "scale": setting(_SCALE, 1.0, "f"),
+            "frequency": setting(_FREQUENCY, 30.72e6, ".0f"),
+            "phase": setting(_PHASE, 360_000, ".0f"),
+            "raw": Attribute(lambda: int(self.source == "tones"), enable),
+        }
+
+
+def _tone_samples(tones: RealArray, seconds: RealArray) -> ComplexArray:
+    samples = np.zeros((len(tones), len(seconds)), np.complex64)
+    for chain, arm, number in zip(*np.nonzero(tones[..., _SCALE]), strict=True):
+        scale, hertz, millidegrees = tones[chain, arm, number]
+        angles = 2 * np.pi * (hertz * seconds + millidegrees / 360_000)
+        samples[chain] += (1, 1j)[arm] * scale * np.sin(angles)
+    return samples

@@ -1,0 +1,196 @@
+"""One AD936x transceiver: its settings, their limits, and its attributes."""
+
+import errno
+from collections.abc import Callable
+
+import numpy as np
+
+from simulator.iiod.tree import Attribute, Channel, Device, fixed, refuse, stored
+
+RX, TX = 0, 1  # also the number of each LO's altvoltage channel
+XO_HZ = 40_000_000
+_MODES = ("manual", "fast_attack", "slow_attack", "hybrid")
+_STATES = ("sleep", "wait", "alert", "fdd", "pinctrl", "pinctrl_fdd_indep")
+_LOWEST_RATE_HZ = 2_083_333  # without the FIR's decimation
+_SYNC_STEPS = 6
+
+
+class Chip:
+    """Starts as a Pluto does at power-up. Pairs are indexed by RX and TX, or by chain."""
+
+    def __init__(
+        self, name: str, chains: int, highest_rate_hz: int, rng: np.random.Generator
+    ) -> None:
+        self.chains, self._highest_rate_hz, self._rng = chains, highest_rate_hz, rng
+        wide = chains > 1  # 2R2T mode makes the driver take the chip for an AD9361
+        narrow = (325_000_000, 3_800_000_000)
+        self._lo_ranges = (
+            [(70_000_000, 6 * 10**9), (46_875_001, 6 * 10**9)] if wide else [narrow] * 2
+        )
+        self._widest_hz = (56_000_000, 40_000_000) if wide else (20_000_000, 20_000_000)
+        self.lo_hz = [2_400_000_000, 2_450_000_000]
+        self.lo_phases = list(rng.uniform(0, 2 * np.pi, 2))
+        self.rate_hz, self.xo_hz = 30_720_000, XO_HZ
+        self.bandwidth_hz = [18_000_000, 18_000_000]
+        self.rx_gain_db, self.tx_gain_db = [71.0] * chains, [-10.0] * chains
+        self.modes = [stored("slow_attack", _MODES) for _ in range(chains)]
+        self.powerdown = [stored("0", "01"), stored("0", "01")]
+        self.dc_tracking, self.loopback = stored("1", "01"), stored("0", "012")
+        self.state = stored("fdd", _STATES)
+        self.gpo = self._sync_steps = self._fir_decimation = 0
+        self._fir_on = False
+        self._gpo_manual = stored("0", "01")
+        self.device = Device(name, self._channels(), self._attrs(), self._debug_attrs())
+
+    @property
+    def synchronised(self) -> bool:
+        return self._sync_steps == _SYNC_STEPS
+
+    def is_on(self, side: int) -> bool:
+        return self.state.read() == "fdd" and self.powerdown[side].read() == "0"
+
+    def rx_gain_range(self) -> tuple[int, int]:
+        lo_hz = self.lo_hz[RX]
+        return (-1, 73) if lo_hz <= 1.3e9 else (-3, 71) if lo_hz <= 4e9 else (-10, 62)
+
+    def _channels(self) -> list[Channel]:
+        fir = Attribute(lambda: int(self._fir_on), self._enable_fir)
+        channels = [
+            Channel("out", False, {"voltage_filter_fir_en": fir}),
+            Channel("temp0", False, {"input": fixed(35_000)}),
+        ]
+        tracking = {
+            "quadrature_tracking_en": stored("1", "01"),
+            "rf_dc_offset_tracking_en": stored("1", "01"),
+            "bb_dc_offset_tracking_en": self.dc_tracking,
+        }
+        for side, name in ((RX, "RX_LO"), (TX, "TX_LO")):
+            channels.append(Channel(f"altvoltage{side}", True, self._lo_attrs(side), name))
+            for chain in range(self.chains):
+                own = self._tx_attrs(chain) if side == TX else self._rx_attrs(chain) | tracking
+                attrs = own | self._path_attrs(side) | {"filter_fir_en": fir}
+                channels.append(Channel(f"voltage{chain}", side == TX, attrs))
+        return channels
+
+    def _lo_attrs(self, side: int) -> dict[str, Attribute]:
+        low, high = self._lo_ranges[side]
+
+        def tune(text: str) -> None:
+            self.lo_hz[side] = _within(int(text), low, high)
+            self.lo_phases[side] = self._rng.uniform(0, 2 * np.pi)
+
+        return {
+            "frequency": Attribute(lambda: self.lo_hz[side], tune),
+            "frequency_available": fixed(f"[{low} 1 {high}]"),
+            "powerdown": self.powerdown[side],
+        }
+
+    def _path_attrs(self, side: int) -> dict[str, Attribute]:
+        def set_bandwidth(text: str) -> None:  # clamped without a word, as on the real chip
+            self.bandwidth_hz[side] = min(max(int(text), 200_000), self._widest_hz[side])
+
+        return {
+            "rf_bandwidth": Attribute(lambda: self.bandwidth_hz[side], set_bandwidth),
+            "rf_bandwidth_available": fixed(f"[200000 1 {self._widest_hz[side]}]"),
+            "rf_port_select": stored("A" if side == TX else "A_BALANCED"),
+            "sampling_frequency": Attribute(lambda: self.rate_hz, self._set_rate),
+            "sampling_frequency_available": Attribute(lambda: "[{} 1 {}]".format(*self._rates())),
+        }
+
+    def _rx_attrs(self, chain: int) -> dict[str, Attribute]:
+        def set_gain(text: str) -> None:
+            if self.modes[chain].read() != "manual":
+                raise refuse(errno.EOPNOTSUPP)
+            self.rx_gain_db[chain] = _within(int(_decibels(text)), *self.rx_gain_range())
+
+        return {
+            "gain_control_mode": self.modes[chain],
+            "gain_control_mode_available": fixed(" ".join(_MODES)),
+            "hardwaregain": Attribute(lambda: f"{self.rx_gain_db[chain]:f} dB", set_gain),
+            "hardwaregain_available": Attribute(lambda: "[{} 1 {}]".format(*self.rx_gain_range())),
+        }
+
+    def _tx_attrs(self, chain: int) -> dict[str, Attribute]:
+        def set_gain(text: str) -> None:
+            self.tx_gain_db[chain] = _within(round(_decibels(text) * 4), -359, 0) / 4
+
+        return {
+            "hardwaregain": Attribute(lambda: f"{self.tx_gain_db[chain]:f} dB", set_gain),
+            "hardwaregain_available": fixed("[-89.750000 0.250000 0.000000]"),
+        }
+
+    def _attrs(self) -> dict[str, Attribute]:
+        def path_rates(*names: str) -> Callable[[], str]:
+            multiples = (256, 32, 16, 8, 4, 1)
+            return lambda: " ".join(
+                f"{name}:{self.rate_hz * times}"
+                for name, times in zip(names, multiples, strict=True)
+            )
+
+        def fir_config() -> str:
+            taps = f"{128 * bool(self._fir_decimation)},{self._fir_decimation}"
+            return f"FIR Rx: {taps} Tx: {taps}"
+
+        return {
+            "ensm_mode": self.state,
+            "ensm_mode_available": fixed(" ".join(_STATES)),
+            "filter_fir_config": Attribute(fir_config, self._load_fir),
+            "multichip_sync": Attribute(str, self._sync_step),
+            "rx_path_rates": Attribute(path_rates("BBPLL", "ADC", "R2", "R1", "RF", "RXSAMP")),
+            "tx_path_rates": Attribute(path_rates("BBPLL", "DAC", "T2", "T1", "TF", "TXSAMP")),
+            "xo_correction": Attribute(lambda: self.xo_hz, self._correct_xo),
+            "xo_correction_available": fixed(f"[{XO_HZ - 8000} 1 {XO_HZ + 8000}]"),
+        }
+
+    def _debug_attrs(self) -> dict[str, Attribute]:
+        return {
+            "loopback": self.loopback,
+            "adi,gpo-manual-mode-enable": self._gpo_manual,
+            "gpo_set": Attribute(int, self._set_gpo),
+        }
+
+    def _rates(self) -> tuple[int, int]:
+        return _LOWEST_RATE_HZ // (
+            self._fir_decimation if self._fir_on else 1
+        ), self._highest_rate_hz
+
+    def _set_rate(self, text: str) -> None:
+        self.rate_hz = _within(int(float(text)), *self._rates())
+        self._sync_steps = 0
+
+    def _load_fir(self, text: str) -> None:
+        words = text.split()
+        self._fir_decimation = _within(int(words[words.index("DEC") + 1]), 1, 4)
+
+    def _enable_fir(self, text: str) -> None:
+        on = bool(int(text))
+        if (on and not self._fir_decimation) or (not on and self.rate_hz < _LOWEST_RATE_HZ):
+            raise refuse()
+        self._fir_on = on
+
+    def _correct_xo(self, text: str) -> None:
+        self.xo_hz = _within(int(text), XO_HZ - 8000, XO_HZ + 8000)
+        self.lo_phases = list(self._rng.uniform(0, 2 * np.pi, 2))
+
+    def _sync_step(self, text: str) -> None:
+        step = _within(int(text), 0, _SYNC_STEPS - 1)
+        self._sync_steps = step + 1 if step in (0, self._sync_steps) else 0
+
+    def _set_gpo(self, text: str) -> None:
+        pin, level = (int(word, 0) for word in text.split())
+        if self._gpo_manual.read() != "1":
+            raise refuse()
+        if pin == 0xF:
+            self.gpo = level & 0xF
+        else:
+            self.gpo = self.gpo & ~(1 << _within(pin, 0, 3)) | bool(level) << pin
+
+
+def _within(value: int, low: int, high: int) -> int:
+    if not low <= value <= high:
+        raise refuse()
+    return value
+
+
+def _decibels(text: str) -> float:
+    return float(text.removesuffix("dB"))

@@ -1,0 +1,227 @@
+"""The iiod text protocol. A client opens one connection for attributes, and one for each buffer."""
+
+import errno
+import socket
+import socketserver
+import threading
+from collections import deque
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from hil_receiver.link.level import ADC_COUNTS
+from hil_receiver.radios.pluto import MAX_BUFFER_BYTES
+from simulator.iiod.air import Air, Exposure
+from simulator.iiod.board import Board
+from simulator.iiod.tree import Device, refuse
+
+FAULTS = ("stall", "drop", "short-read")
+_LONGEST_LINE = 1024
+_LONGEST_VALUE = 2**16
+
+
+@dataclass
+class Fault:
+    """Makes every capture fail once `after` of them have been served."""
+
+    kind: str
+    after: int = 0
+
+
+@dataclass
+class _Buffer:
+    device: Device
+    samples: int
+    mask: int
+    cyclic: bool
+    position: int = 0
+    queue: deque[Exposure] = field(default_factory=deque)
+
+    @property
+    def columns(self) -> list[int]:
+        return [bit for bit in range(8) if self.mask >> bit & 1]
+
+    @property
+    def stride(self) -> int:
+        return 2 * self.mask.bit_count()
+
+
+class RadioServer(socketserver.ThreadingTCPServer):
+    """Serves one board on loopback. All boards of a bench share `lock`."""
+
+    allow_reuse_address = True
+    daemon_threads = True
+
+    def __init__(self, port: int, board: Board, air: Air, lock: threading.Lock) -> None:
+        self.board, self.air, self.lock = board, air, lock
+        self.fault: Fault | None = None
+        self.connections: set[socket.socket] = set()
+        super().__init__(("127.0.0.1", port), _Session)
+
+    def server_close(self) -> None:
+        super().server_close()
+        self.hang_up()
+
+    def hang_up(self) -> None:
+        for connection in list(self.connections):
+            with suppress(OSError):
+                connection.shutdown(socket.SHUT_RDWR)
+
+
+class _Hangup(Exception):
+    """Ends a connection."""
+
+
+class _Session(socketserver.StreamRequestHandler):
+    disable_nagle_algorithm = True  # or a reply in two parts waits 40 ms
+    server: RadioServer
+    _buffer: _Buffer | None = None
+
+    def handle(self) -> None:
+        self.server.connections.add(self.connection)
+        try:
+            while (line := self.rfile.readline(_LONGEST_LINE)).endswith(b"\n"):
+                if words := line.decode("ascii", "replace").split():
+                    self.wfile.write(self._reply(words))
+        except (_Hangup, ConnectionError):
+            pass
+        finally:
+            self.server.connections.discard(self.connection)
+            self._close()
+
+    def _reply(self, words: list[str]) -> bytes:
+        try:
+            return self._run(words)
+        except ConnectionError:
+            raise
+        except OSError as error:
+            return b"-%d\n" % (error.errno or errno.EIO)
+        except (ValueError, IndexError, OverflowError):
+            return b"-%d\n" % errno.EINVAL
+
+    def _run(self, words: list[str]) -> bytes:
+        match words:
+            case ["PRINT"]:
+                return _counted(self.server.board.xml)
+            case ["VERSION"]:
+                return b"0.25.hil-sim\n"
+            case ["READ", device, *attribute]:
+                with self.server.lock:
+                    value = self._device(device).attribute(attribute).read()
+                return _counted(f"{value}\0".encode())
+            case ["WRITE", device, *attribute, length]:
+                payload = self._payload(int(length), _LONGEST_VALUE)
+                with self.server.lock:
+                    self._device(device).attribute(attribute).write(payload.decode().strip("\0 \n"))
+                return b"%d\n" % len(payload)
+            case ["READBUF", _, length]:
+                return self._read_buffer(int(length))
+            case ["WRITEBUF", _, length]:
+                return self._write_buffer(int(length))
+            case ["OPEN", device, samples, mask, *cyclic]:
+                self._open(self._device(device), int(samples), int(mask, 16), bool(cyclic))
+            case ["CLOSE", _]:
+                self._close()
+            case ["SET", device, "BUFFERS_COUNT", count] if 1 <= int(count) <= 64:
+                if self._device(device) is self.server.board.rx_core:
+                    self.server.board.kernel_buffers = int(count)
+            case ["TIMEOUT", _]:
+                pass
+            case ["GETTRIG", _]:
+                raise refuse(errno.ENOENT)
+            case ["EXIT"]:
+                raise _Hangup
+            case _:
+                raise refuse()
+        return b"0\n"
+
+    def _device(self, name: str) -> Device:
+        for device_id, device in self.server.board.devices.items():
+            if name in (device_id, device.name):
+                return device
+        raise refuse(errno.ENODEV)
+
+    def _payload(self, length: int, limit: int) -> bytes:
+        payload = self.rfile.read(length) if 0 <= length <= limit else None
+        if payload is None or len(payload) < length:
+            raise _Hangup  # what follows could not be told from a command
+        return payload
+
+    def _open(self, device: Device, samples: int, mask: int, cyclic: bool) -> None:
+        board, air = self.server.board, self.server.air
+        buffer = _Buffer(device, samples, mask, cyclic)
+        streams = device is board.rx_core or device is board.tx_core
+        if not streams or samples < 1 or not 0 < mask < 4**board.chains:
+            raise refuse()
+        if samples * buffer.stride > MAX_BUFFER_BYTES:
+            raise refuse(errno.ENOMEM)
+        with self.server.lock:
+            if self._buffer is not None or device.name in board.open_buffers:
+                raise refuse(errno.EBUSY)
+            board.open_buffers.add(device.name)
+            self._buffer = buffer
+            if device is board.rx_core:  # the kernel fills all its blocks at once
+                buffer.position = air.capture_start()
+                buffer.queue.extend(air.expose(board) for _ in range(board.kernel_buffers))
+
+    def _close(self) -> None:
+        board = self.server.board
+        with self.server.lock:
+            if self._buffer is not None:
+                board.open_buffers.remove(self._buffer.device.name)
+                if self._buffer.device is board.tx_core:
+                    board.source = "tones"
+            self._buffer = None
+
+    def _opened(self, device: Device, length: int) -> _Buffer:
+        buffer = self._buffer
+        if buffer is None or buffer.device is not device:
+            raise refuse(errno.EBADF)
+        if not 0 < length <= buffer.samples * buffer.stride or length % buffer.stride:
+            raise refuse()
+        return buffer
+
+    def _read_buffer(self, length: int) -> bytes:
+        board, air = self.server.board, self.server.air
+        buffer = self._opened(board.rx_core, length)
+        short = self._misbehave()
+        count = length // buffer.stride // (2 if short else 1)
+        with self.server.lock:
+            if len(buffer.queue) < board.kernel_buffers:  # the block just read goes back in line
+                buffer.queue.append(air.expose(board))
+            codes = air.render(board, buffer.queue.popleft(), buffer.position, count)
+        buffer.position += count
+        data = (
+            codes if len(buffer.columns) == codes.shape[1] else codes[:, buffer.columns]
+        ).tobytes()
+        return b"%d\n%08x\n%b%b" % (len(data), buffer.mask, data, b"0\n" * short)
+
+    def _misbehave(self) -> bool:
+        """Play the fault, if one is due. Return whether this read is to come up short."""
+        fault = self.server.fault
+        if fault is None:
+            return False
+        fault.after -= 1
+        if fault.after >= 0 or fault.kind == "short-read":
+            return fault.after < 0
+        if fault.kind == "stall":
+            self.rfile.readline(_LONGEST_LINE)  # says nothing until the client gives up
+        else:
+            self.server.hang_up()
+        raise _Hangup
+
+    def _write_buffer(self, length: int) -> bytes:
+        board = self.server.board
+        buffer = self._opened(board.tx_core, length)
+        self.wfile.write(b"0\n")
+        codes = np.frombuffer(self._payload(length, MAX_BUFFER_BYTES), "<i2") >> 4
+        parts = np.zeros((length // buffer.stride, 2 * board.chains), np.float32)
+        parts[:, buffer.columns] = codes.reshape(len(parts), -1) / np.float32(ADC_COUNTS)
+        with self.server.lock:
+            board.play(np.ascontiguousarray(parts.view(np.complex64).T), buffer.cyclic)
+        return b"%d\n" % length
+
+
+def _counted(data: bytes) -> bytes:
+    return b"%d\n%b\n" % (len(data), data)
