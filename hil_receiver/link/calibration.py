@@ -14,6 +14,7 @@ from hil_receiver.arrays import ComplexArray
 from hil_receiver.checks import MAX_ANTENNAS, real_number, whole_number
 from hil_receiver.errors import InputError, RadioError
 from hil_receiver.metrics import decibels
+from hil_receiver.recording.durable import replacing
 from hil_receiver.text import read_text
 
 FORMAT = "hil-receiver calibration"
@@ -48,7 +49,8 @@ class Calibration:
             raise RadioError(
                 f"this does not look like the calibration fixture: {10 ** (fit_db / 10):.0%} of "
                 "the signal takes other paths.\nJoin all transmit ports in a combiner, and feed "
-                "it through 30 dB into a splitter to all receive ports. See docs/benches.md."
+                "it through 30 dB into a splitter to all receive ports (docs/benches.md).\n"
+                "For an emulated radio, start `hil-sim radio` with --fixture."
             )
         for side, chains in (("RX", left[:, 0]), ("TX", right[0])):
             if np.abs(chains).min() < np.abs(chains).max() * 10 ** (-_WIDEST_SPREAD_DB / 20):
@@ -98,12 +100,8 @@ class Calibration:
         }
 
     def save(self, path: Path) -> None:
-        partial = path.with_name(path.name + ".partial")  # a full disk must not eat the old file
-        try:
-            partial.write_text(json.dumps(self.describe(), indent=2) + "\n", encoding="utf-8")
-            partial.replace(path)
-        finally:
-            partial.unlink(missing_ok=True)
+        with replacing(path) as file:
+            file.write(json.dumps(self.describe(), indent=2).encode() + b"\n")
 
     def check(self, wiring: str, shape: tuple[int, int], settings: Mapping[str, Any]) -> None:
         """Refuse a bench other than the one that was measured."""

@@ -2,23 +2,24 @@
 
     samples ─► (dither) ─► comparator ─► synchroniser ─► one sample a pilot ─► Observation
 
-A step that looks at more than the signs adds its name to `LinkStatus.multibit_steps`.
+Where the samples have 12 bits, a survey of them first measures the noise and a reference channel.
+A step on the way to the Observation that looks at more than the signs adds its name to
+`LinkStatus.multibit_steps`.
 """
 
-import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from hil_receiver.arrays import ComplexArray, RealArray
 from hil_receiver.frames import Frame, LinkStatus
-from hil_receiver.link.layout import GUARD, PREAMBLE, QUIET, BareLayout, FrameLayout
+from hil_receiver.link.layout import BareLayout, FrameLayout
 from hil_receiver.link.level import ADC_COUNTS, CLIP_LEVEL, Level, is_one_bit, mean_power, peak
+from hil_receiver.link.survey import least_squares, measure_level, received_pilots
 from hil_receiver.link.sync import Lock, Miss, Synchroniser
 from hil_receiver.metrics import decibels, normalize
-from hil_receiver.observation import Observation, quantize
+from hil_receiver.observation import Observation, noise_std_at, quantize
 
 CLIPPED = "the ADC clipped. Lower rx_gain_db or tx_gain_db, or add attenuation"
 ONE_BIT = "the samples are already signs, so no dither can set their SNR"
@@ -28,14 +29,13 @@ _DITHER_STREAM = 0x4449
 
 @dataclass(frozen=True, eq=False)
 class Sighting:
-    """A capture, and where its frame lies. `found` is None for a layout with no preamble."""
+    """A capture, and where a frame lies in it, judged from every bit that the capture has."""
 
     raw: ComplexArray
-    samples: ComplexArray  # as the comparator gets them, before any dither
+    centred: ComplexArray  # less its DC offset
     one_bit: bool
     span: int | None
-    found: Lock | Miss | None
-    link: LinkStatus
+    found: Lock | Miss
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,59 +58,46 @@ class Capture:
     rx_response: ComplexArray | None = None
     tx_response: ComplexArray | None = None
 
+    def frame(self, index: int, raw: ComplexArray, noise_std: float | None = None) -> Frame:
+        """Return the frame in raw [chains, n]. Give `noise_std` if the bench itself set the SNR."""
+        if isinstance(self.layout, FrameLayout):
+            return self.sighted_frame(index, self.sight(raw), noise_std)
+        values = raw.reshape(-1, self.layout.training.num_pilots)
+        if is_one_bit(raw):
+            return self.observe(index, values, None, noise_std, self._one_bit_status())
+        reference, link = self.reference(values), self.adc_status(raw)
+        if noise_std is None and self.snr_db is not None:  # with no quiet gap, assume no noise
+            values, noise_std, link = self.set_snr(index, values, Level.of_pilots(raw, 0.0), link)
+        frame = self.observe(index, values, None, noise_std, link)
+        return replace(frame, reference=reference, samples=self._kept(raw))
+
     def sight(self, raw: ComplexArray, span: int | None = None) -> Sighting:
-        """Look for a frame that starts in the first `span` samples of raw [chains, n]."""
+        """Look for a frame that starts in the first `span` samples; by default, in one period."""
         one_bit = is_one_bit(raw)
-        link = LinkStatus() if one_bit or not self.scaled else adc_status(raw)
-        if not isinstance(self.layout, FrameLayout):
-            return Sighting(raw, raw, one_bit, span, None, link)
-        samples = raw
-        if not one_bit:
-            dc = raw.mean(axis=1, keepdims=True)
-            if self.snr_db is not None or mean_power(dc) > _LARGEST_DC**2 * mean_power(raw):
-                samples, link = raw - dc, noted(link, step="DC removal")
-        assisted = self.assisted_sync and not one_bit
-        found = self._synchroniser.find(samples if assisted else quantize(samples), span)
-        link = noted(link, step="synchronisation") if assisted else link
-        return Sighting(raw, samples, one_bit, span, found, link)
+        centred = quantize(raw) if one_bit else raw - raw.mean(axis=1, keepdims=True)
+        return Sighting(raw, centred, one_bit, span, self._synchroniser.find(centred, span))
 
-    def frame(self, index: int, sighting: Sighting, noise_std: float | None = None) -> Frame:
-        """Return the frame of a sighting. Give `noise_std` where the bench itself set the SNR."""
-        samples, found, link = sighting.samples, sighting.found, sighting.link
-        kept = sighting.raw * ADC_COUNTS if self.keep_samples and not sighting.one_bit else None
-        if isinstance(found, Miss):
-            return Frame(index, None, self.status(link, found), samples=kept)
-        reference = None
+    def sighted_frame(
+        self, index: int, sighting: Sighting, noise_std: float | None = None
+    ) -> Frame:
+        raw, found, layout = sighting.raw, sighting.found, self._synchroniser.layout
         if sighting.one_bit:
-            link = link if self.snr_db is None else noted(link, warning=ONE_BIT)
-        else:
-            reference = self.least_squares(self.aligned_pilots(samples, found))
-            if noise_std is None and (found is not None or self.snr_db is not None):
-                level = self.level(samples, found)
-                dithered, noise_std, link = self.set_snr(index, samples, level, link)
-                if found is not None and dithered is not samples and not self.assisted_sync:
-                    # The first look only served the level. A one-bit receiver sees these signs.
-                    found = self._synchroniser.find(quantize(dithered), sighting.span)
-                samples = dithered
-        if isinstance(found, Miss):
-            return Frame(index, None, self.status(link, found), samples=kept)
-        frame = self.observe(
-            index, *self._pilots(samples, found), noise_std, self.status(link, found)
-        )
-        return frame if sighting.one_bit else replace(frame, reference=reference, samples=kept)
-
-    def level(self, samples: ComplexArray, lock: Lock | None) -> Level:
-        """Measure the noise in the quiet gap, and the amplitude of a pilot."""
-        layout = self.layout
-        if lock is None or not isinstance(layout, FrameLayout):
-            return Level.of_pilots(samples, 0.0)
-        noise_power = mean_power(quiet_gap(samples, lock))
-        if not layout.serial:
-            return Level.of_pilots(samples[:, lock.indices[layout.pilot_symbols]], noise_power)
-        at = np.flatnonzero(layout.known)  # a synthetic channel leaves the preamble's level known
-        known = layout.known[at] * np.exp(1j * lock.phases[at])
-        gain = abs(np.vdot(known, samples[0, lock.indices[at]])) / np.vdot(known, known).real
-        return Level(float(gain), math.sqrt(noise_power / 2))
+            return self._read(index, raw, found, noise_std, self._one_bit_status())
+        samples, link, reference = raw, self.adc_status(raw), None
+        if isinstance(found, Lock):
+            reference = self.reference(received_pilots(layout, sighting.centred, found))
+            dc_power = mean_power(raw[:, :1] - sighting.centred[:, :1])
+            if self.snr_db is not None or dc_power > _LARGEST_DC**2 * mean_power(raw):
+                samples, link = sighting.centred, noted(link, step="DC removal")
+            if noise_std is None:
+                level = measure_level(layout, samples, found)
+                samples, noise_std, link = self.set_snr(index, samples, level, link)
+            if self.assisted_sync:
+                link = noted(link, step="synchronisation")
+            else:  # start afresh, from what a one-bit receiver has
+                found = self._synchroniser.find(quantize(samples), sighting.span)
+        frame = self._read(index, samples, found, noise_std, link)
+        return replace(frame, reference=reference, samples=self._kept(raw))
 
     def set_snr(
         self, index: int, samples: ComplexArray, level: Level, link: LinkStatus
@@ -119,31 +106,25 @@ class Capture:
         link = noted(link, step="noise measurement")
         if self.snr_db is None:
             return samples, level.noise_std, link
-        if not level.reaches(self.snr_db):
+        if level.snr_db <= self.snr_db:
             worse = (
                 f"the link is already worse than the {self.snr_db:g} dB SNR asked for, so no "
                 "dither was added. Raise tx_gain_db, or remove attenuation"
             )
             return samples, level.noise_std, noted(link, warning=worse)
         rng = np.random.default_rng([self.seed, _DITHER_STREAM, index])
-        samples, level = level.dithered(samples, self.snr_db, rng)
-        return samples, level.noise_std, noted(link, step="dither")
+        noise_std = noise_std_at(self.snr_db)
+        return (
+            samples + level.dither(noise_std, samples.shape, rng),
+            noise_std,
+            noted(link, "dither"),
+        )
 
-    def aligned_pilots(self, samples: ComplexArray, lock: Lock | None) -> ComplexArray:
-        """Return the pilots' samples with the link's phases undone, shape [rows, num_pilots]."""
-        values, phases = self._pilots(samples, lock)
-        return values if phases is None else values * np.exp(-1j * phases)
-
-    def least_squares(self, received: ComplexArray) -> ComplexArray | None:
-        """Return the calibrated H that best explains received ≈ H·S̃; None without a whole block."""
-        training = self.layout.training
-        if training.num_pilots < training.num_tx:
+    def reference(self, received: ComplexArray) -> ComplexArray | None:
+        """Return the calibrated least-squares channel of 12-bit pilots, at the nominal norm."""
+        channel = least_squares(self.layout.training, received)
+        if channel is None:
             return None
-        turned = received * np.exp(-1j * training.offsets)
-        whole = training.num_pilots - len(training.partial_columns)
-        sums = turned[:, :whole].reshape(len(turned), -1, training.num_tx).sum(axis=1)
-        sums[:, training.columns[whole:]] += turned[:, whole:]
-        channel = training.to_channel(sums / np.bincount(training.columns))
         if self.rx_response is not None:
             channel = channel / self.rx_response[:, None]
         return normalize(channel if self.tx_response is None else channel / self.tx_response)
@@ -168,17 +149,23 @@ class Capture:
             link = replace(link, snr_db=Level(1.0, noise_std).snr_db)
         return Frame(index, observation, link, correction=correction)
 
-    def status(self, link: LinkStatus, found: Lock | Miss | None) -> LinkStatus:
-        """Add what the synchroniser found."""
-        if found is None:
-            return link
+    def adc_status(self, raw: ComplexArray) -> LinkStatus:
+        """Return the level of multi-bit samples, and whether they clipped."""
+        if not self.scaled:
+            return LinkStatus()
+        clipped = peak(raw) >= CLIP_LEVEL
+        level_dbfs = decibels(mean_power(raw))
+        return LinkStatus(level_dbfs=level_dbfs, clipped=clipped, warnings=(CLIPPED,) * clipped)
+
+    def sync_status(self, link: LinkStatus, found: Lock | Miss) -> LinkStatus:
+        """Return `link` with what the synchroniser found."""
         if isinstance(found, Miss):
             return replace(noted(link, warning=found.reason), locked=False, lock_score=found.score)
         return replace(
             link,
             lock_score=found.score,
             carrier_offset_hz=found.carrier_offset * self.sample_rate_hz,
-            clock_offset_ppm=found.clock_offset * 1e6,
+            clock_offset_ppm=None if found.clock_offset is None else found.clock_offset * 1e6,
         )
 
     @cached_property
@@ -186,19 +173,27 @@ class Capture:
         assert isinstance(self.layout, FrameLayout)
         return Synchroniser(self.layout)
 
-    def _pilots(self, samples: ComplexArray, lock: Lock | None) -> tuple[ComplexArray, Any]:
-        layout, phases = self.layout, None
-        if lock is not None and isinstance(layout, FrameLayout):
-            samples = samples[:, lock.indices[layout.pilot_symbols]]
-            phases = lock.phases[layout.pilot_symbols] + np.angle(layout.scrambler)
-            phases = np.remainder(phases, 2 * np.pi).reshape(-1, layout.training.num_pilots)
-        return samples.reshape(-1, layout.training.num_pilots), phases
+    def _read(
+        self,
+        index: int,
+        samples: ComplexArray,
+        found: Lock | Miss,
+        noise_std: float | None,
+        link: LinkStatus,
+    ) -> Frame:
+        layout, link = self._synchroniser.layout, self.sync_status(link, found)
+        if isinstance(found, Miss):
+            return Frame(index, None, link)
+        values = samples[:, found.indices[layout.pilot_symbols]]
+        phases = (found.phases[layout.pilot_symbols] + np.angle(layout.scrambler)) % (2 * np.pi)
+        rows = (-1, layout.training.num_pilots)
+        return self.observe(index, values.reshape(rows), phases.reshape(rows), noise_std, link)
 
+    def _one_bit_status(self) -> LinkStatus:
+        return LinkStatus(warnings=() if self.snr_db is None else (ONE_BIT,))
 
-def quiet_gap(samples: ComplexArray, lock: Lock) -> ComplexArray:
-    """Return the samples in which nothing is sent, less the edges where filters ring."""
-    first = GUARD + PREAMBLE
-    return samples[:, lock.indices[first + 4] : lock.indices[first + QUIET - 4]]
+    def _kept(self, raw: ComplexArray) -> ComplexArray | None:
+        return raw * ADC_COUNTS if self.keep_samples else None
 
 
 def noted(link: LinkStatus, step: str | None = None, warning: str | None = None) -> LinkStatus:
@@ -208,11 +203,3 @@ def noted(link: LinkStatus, step: str | None = None, warning: str | None = None)
     if warning is not None and warning not in link.warnings:
         link = replace(link, warnings=(*link.warnings, warning))
     return link
-
-
-def adc_status(raw: ComplexArray) -> LinkStatus:
-    """Return the level of samples in units of full scale, and whether they clipped."""
-    clipped = peak(raw) >= CLIP_LEVEL
-    return LinkStatus(
-        level_dbfs=decibels(mean_power(raw)), clipped=clipped, warnings=(CLIPPED,) * clipped
-    )

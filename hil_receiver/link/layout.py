@@ -25,7 +25,6 @@ MARKER = 16
 KNOWN_AMPLITUDE = 2.5  # of preamble and markers, where a received pilot has unit power
 IF_CYCLES = 3 / 16  # per sample: clear of DC, of its own image and of a comparator's harmonics
 MAX_FRAME_SAMPLES = 2**24  # over all chains
-_QUARTER_TURNS = np.array([1, 1j, -1, -1j], np.complex64)
 
 
 @dataclass(frozen=True)
@@ -127,7 +126,8 @@ class FrameLayout(BareLayout):
         symbols = np.zeros(self.num_symbols, np.complex64)
         symbols[GUARD : GUARD + PREAMBLE] = np.cumprod(np.append(1, self.preamble_steps))
         markers = self.anchor_symbols[-self.num_markers :, None] + np.arange(MARKER)
-        symbols[markers] = self._sequence("markers", markers.size).reshape(markers.shape)
+        # Not quarter turns: a comparator's third harmonic would be a copy of those, and mislead.
+        symbols[markers] = self._sequence("markers", markers.size, 256).reshape(markers.shape)
         return KNOWN_AMPLITUDE * symbols
 
     @cached_property
@@ -137,7 +137,7 @@ class FrameLayout(BareLayout):
         It spreads the spectrum, and makes a comparator's offset look like noise. Quarter turns
         leave the training's phase offsets as they are.
         """
-        return self._sequence("scrambler", self.num_slots)
+        return self._sequence("scrambler", self.num_slots, 4)
 
     @cached_property
     def carrier(self) -> ComplexArray:
@@ -170,11 +170,12 @@ class FrameLayout(BareLayout):
             "if_cycles_per_sample": IF_CYCLES,
         }
 
-    def _sequence(self, purpose: str, count: int) -> ComplexArray:
+    def _sequence(self, purpose: str, count: int, num_phases: int) -> ComplexArray:
         # Keyed by the training, so that two ends that disagree on it cannot lock.
         training = self.training
         root = training.root if training.kind == "zc" else 0
         key = (purpose, training.kind, root, self.num_rx, training.num_tx, training.num_pilots)
         text = " ".join(map(str, (*key, *training.partial_columns)))
         digest = hashlib.shake_128(text.encode()).digest(count)
-        return _QUARTER_TURNS[np.frombuffer(digest, np.uint8) & 3]
+        turns = np.frombuffer(digest, np.uint8).astype(int) % num_phases / num_phases
+        return np.exp(2j * np.pi * turns).astype(np.complex64)

@@ -7,11 +7,10 @@ import numpy as np
 
 from hil_receiver.arrays import ComplexArray
 from hil_receiver.metrics import decibels
-from hil_receiver.observation import NOISE_STD_RANGE, noise_std_at
+from hil_receiver.observation import NOISE_STD_RANGE
 
 ADC_COUNTS = 2048  # full scale of a 12-bit converter
 CLIP_LEVEL = (ADC_COUNTS - 1) / ADC_COUNTS
-_SNR_SLACK_DB = 0.5  # about the error of one frame's noise measurement
 
 
 @dataclass(frozen=True)
@@ -34,20 +33,14 @@ class Level:
 
     @property
     def snr_db(self) -> float:
-        return min(-decibels(self.noise_std**2), 200.0)
+        return min(0.0 - decibels(self.noise_std**2), 200.0)
 
-    def reaches(self, snr_db: float) -> bool:
-        return self.snr_db >= snr_db - _SNR_SLACK_DB
-
-    def dithered(
-        self, samples: ComplexArray, snr_db: float, rng: np.random.Generator
-    ) -> tuple[ComplexArray, "Level"]:
-        """Add the noise that the link lacks for `snr_db`. Return the samples and their level."""
-        wanted = self.amplitude * noise_std_at(snr_db)
-        if wanted <= self.noise:
-            return samples, self
-        dither = complex_noise(rng, samples.shape, math.sqrt(wanted**2 - self.noise**2))
-        return samples + dither, Level(self.amplitude, wanted)
+    def dither(
+        self, noise_std: float, shape: tuple[int, ...], rng: np.random.Generator
+    ) -> ComplexArray:
+        """Return the noise that the link lacks for the paper's σ to be `noise_std`."""
+        lacking = max((self.amplitude * noise_std) ** 2 - self.noise**2, 0.0)
+        return complex_noise(rng, shape, math.sqrt(lacking))
 
 
 def complex_noise(rng: np.random.Generator, shape: tuple[int, ...], std: float) -> ComplexArray:

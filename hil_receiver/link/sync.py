@@ -18,6 +18,7 @@ from hil_receiver.link.layout import GUARD, IF_CYCLES, PREAMBLE, FrameLayout
 from hil_receiver.link.tracking import Anchors
 
 LOCK_THRESHOLD = 0.12  # noise, tones and other roots score under 0.07; a frame at −10 dB, 0.4
+_CLOCK_ERROR = 40e-6  # a clock offset that is less certain than this says nothing of a crystal
 _PADDING = 4
 
 NO_PREAMBLE = "no preamble found"
@@ -25,7 +26,7 @@ CUT_SHORT = "the capture ends before the frame does"
 BROKEN = "samples were dropped inside the frame"
 MISMATCH = (
     "a preamble was found, but not the rest of the frame: samples were dropped, or the two ends "
-    "differ in antennas, pilots, training or seed"
+    "differ in antennas, pilots or training"
 )
 
 
@@ -33,19 +34,24 @@ MISMATCH = (
 class Lock:
     """Where a frame lies in a capture.
 
-    indices         the sample nearest to each symbol's centre, shape [num_symbols]
+    centres         each symbol's centre, in samples, shape [num_symbols]
+    indices         the sample nearest to each centre
     phases          the turn of each of those samples in radians, against chain 0's preamble
-    start           the fractional sample at which the frame starts
     carrier_offset  in cycles per sample
-    clock_offset    how much faster the transmitter's sample clock runs, as a ratio
+    clock_offset    how much faster the transmitter's sample clock runs, as a ratio; None
+                    where the frame is too short or noisy to tell
     """
 
     score: float
+    centres: RealArray
     indices: IntArray
     phases: RealArray
-    start: float
     carrier_offset: float
-    clock_offset: float
+    clock_offset: float | None
+
+    @property
+    def start(self) -> float:
+        return float(self.centres[0])
 
 
 @dataclass(frozen=True)
@@ -102,9 +108,9 @@ class Synchroniser:
             self._step_spectra[size] = np.fft.fft(template, size).conj()
         match = np.abs(np.fft.ifft(np.fft.fft(steps, size) * self._step_spectra[size])[:count])
         # Against the energy under the template, so that a burst of interference does not win.
-        energy = np.cumsum(np.append(0, np.abs(steps)), dtype=float)
+        energy = np.cumsum(np.append(0, np.abs(steps) ** 2), dtype=float)
         under = energy[2 * PREAMBLE - 3 :][:count] - energy[:count]
-        return half * int(np.argmax(match / (under + 1e-3 * under.max() + 1e-30)))
+        return half * int(np.argmax(match**2 / (under + 1e-6 * under.max() + 1e-60)))
 
     def _confirm(self, baseband: ComplexArray, start: int) -> tuple[float, float, ComplexArray]:
         """Return the lock score, the carrier offset in cycles per sample, and each chain's gain."""
@@ -132,13 +138,17 @@ class Synchroniser:
             return Miss(score, CUT_SHORT, start)
         if not track.intact:
             return Miss(score, BROKEN if track.any_marker else MISMATCH, start)
-        centres = np.arange(self.layout.num_symbols) * (self.layout.oversampling * track.stretch)
-        indices = np.clip(np.rint(track.start + centres).astype(int), 0, len(combined) - 1)
+        spacing = self.layout.oversampling * track.stretch
+        centres = track.start + spacing * np.arange(self.layout.num_symbols)
+        indices = np.rint(centres).astype(int).clip(1, len(combined) - 2)
         phases = 2 * np.pi * (IF_CYCLES + track.offset) * indices
         phases += np.interp(indices, track.times, track.phases)
         clock_offset = 1 / track.stretch - 1
         carrier_offset = track.offset - IF_CYCLES * clock_offset  # the clock moves the IF too
-        return Lock(score, indices, phases, track.start, carrier_offset, clock_offset)
+        known = track.stretch_error < _CLOCK_ERROR
+        return Lock(
+            score, centres, indices, phases, carrier_offset, clock_offset if known else None
+        )
 
 
 def _block_sums(values: ComplexArray, length: int) -> ComplexArray:

@@ -9,6 +9,7 @@ from hil_receiver.link.layout import MARKER, PREAMBLE, FrameLayout
 
 _PREAMBLE_ANCHORS = PREAMBLE // MARKER
 _CLOCK_PRIOR = 1e-4  # the spread of clock offsets; it steadies the fit in a short or noisy frame
+_LARGEST_DRIFT = 1e-3
 _PRESENT = 0.6  # of the preamble's gain: a marker in its place gives 1, anything else about 0.25
 _SMALLEST_JUMP = 0.7  # radians; one lost sample turns the IF by 1.18
 
@@ -22,6 +23,7 @@ class Track:
 
     start: float
     stretch: float
+    stretch_error: float
     offset: float
     times: RealArray
     phases: RealArray
@@ -33,51 +35,67 @@ class Anchors:
     """Each anchor's waveform, and the filters that read its gain and its delay."""
 
     def __init__(self, layout: FrameLayout) -> None:
-        self._window = np.arange(MARKER * layout.oversampling)
-        self._firsts = layout.anchor_symbols * layout.oversampling - layout.oversampling // 2
-        self._middles = self._firsts + self._window.mean()
+        # From the first symbol's centre to the last one's, where no pilot's pulse reaches.
+        length = (MARKER - 1) * layout.oversampling + 1
+        self._firsts = layout.anchor_symbols * layout.oversampling
+        self._middle = (length - 1) / 2
         known = layout.shape_pulses(layout.known)
-        at = self._firsts[:, None] + self._window
+        at = self._firsts[:, None] + np.arange(length)
         shapes, slopes = known[at], (known[at + 1] - known[at - 1]) / 2
         self._energies = _energy(shapes)
         gain_filters = shapes.conj() / self._energies[:, None]
         slopes -= shapes * (gain_filters * slopes).sum(axis=1, keepdims=True)
         self._delay_to_phase_variance = float(self._energies.mean() / _energy(slopes).mean())
-        self._filters = np.stack([gain_filters, -slopes.conj() / _energy(slopes)[:, None]])
+        filters = np.stack([gain_filters, -slopes.conj() / _energy(slopes)[:, None]], axis=1)
+        # Each filter twice, a sample apart. Between the two lies the anchor's own time.
+        self._filters = np.zeros((len(at), 4, length + 1), np.complex64)
+        self._filters[:, :2, :-1] = self._filters[:, 2:, 1:] = filters
+        self._window = np.arange(length + 1)
 
     def track(self, baseband: ComplexArray, start: float, offset: float) -> Track | None:
         """Refine a rough start and carrier offset. None if the frame runs past the capture."""
         mixer = np.exp(-2j * np.pi * offset * self._window).astype(np.complex64)
-        stretch = 1.0
+        drift = 0.0
         for count in self._stages():
-            firsts = np.rint(start + self._firsts[:count] * stretch).astype(int)
-            if firsts[0] < 0 or firsts[-1] + len(self._window) > len(baseband):
+            middles = self._firsts[:count] + self._middle
+            expected = start + drift * middles
+            firsts = self._firsts[:count] + expected
+            if firsts[0] < 0 or firsts[-1] + len(self._window) >= len(baseband):
                 return None
-            windows = baseband[firsts[:, None] + self._window] * mixer
-            gains, slips = np.einsum("fkn,kn->fk", self._filters[:, :count], windows)
-            level = float(np.abs(gains[:_PREAMBLE_ANCHORS]).mean())
-            noise = _energy(windows) - np.abs(gains) ** 2 * self._energies[:count]
-            noise_power = max(float(noise[:_PREAMBLE_ANCHORS].mean()), 0) / len(self._window)
-            variance = noise_power / (2 * level**2 * float(self._energies.mean())) + 1e-8
-            delays = firsts - self._firsts[:count] + (slips * gains.conj()).real / level**2
-            prior = variance * self._delay_to_phase_variance / _CLOCK_PRIOR**2
-            start, drift = _fit_line(self._middles[:count], delays, prior)
-            stretch = 1 + float(np.clip(drift, -10 * _CLOCK_PRIOR, 10 * _CLOCK_PRIOR))
+            gains, delays, variance = self._read(baseband, firsts, mixer)
+            delay_variance = variance * self._delay_to_phase_variance
+            ridge = delay_variance / _CLOCK_PRIOR**2
+            start, drift = _fit_line(middles, expected + delays, ridge)
+            drift = min(max(drift, -_LARGEST_DRIFT), _LARGEST_DRIFT)
 
-        times = firsts + self._window.mean()
-        angles = np.unwrap(np.angle(gains * np.exp(-2j * np.pi * offset * firsts)))
+        times = firsts + self._middle
+        angles = _unwrapped(gains * np.exp(-2j * np.pi * offset * np.floor(firsts)))
         intercept, slope = _fit_line(times, angles)
-        wander = angles - intercept - slope * times
-        strengths = np.abs(gains[_PREAMBLE_ANCHORS:]) / level
+        strengths = np.abs(gains[_PREAMBLE_ANCHORS:]) / np.abs(gains[:_PREAMBLE_ANCHORS]).mean()
         return Track(
             start,
-            stretch,
+            1 + drift,
+            (delay_variance / (len(times) * times.var())) ** 0.5,
             offset + slope / (2 * np.pi),
             times,
-            intercept + _smooth(times, wander, variance),
+            intercept + _smooth(times, angles - intercept - slope * times, variance),
             intact=not _fades(strengths, variance) and not _jumps(times, angles, variance),
             any_marker=bool(strengths[0] > _PRESENT),
         )
+
+    def _read(
+        self, baseband: ComplexArray, firsts: RealArray, mixer: ComplexArray
+    ) -> tuple[ComplexArray, RealArray, float]:
+        """Return each anchor's gain and its delay after `firsts`, and the variance of a phase."""
+        count, whole = len(firsts), firsts.astype(int)
+        windows = baseband[whole[:, None] + self._window] * mixer
+        outputs = (self._filters[:count] @ windows[:, :, None])[:, :, 0].T
+        gains, slips = outputs[:2] + (firsts - whole) * (outputs[2:] - outputs[:2])
+        powers = np.abs(gains[:_PREAMBLE_ANCHORS]) ** 2 + 1e-30
+        delays = (slips * gains.conj()).real / powers.mean()
+        signal = float(powers @ self._energies[:_PREAMBLE_ANCHORS])
+        noise = max(float(_energy(windows[:_PREAMBLE_ANCHORS]).sum()) - signal, 0.0)
+        return gains, delays, noise / (2 * signal * len(self._window)) + 1e-8
 
     def _stages(self) -> list[int]:
         """How many anchors each pass reads. A fit is trusted eight times as far as it reaches."""
@@ -86,12 +104,17 @@ class Anchors:
         while stages[-1] < total:
             reach = 8 * self._firsts[stages[-1] - 1]
             stages.append(max(stages[-1] + 1, int(np.searchsorted(self._firsts, reach))))
-        return stages
+        return [*stages, total]  # the last pass starts from the best fit
 
 
 def _energy(rows: ComplexArray) -> RealArray:
     parts = rows.view(rows.real.dtype)
     return np.einsum("kn,kn->k", parts, parts)
+
+
+def _unwrapped(values: ComplexArray) -> RealArray:
+    steps = np.angle(values[1:] * values[:-1].conj())
+    return np.cumsum(np.append(np.angle(values[0]), steps))
 
 
 def _fit_line(x: RealArray, y: RealArray, ridge: float = 0.0) -> tuple[float, float]:

@@ -11,6 +11,7 @@ from hil_receiver.frames import Frame
 from hil_receiver.link.calibration import Calibration
 from hil_receiver.link.capture import Capture
 from hil_receiver.link.transmitter import Burst, array_burst, synthetic_burst
+from hil_receiver.metrics import normalize
 from hil_receiver.observation import noise_std_at
 from hil_receiver.radios.rig import Rig
 
@@ -60,9 +61,16 @@ class Bench:
         """Return frame `index`. One without lock has no observation, and its link says why."""
         return self._receive(index)
 
+    def probe(self, index: int) -> Frame:
+        """Return a frame that shows the state of the link, whatever the channel."""
+        return self.measure(index, self._plain_channel())
+
+    def _plain_channel(self) -> ComplexArray:
+        return normalize(np.eye(self.layout.num_rx, self.layout.training.num_tx, dtype=complex))
+
     def _receive(self, index: int, noise_std: float | None = None) -> Frame:
         samples = self.rig.receive(self.layout.capture_length)
-        return self.capture.frame(index, self.capture.sight(samples), noise_std)
+        return self.capture.frame(index, samples, noise_std)
 
     def _array_burst(self) -> Burst:
         return array_burst(self.layout, 1 / self.calibration.tx if self.calibration else 1.0)
@@ -88,8 +96,7 @@ class SyntheticBench(Bench):
     channel_label = "synthetic channel through real converters"
 
     def start(self) -> None:
-        flat = np.eye(self.layout.num_rx, self.layout.training.num_tx, dtype=complex)
-        self.rig.transmitter.transmit(synthetic_burst(self.layout, flat).waveform)
+        self.rig.transmitter.transmit(synthetic_burst(self.layout, self._plain_channel()).waveform)
 
     def measure(self, index: int, channel: ComplexArray | None = None) -> Frame:
         channel = self._checked(channel)

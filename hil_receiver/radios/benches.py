@@ -11,6 +11,7 @@ from hil_receiver.observation import noise_std_at
 from hil_receiver.radios.bench import ArrayBench, Bench, SyntheticBench, TwinBench
 from hil_receiver.radios.profile import Profile
 from hil_receiver.radios.rig import Rig
+from hil_receiver.radios.streamed import StreamBench
 from hil_receiver.radios.switched import SwitchedBench
 from hil_receiver.training import Training
 
@@ -80,7 +81,7 @@ def _bench_class(profile: Profile, listen: bool) -> type[Bench]:
     if listen and (profile.is_twin or wiring == "switched"):
         raise InputError(f"{profile.path.name} must run its own transmitter. Leave --listen out.")
     if listen:
-        return Bench
+        return StreamBench if profile.radio.stream else Bench
     if profile.is_twin:
         return TwinBench
     return {"synthetic": SyntheticBench, "array": ArrayBench, "switched": SwitchedBench}[wiring]

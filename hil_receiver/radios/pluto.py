@@ -64,6 +64,10 @@ class Pluto:
         return samples[:, :num_samples]
 
     def settings(self) -> dict[str, Any]:
+        if self._device is not None and not self._link_failed:
+            with self._calling("reading its settings"):
+                lo_hz = self._device.rx_lo if self._request.rx_chains else self._device.tx_lo
+            self._settings["carrier_hz"] = lo_hz
         return dict(self._settings)
 
     def set_rx_gain(self, gain_db: float) -> float:

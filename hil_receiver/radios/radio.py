@@ -26,7 +26,11 @@ class Radio(Protocol):
         """Send `waveform` [tx_chains, samples] over and over, until the next call."""
 
     def receive(self, num_samples: int) -> ComplexArray:
-        """Return [rx_chains, num_samples] new consecutive samples; ±1±1j from comparators."""
+        """Return [rx_chains, num_samples] new consecutive samples; ±1±1j from comparators.
+
+        Under a profile with `stream = true`, each call goes on where the last one ended, and may
+        return fewer.
+        """
 
     def close(self) -> None:
         """Silence the transmitter and let the device go."""
@@ -61,15 +65,15 @@ def open_radio(request: RadioRequest) -> Radio:
     return radio
 
 
-def read_samples(radio: Radio, chains: int, num_samples: int) -> ComplexArray:
-    """Capture from any back end, and refuse what is not [chains, num_samples] and finite."""
+def read_samples(radio: Radio, chains: int, num_samples: int, least: int) -> ComplexArray:
+    """Capture from any back end, and refuse what is not [chains, `least` or more] and finite."""
     samples = np.atleast_2d(radio.receive(num_samples))
     if samples.dtype.kind != "c" or samples.ndim != 2 or len(samples) != chains:
         raise RadioError(
             f"the radio returned {samples.dtype} {list(samples.shape)}; "
             f"receive() must return complex [{chains}, {num_samples}]."
         )
-    if samples.shape[1] < num_samples:
+    if samples.shape[1] < least:
         raise RadioError(
             f"short read: the radio returned {samples.shape[1]:,} of {num_samples:,} samples.\n"
             "Check its cable and power, and that no other program is reading from it."

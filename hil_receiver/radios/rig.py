@@ -43,7 +43,8 @@ class Rig:
         self._stack.close()
 
     def receive(self, num_samples: int) -> ComplexArray:
-        return read_samples(self.receiver, self.rx_chains, num_samples)
+        least = 1 if self.profile.radio.stream else num_samples
+        return read_samples(self.receiver, self.rx_chains, num_samples, least)
 
     def settings(self) -> dict[str, Any]:
         """Return the receiver's settings as read back, with the transmitter's that it lacks."""

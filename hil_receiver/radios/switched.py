@@ -1,7 +1,7 @@
 """The switched bench: one TX and one RX chain visit every pair of antennas in turn.
 
 The second chains are cabled together and carry the preamble, so each capture has its own timing
-and phase. Signs do not add, so the captures are summed in 12 bits into a virtual array.
+and phase. Signs do not add, so the captures are aligned and summed in 12 bits into a virtual array.
 """
 
 import itertools
@@ -16,10 +16,11 @@ from hil_receiver.arrays import ComplexArray
 from hil_receiver.errors import HilError, InputError, RadioError, unknown_name
 from hil_receiver.frames import Frame, LinkStatus
 from hil_receiver.link.calibration import Calibration
-from hil_receiver.link.capture import CLIPPED, Capture, Sighting, adc_status, noted, quiet_gap
+from hil_receiver.link.capture import CLIPPED, Capture, noted
 from hil_receiver.link.layout import FrameLayout
-from hil_receiver.link.level import Level, mean_power
-from hil_receiver.link.sync import Lock
+from hil_receiver.link.level import Level
+from hil_receiver.link.survey import noise_power, received_pilots
+from hil_receiver.link.sync import Lock, Miss
 from hil_receiver.link.transmitter import switched_burst
 from hil_receiver.plugins import load_callable
 from hil_receiver.radios.bench import Bench
@@ -45,29 +46,34 @@ class SwitchedBench(Bench):
         training, num_rx = self.layout.training, self.layout.num_rx
         weights = 1 / self.calibration.tx if self.calibration else np.ones(training.num_tx)
         received = np.zeros((num_rx, training.num_pilots), np.complex64)
-        noise_power, links = 0.0, []
+        noise, links = 0.0, []
         for tx_port, rx_port in itertools.product(range(training.num_tx), range(num_rx)):
             if rx_port == 0:
                 self._send(tx_port)
-            raw, sighting = self._visit(rx_port, tx_port)
-            link = replace(adc_status(raw), multibit_steps=sighting.link.multibit_steps)
-            links.append(self.capture.status(link, sighting.found))
-            if not isinstance(sighting.found, Lock):
+            raw, found = self._visit(rx_port, tx_port)
+            links.append(self.capture.sync_status(self.capture.adc_status(raw), found))
+            if isinstance(found, Miss):
                 hint = "the reference is lost. Check the cable from TX2 to RX2"
                 return Frame(index, None, noted(links[-1], warning=hint))
             scene = (raw[:1] - raw[0].mean()) * weights[tx_port]
-            received[rx_port] += self.capture.aligned_pilots(scene, sighting.found)[0]
-            noise_power += mean_power(quiet_gap(scene, sighting.found)) / num_rx
+            received[rx_port] += received_pilots(self.layout, scene, found)[0]
+            noise += noise_power(scene, found) / num_rx
 
-        level = Level.of_pilots(received, noise_power)
+        level = Level.of_pilots(received, noise)
         values, noise_std, link = self.capture.set_snr(index, received, level, _worst(links))
         frame = self.capture.observe(index, values, None, noise_std, link)
-        return replace(frame, reference=self.capture.least_squares(received))
+        return replace(frame, reference=self.capture.reference(received))
+
+    def probe(self, index: int) -> Frame:
+        """Look at the reference alone, so that nobody is asked to move an antenna."""
+        raw = self.rig.receive(self.layout.capture_length)
+        found = self.capture.sight(raw[1:]).found
+        return Frame(index, None, self.capture.sync_status(self.capture.adc_status(raw), found))
 
     def _send(self, tx_port: int) -> None:
         self.rig.transmitter.transmit(switched_burst(self.layout, tx_port).waveform)
 
-    def _visit(self, rx_port: int, tx_port: int) -> tuple[ComplexArray, Sighting]:
+    def _visit(self, rx_port: int, tx_port: int) -> tuple[ComplexArray, Lock | Miss]:
         try:
             self._switch(rx_port, tx_port)
         except HilError:
@@ -80,10 +86,10 @@ class SwitchedBench(Bench):
         time.sleep(self.rig.profile.switch.settle_s)
         for _ in range(_ATTEMPTS):
             raw = self.rig.receive(self.layout.capture_length)
-            sighting = self.capture.sight(raw[1:])
-            if isinstance(sighting.found, Lock):
+            found = self.capture.sight(raw[1:]).found
+            if isinstance(found, Lock):
                 break
-        return raw, sighting
+        return raw, found
 
     def _open_switch(self) -> Switch:
         profile = self.rig.profile
@@ -117,5 +123,5 @@ def _worst(links: list[LinkStatus]) -> LinkStatus:
     link = replace(
         link, level_dbfs=max(link.level_dbfs or -300.0 for link in links), clipped=clipped
     )
-    link = noted(noted(link, step="DC removal"), step="virtual array sum")
+    link = replace(link, multibit_steps=("DC removal", "synchronisation", "virtual array sum"))
     return noted(link, warning=CLIPPED if clipped else None)

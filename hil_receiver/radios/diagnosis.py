@@ -1,0 +1,144 @@
+"""The checks behind `hil-rx doctor`, from the libraries up to lock."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from statistics import median
+from typing import Any
+
+import numpy as np
+
+from hil_receiver.arrays import ComplexArray
+from hil_receiver.errors import HilError
+from hil_receiver.frames import Frame
+from hil_receiver.link.level import CLIP_LEVEL, is_one_bit, mean_power, peak
+from hil_receiver.link.sync import NO_PREAMBLE
+from hil_receiver.metrics import decibels
+from hil_receiver.radios.benches import Bench, open_bench
+from hil_receiver.radios.libiio import installed_version, load_libraries
+from hil_receiver.radios.profile import Profile
+from hil_receiver.training import Training
+
+_FRAMES = 10
+_LEAST_LOCKED = 8
+_LOWEST_PEAK_DBFS = -45.0  # about ten ADC counts
+_HIGHEST_DC_DB = -3.0  # against the rest of the signal; the capture layer removes less with ease
+_WEAKEST_CHAIN_DB = -30.0
+_LEAST_SNR_DB = 0.0
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One check. It failed if it has a `fix`."""
+
+    name: str
+    detail: str
+    fix: str | None = None
+
+
+def check_libraries() -> Finding:
+    try:
+        iio, _ = load_libraries()
+    except HilError as error:
+        return _failure("libraries", error)
+    versions = [f"{name} {installed_version(name)}" for name in ("pyadi-iio", "pylibiio")]
+    return Finding("libraries", f"{', '.join(versions)}, libiio {iio.version[0]}.{iio.version[1]}")
+
+
+def check_bench(
+    profile: Profile, training: Training, num_rx: int, **options: Any
+) -> Iterator[Finding]:
+    """Open the bench as a run would, with the `options` of `open_bench`, and look at its link."""
+    try:
+        with open_bench(profile, training, num_rx, **options) as bench:
+            yield from _radio(bench)
+            frames = [bench.probe(index) for index in range(_FRAMES)]
+            samples = bench.rig.receive(bench.layout.capture_length)
+            if bench.capture.scaled and not is_one_bit(samples):
+                yield _level(samples)
+                yield _dc(samples)
+            yield _lock(bench, frames)
+            yield from _quality(bench, [frame for frame in frames if frame.link.locked])
+    except HilError as error:
+        yield _failure("radio", error)
+
+
+def _failure(name: str, error: HilError) -> Finding:
+    cause, _, fix = str(error).partition("\n")
+    return Finding(name, cause, fix)
+
+
+def _radio(bench: Bench) -> Iterator[Finding]:
+    rig, settings = bench.rig, bench.rig.settings()
+    for radio in filter(None, (settings.get("transmitter"), settings)):
+        firmware = f", firmware {radio['firmware']}" if radio.get("firmware") else ""
+        yield Finding("radio", f"{radio.get('model', radio['backend'])}{firmware}")
+    yield Finding("channels", f"{rig.tx_chains} transmit and {rig.rx_chains} receive in use")
+    parts = [
+        f"{settings['carrier_hz'] / 1e6:.3f} MHz",
+        f"{settings['sample_rate_hz'] / 1e6:g} MS/s",
+    ]
+    for side in ("tx", "rx"):
+        if f"{side}_gain_db" in settings:
+            parts.append(f"{side.upper()} gain {settings[f'{side}_gain_db']:g} dB")
+    yield Finding("settings", ", ".join(parts))
+    if bench.calibration is not None:
+        yield Finding("calibration", "made at these settings")
+
+
+def _level(samples: ComplexArray) -> Finding:
+    top = peak(samples)
+    detail = f"peak {decibels(top**2):.0f} dBFS, mean {decibels(mean_power(samples)):.0f} dBFS"
+    if top >= CLIP_LEVEL:
+        fix = "Lower rx_gain_db or tx_gain_db. A cable needs a 30 dB attenuator."
+        return Finding("level", f"the ADC clips: {detail}", fix)
+    if decibels(top**2) < _LOWEST_PEAK_DBFS:
+        fix = "Raise rx_gain_db, or set auto_gain = true. Check the cables and antennas."
+        return Finding("level", f"too low: {detail}", fix)
+    return Finding("level", detail)
+
+
+def _dc(samples: ComplexArray) -> Finding:
+    dc = samples.mean(axis=1, keepdims=True)
+    ratio_db = decibels(mean_power(dc) / (mean_power(samples - dc) or 1e-30))
+    fix = "Raise tx_gain_db or rx_gain_db, so that the signal stands above the offset."
+    detail = f"{ratio_db:+.0f} dB against the signal"
+    return Finding("DC", detail, fix if ratio_db > _HIGHEST_DC_DB else None)
+
+
+def _lock(bench: Bench, frames: list[Frame]) -> Finding:
+    locked = [frame.link for frame in frames if frame.link.locked]
+    detail = f"{len(locked)} of {len(frames)} frames"
+    if len(locked) >= _LEAST_LOCKED:
+        if locked[0].lock_score is None:
+            return Finding("lock", "not needed: the receiver is in step with the transmitter")
+        score = median(link.lock_score or 0.0 for link in locked)
+        offset_hz = median(link.carrier_offset_hz or 0.0 for link in locked)
+        return Finding("lock", f"{detail}, score {score:.2f}, carrier offset {offset_hz:+,.0f} Hz")
+    reason = next(frame.link.warnings[-1] for frame in frames if not frame.link.locked)
+    if reason != NO_PREAMBLE:
+        fix = "Give both ends the same flags. If they have them, lower sample_rate_hz."
+    elif not bench.rig.tx_chains:
+        fix = "Start `hil-rx tx` with the same carrier_hz, sample_rate_hz and [frame] table."
+    else:
+        path = "TX2 to RX2" if bench.rig.profile.bench.wiring == "switched" else "TX1 to RX1"
+        fix = f"Check the cable or the antennas from {path}, or raise tx_gain_db."
+    return Finding("lock", f"{detail}: {reason}", fix)
+
+
+def _quality(bench: Bench, frames: list[Frame]) -> Iterator[Finding]:
+    if not frames or bench.rig.profile.is_twin:
+        return
+    if frames[0].link.snr_db is not None:
+        snr_db = median(frame.link.snr_db or 0.0 for frame in frames)
+        fix = "Raise tx_gain_db, remove attenuation, or move the antennas closer."
+        detail = f"{snr_db:.0f} dB; --snr-db can dither it down to any lower figure"
+        yield (
+            Finding("SNR", detail)
+            if snr_db >= _LEAST_SNR_DB
+            else Finding("SNR", f"{snr_db:.0f} dB", fix)
+        )
+    if frames[0].reference is not None and not bench.layout.serial:
+        powers = np.abs(frames[0].reference) ** 2
+        for side, chains in (("TX", powers.mean(axis=0)), ("RX", powers.mean(axis=1))):
+            for number in np.flatnonzero(chains < chains.max() * 10 ** (_WEAKEST_CHAIN_DB / 10)):
+                yield Finding("chains", f"{side}{number + 1} is silent", "Check its cable.")

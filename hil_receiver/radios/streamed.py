@@ -1,0 +1,45 @@
+"""A bench whose receiver never pauses, such as a GNU Radio flowgraph."""
+
+from collections import deque
+from dataclasses import replace
+
+from hil_receiver.arrays import ComplexArray
+from hil_receiver.errors import RadioError
+from hil_receiver.frames import Frame, LinkStatus
+from hil_receiver.link.calibration import Calibration
+from hil_receiver.link.capture import Capture
+from hil_receiver.link.stream import FrameFinder
+from hil_receiver.link.sync import NO_PREAMBLE, Miss
+from hil_receiver.radios.bench import Bench
+from hil_receiver.radios.rig import Rig
+
+_PATIENCE_S = 0.5  # of samples without a frame, before that is reported as a frame without lock
+
+
+class StreamBench(Bench):
+    can_wait = False
+
+    def __init__(self, rig: Rig, capture: Capture, calibration: Calibration | None) -> None:
+        super().__init__(rig, replace(capture, scaled=False, keep_samples=False), calibration)
+        self._finder = FrameFinder(self.capture)
+        self._ready: deque[Frame] = deque()
+        self._failure: RadioError | None = None
+
+    def measure(self, index: int, channel: ComplexArray | None = None) -> Frame:
+        patience = max(_PATIENCE_S * self.capture.sample_rate_hz, 4 * self.layout.period)
+        self._finder.best_score = 0.0
+        while not self._ready and patience > 0:
+            if self._failure is not None:
+                raise self._failure
+            try:
+                chunk = self.rig.receive(self.layout.period)
+            except RadioError as failure:  # the frames that arrived before it still count
+                self._failure = failure
+                self._ready.extend(self._finder.finish())
+            else:
+                self._ready.extend(self._finder.push(chunk))
+                patience -= chunk.shape[1]
+        if self._ready:
+            return replace(self._ready.popleft(), index=index)
+        miss = Miss(self._finder.best_score, NO_PREAMBLE)
+        return Frame(index, None, self.capture.sync_status(LinkStatus(), miss))
