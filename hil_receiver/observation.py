@@ -14,13 +14,17 @@ from hil_receiver.training import Training
 NOISE_STD_RANGE = (0.0, 1e6)
 
 
-def quantize(samples: ComplexArray) -> NDArray[np.complex64]:
+def quantize(samples: ArrayLike) -> NDArray[np.complex64]:
     """Return sign(Re) + j·sign(Im) with sign(0) = +1: a pair of one-bit ADCs."""
-    samples = np.asarray(samples)
-    signs = np.empty(samples.shape, np.complex64)
-    signs.real = 1 - 2 * (samples.real < 0).astype(np.int8)
-    signs.imag = 1 - 2 * (samples.imag < 0).astype(np.int8)
-    return signs
+    values = _numeric("samples", samples, "iufc")
+    flat = np.ascontiguousarray(values, np.result_type(values, np.complex64)).reshape(-1)
+    parts = flat.view(flat.real.dtype)
+    if np.isnan(parts.min(initial=0)):
+        raise InputError("samples holds NaN, which has no sign. Replace it, and mask it out.")
+    signs = (parts >= 0).astype(np.float32)
+    signs *= 2
+    signs -= 1
+    return signs.view(np.complex64).reshape(values.shape)
 
 
 def noise_std_at(snr_db: float) -> float:

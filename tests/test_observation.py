@@ -15,6 +15,8 @@ def spoiled(value):
 
 def test_zero_quantizes_to_plus_one():
     assert quantize(np.array([0j, -0.0 - 3j, -2 + 0j])).tolist() == [1 + 1j, 1 - 1j, -1 + 1j]
+    with pytest.raises(ValueError, match="NaN"):
+        quantize([1j, np.nan])
 
 
 @pytest.mark.parametrize(
