@@ -7,19 +7,30 @@ from hil_receiver.errors import HilError, InputError, RadioError, ServiceError
 from hil_receiver.estimators.dispatch import estimate
 from hil_receiver.estimators.result import Estimate, PropagationPath
 from hil_receiver.estimators.settings import Settings
+from hil_receiver.frames import Frame
 from hil_receiver.observation import Observation, quantize
+from hil_receiver.radios.benches import open_bench
+from hil_receiver.radios.profile import load_profile
+from hil_receiver.radios.radio import Radio, RadioRequest
+from hil_receiver.service.client import Client
 from hil_receiver.training import Training
 
 __all__ = [
+    "Client",
     "Estimate",
+    "Frame",
     "HilError",
     "InputError",
     "Observation",
     "PropagationPath",
+    "Radio",
     "RadioError",
+    "RadioRequest",
     "ServiceError",
     "Settings",
     "Training",
     "estimate",
+    "load_profile",
+    "open_bench",
     "quantize",
 ]

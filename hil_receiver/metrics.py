@@ -3,6 +3,7 @@
 import numpy as np
 
 from hil_receiver.arrays import ComplexArray, RealArray
+from hil_receiver.checks import real_number
 
 
 def best_scale(truth: ComplexArray, estimate: ComplexArray) -> ComplexArray:
@@ -37,3 +38,9 @@ def normalize(channel: ComplexArray) -> ComplexArray:
         return channel
     scaled = channel / peak  # squares of tiny gains would underflow
     return scaled * np.sqrt(scaled.size / np.vdot(scaled, scaled).real)
+
+
+def nuclear_norm_percentile(channels: ComplexArray, percentile: float = 90) -> float:
+    """Return a β for channels [count, num_rx, num_tx], taken at the nominal norm."""
+    norms = [np.linalg.norm(normalize(channel), "nuc") for channel in channels]
+    return float(np.percentile(norms, real_number("the percentile", percentile, 0, 100)))

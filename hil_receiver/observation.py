@@ -1,6 +1,5 @@
 """One frame of sign bits, with all that an estimator may know about them."""
 
-import copy
 from typing import Any, Self
 
 import numpy as np
@@ -74,6 +73,13 @@ class Observation:
         self.phases = None if phases is None else _checked_phases(phases, values.shape, self.mask)
         self.signs = _checked_signs(values, self.mask)
 
+    @classmethod
+    def _unchecked(cls, *parts: Any) -> Self:
+        """Join (signs, training, noise_std, phases, mask) that are already as described above."""
+        self = cls.__new__(cls)
+        self.signs, self.training, self.noise_std, self.phases, self.mask = parts
+        return self
+
     @property
     def shape(self) -> tuple[int, int]:
         """The channel's shape, (num_rx, num_tx)."""
@@ -81,9 +87,8 @@ class Observation:
 
     def with_noise_std(self, noise_std: float | None) -> Self:
         """Return the same bits with another noise level."""
-        other = copy.copy(self)
-        other.noise_std = _checked_noise_std(noise_std)
-        return other
+        noise_std = _checked_noise_std(noise_std)
+        return self._unchecked(self.signs, self.training, noise_std, self.phases, self.mask)
 
     def phasors(self) -> ComplexArray:
         """Return the unit phasors w, shape [num_blocks, num_rx, num_tx]; 0 where none was taken.

@@ -4,22 +4,23 @@ import functools
 import importlib
 import time
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from hil_receiver.errors import unknown_name
+from hil_receiver.errors import HilError, InputError, unknown_name
 from hil_receiver.estimators.result import Estimate
 from hil_receiver.estimators.settings import DEFAULT_METHOD, Settings
 from hil_receiver.observation import Observation
+from hil_receiver.plugins import load_callable
 from hil_receiver.training import Training
 
 Method = Callable[[Observation, Settings], Any]
 
 # Name → module with a solve(observation, settings). Loaded on first use: Numba is slow to import.
 METHODS = {
-    "frank-wolfe": "frank_wolfe_reference",
+    "frank-wolfe": "frank_wolfe",
 }
 
 
@@ -37,6 +38,8 @@ def estimate(
 
     signs      complex ±1±1j, [num_rx, num_pilots]
     noise_std  σ in each of I and Q, for ‖H‖_F² = num_rx·num_tx; None estimates it from the bits
+    method     a name in `METHODS`, or your own function(observation, settings) that returns a
+               channel or an `Estimate`, given itself or as "file.py:function"
     phases     known turn of each measurement before its comparator, in radians
     mask       true for each measurement that exists
     options    beta, max_iterations, tolerance and noise_floor; see `Settings`
@@ -48,25 +51,67 @@ def estimate(
 
 
 def solve(observation: Observation, settings: Settings) -> Estimate:
-    """Run the method that `settings` names."""
-    method = _built_in(str(settings.method))
+    """Run the method that `settings` names. Every method is given a noise level."""
+    chosen = settings.method
+    name = chosen if isinstance(chosen, str) else getattr(chosen, "__name__", repr(chosen))
+    method = load_method(chosen) if isinstance(chosen, str) else _guarded(chosen, name)
+    estimate_noise = _noise_estimator() if observation.noise_std is None else None
     started = time.perf_counter()
+    if estimate_noise is not None:
+        observation = observation.with_noise_std(estimate_noise(observation))
     result = method(observation, settings)
-    return replace(
-        result,
-        method=str(settings.method),
-        noise_std=observation.noise_std,
-        seconds=time.perf_counter() - started,
-    )
+    seconds = time.perf_counter() - started
+    vars(result).update(method=name, noise_std=observation.noise_std, seconds=seconds)
+    return result
 
 
 def check_method(name: str) -> None:
-    """Refuse a misspelt method without loading it."""
+    """Refuse a misspelt method without compiling anything."""
     if name not in METHODS:
-        raise unknown_name("method", name, METHODS)
+        if ":" not in name:
+            raise unknown_name("method", name, METHODS)
+        load_callable(name)
 
 
 @functools.cache
-def _built_in(name: str) -> Method:
+def load_method(name: str) -> Method:
+    """Return a method that is ready to run, so that `seconds` never counts compiling it."""
     check_method(name)
-    return importlib.import_module(f"hil_receiver.estimators.{METHODS[name]}").solve
+    if name not in METHODS:
+        return _guarded(load_callable(name), name)
+    method = importlib.import_module(f"hil_receiver.estimators.{METHODS[name]}").solve
+    method(_trial(), Settings(max_iterations=1))
+    return method
+
+
+@functools.cache
+def _noise_estimator() -> Callable[[Observation], float]:
+    from hil_receiver.estimators.noise import estimate_noise_std
+
+    estimate_noise_std(_trial())
+    return estimate_noise_std
+
+
+def _trial() -> Observation:
+    return Observation(np.full((2, 4), 1 + 1j), Training.zadoff_chu(2, 4), 1.0)
+
+
+def _guarded(function: Method, name: str) -> Method:
+    """Wrap a user's method, so that its faults are named as its own."""
+
+    def method(observation: Observation, settings: Settings) -> Estimate:
+        try:
+            result = function(observation, settings)
+            fields = vars(result) if isinstance(result, Estimate) else {"channel": result}
+            channel = np.array(fields["channel"], complex)
+        except Exception as error:
+            raise HilError(f"the method {name} failed: {type(error).__name__}: {error}") from error
+        if channel.shape != observation.shape or not np.isfinite(channel).all():
+            raise InputError(
+                f"the method {name} must return a finite channel of shape "
+                f"{list(observation.shape)}, but returned shape {list(channel.shape)} with "
+                f"{np.sum(~np.isfinite(channel))} NaN or infinite entries."
+            )
+        return Estimate(**{**fields, "channel": channel})
+
+    return method

@@ -1,0 +1,1 @@
+"""The estimation service: wire format, server and client."""

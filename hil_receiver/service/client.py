@@ -1,0 +1,163 @@
+"""`Client`: `estimate()`, computed by one service or several."""
+
+import contextlib
+import math
+import os
+import threading
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, Self
+
+from numpy.typing import ArrayLike
+
+from hil_receiver.checks import real_number
+from hil_receiver.errors import HilError, InputError, ServiceError
+from hil_receiver.estimators.result import Estimate
+from hil_receiver.estimators.settings import DEFAULT_METHOD, Settings
+from hil_receiver.observation import Observation
+from hil_receiver.service.exchange import Exchange, Ticket
+from hil_receiver.service.security import DEFAULT_ENDPOINT, checked_endpoint, read_key
+from hil_receiver.training import Training
+
+DEFAULT_TIMEOUT_S = 120.0
+_STATUS_WAIT_S = 0.5  # for the others, once one service has answered
+
+
+class Client:
+    """Spreads frames over the endpoints that are up, and sends again what a dead one held.
+
+    timeout_s    the longest wait without any result
+    reconnect_s  how long to wait for a service that has answered before to come back
+    key_file     this client's .key_secret, and `server_key` the service's .key, for CURVE
+
+    Raises `InputError` for a bad argument, and `ServiceError` when no service will answer.
+    """
+
+    def __init__(
+        self,
+        endpoints: str | Sequence[str] = DEFAULT_ENDPOINT,
+        *,
+        timeout_s: float = DEFAULT_TIMEOUT_S,
+        reconnect_s: float = 30.0,
+        key_file: str | os.PathLike[str] | None = None,
+        server_key: str | os.PathLike[str] | None = None,
+    ) -> None:
+        listed = endpoints if isinstance(endpoints, list | tuple) and endpoints else [endpoints]
+        keys = None
+        if key_file is not None and server_key is not None:
+            keys = (
+                read_key(key_file, "public"),
+                read_key(key_file, "secret"),
+                read_key(server_key, "public"),
+            )
+        elif key_file is not None or server_key is not None:
+            raise InputError(
+                "CURVE needs both the client's key and the server's. Pass the other too."
+            )
+        self._exchange: Exchange | None = Exchange(
+            list(dict.fromkeys(map(checked_endpoint, listed))),
+            keys,
+            real_number("the timeout", timeout_s, 0.01),
+            real_number("reconnect_s", reconnect_s, 0),
+        )
+        self._lock, self._pid = threading.Lock(), os.getpid()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __del__(self) -> None:
+        with contextlib.suppress(Exception):  # half built, or the interpreter is shutting down
+            self.close()
+
+    def close(self) -> None:
+        with self._lock:
+            if self._exchange is not None and self._pid == os.getpid():
+                self._exchange.close()
+            self._exchange = None
+
+    def estimate(
+        self,
+        signs: ArrayLike,
+        training: Training,
+        noise_std: float | None = None,
+        method: str = DEFAULT_METHOD,
+        *,
+        phases: ArrayLike | None = None,
+        mask: ArrayLike | None = None,
+        **options: Any,
+    ) -> Estimate:
+        """Return what `hil_receiver.estimate` would for the same arguments."""
+        settings = Settings.from_options(method, options)
+        observation = Observation(signs, training, noise_std, phases=phases, mask=mask)
+        return self._wait(self._submit(observation, settings))
+
+    def estimate_many(
+        self, observations: Iterable[Observation], method: str = DEFAULT_METHOD, **options: Any
+    ) -> Iterator[Estimate]:
+        """Yield an estimate for each observation, in order, reading ahead to keep workers busy."""
+        settings = Settings.from_options(method, options)
+        tickets: deque[Ticket] = deque()
+        for observation in observations:
+            tickets.append(self._submit(observation, settings))
+            if len(tickets) >= tickets[-1].batch_limit * self._open().batches_ahead:
+                yield self._wait(tickets.popleft())
+        while tickets:
+            yield self._wait(tickets.popleft())
+
+    def status(self) -> dict[str, dict[str, Any] | None]:
+        """Return each endpoint's uptime, rate, queue, latency and errors; None if it is down."""
+        with self._lock:
+            exchange = self._open()
+            links = exchange.connections
+            before = [link.status for link in links]
+
+            def fresh() -> list[bool]:
+                return [k.status is not old for k, old in zip(links, before, strict=True)]
+
+            exchange.start_waiting()
+            for link in links:
+                link.ask_status(exchange.now)
+            exchange.pump(lambda: any(fresh()), math.inf)
+            if not all(fresh()):
+                with contextlib.suppress(ServiceError):
+                    exchange.pump(lambda: all(fresh()), _STATUS_WAIT_S)
+            return {
+                link.endpoint: {k: v for k, v in link.status.items() if k not in ("id", "status")}
+                if answered
+                else None
+                for link, answered in zip(links, fresh(), strict=True)
+            }
+
+    # The run's pipeline uses the next two, which are not part of the public interface.
+
+    def _submit(self, observation: Observation, settings: Settings) -> Ticket:
+        if not isinstance(observation, Observation):
+            raise InputError("estimate_many takes Observation(signs, training, noise_std) objects.")
+        if not isinstance(settings.method, str):
+            raise InputError(
+                'a function cannot be sent to a service. Name it as "file.py:function", and start '
+                "the service with --allow-method file.py:function."
+            )
+        with self._lock:
+            return self._open().submit(observation, settings)
+
+    def _collect(self, ticket: Ticket, wait_s: float) -> Estimate | None:
+        if ticket.result is None:
+            with self._lock:
+                self._open().pump(lambda: ticket.result is not None, wait_s)
+        if isinstance(ticket.result, HilError):
+            raise ticket.result
+        return ticket.result
+
+    def _wait(self, ticket: Ticket) -> Estimate:
+        while (result := self._collect(ticket, 0.05)) is None:  # let other threads have a turn
+            pass
+        return result
+
+    def _open(self) -> Exchange:
+        if self._exchange is None or self._pid != os.getpid():
+            raise ServiceError("this Client is closed, or was made before a fork. Make a new one.")
+        return self._exchange

@@ -1,0 +1,207 @@
+"""Gets each submitted frame answered exactly once: batching, spreading, retries and deadlines."""
+
+import itertools
+import time
+from collections import deque
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import zmq
+
+from hil_receiver.errors import HilError, ServiceError
+from hil_receiver.estimators.result import Estimate
+from hil_receiver.estimators.settings import Settings
+from hil_receiver.observation import Observation
+from hil_receiver.service import wire
+from hil_receiver.service.connection import STATUS_ID, Connection
+
+MAX_ATTEMPTS = 8
+BATCH_FRAMES, _BATCH_MEASUREMENTS = 32, 2**15
+_FIRST_CONTACT_S = 4.0
+_TICK_S = 0.05
+_BUSY_PAUSE_S = (0.01, 0.5)
+
+
+@dataclass(eq=False, slots=True)
+class Ticket:
+    """One frame on its way. Frames of equal `kind` can share a request."""
+
+    observation: Observation
+    settings: Settings
+    kind: tuple[Any, ...]
+    batch_limit: int
+    attempts: int = 0
+    result: Estimate | HilError | None = None
+
+
+class Exchange:
+    """Does its work only inside `pump`, and counts only the time that it spends watching.
+
+    An estimate depends on nothing but its request, so sending one again is always safe, and the
+    first answer wins.
+    """
+
+    def __init__(
+        self,
+        endpoints: Sequence[str],
+        keys: tuple[bytes, ...] | None,
+        timeout_s: float,
+        reconnect_s: float,
+    ) -> None:
+        self._timeout_s, self._reconnect_s = timeout_s, reconnect_s
+        self._context = zmq.Context()
+        self.connections: list[Connection] = []
+        self._poller = zmq.Poller()
+        self._owners: dict[Any, Connection] = {}
+        self._pending: deque[Ticket] = deque()
+        self._workers = 1
+        self._ids = itertools.count(STATUS_ID + 1)
+        self._wall = time.monotonic()
+        self.now = self._progress = self._reachable = self._resume = self._pause_s = 0.0
+        try:
+            for endpoint in endpoints:
+                link = Connection(self._context, endpoint, keys)
+                self.connections.append(link)
+                for socket in (link.monitor, link.socket):
+                    self._poller.register(socket, zmq.POLLIN)
+                    self._owners[socket] = link
+        except BaseException:
+            self.close()
+            raise
+
+    def submit(self, observation: Observation, settings: Settings) -> Ticket:
+        seen = observation
+        size = wire.measurements(len(seen.signs), seen.training)
+        wire.check_work(size, settings.max_iterations)
+        kind = (seen.training, settings, len(seen.signs), seen.phases is None, seen.mask is None)
+        fitting = 80 * _BATCH_MEASUREMENTS // (size * max(80, settings.max_iterations))
+        ticket = Ticket(seen, settings, kind, max(1, min(BATCH_FRAMES, fitting)))
+        self.start_waiting()
+        self._pending.append(ticket)
+        return ticket
+
+    @property
+    def batches_ahead(self) -> int:
+        """How many batches keep every worker busy."""
+        return self._workers * 2 + 2
+
+    def start_waiting(self) -> None:
+        if not self._pending and not any(link.requests for link in self.connections):
+            self._progress = self._reachable = self.now
+
+    def pump(self, finished: Callable[[], bool], wait_s: float) -> None:
+        """Exchange messages until `finished()`, for at most `wait_s`."""
+        deadline = time.monotonic() + wait_s
+        while True:
+            self._dispatch(eager=wait_s > 0)
+            remaining_s = max(0.0, min(deadline - time.monotonic(), _TICK_S))
+            ready = self._poller.poll(1e3 * remaining_s)
+            wall = time.monotonic()
+            self.now += min(wall - self._wall, 4 * _TICK_S)
+            self._wall = wall
+            for socket, _ in ready:
+                link = self._owners[socket]
+                if socket is link.monitor:
+                    link.read_event()
+                else:
+                    for header, payload in link.replies(self.now):
+                        self._settle(link, header, payload)
+            for link in self.connections:
+                link.watch(self.now)
+                if link.lost:
+                    self._recall(link)
+            if finished():
+                self._dispatch(eager=False)  # keep the workers fed while the caller is away
+                return
+            self._check_patience()
+            if wall >= deadline:
+                return
+
+    def _dispatch(self, eager: bool) -> None:
+        """Send batches. Unless the caller is waiting, a busy service gets only full ones."""
+        while self._pending and self.now >= self._resume:
+            links = [link for link in self.connections if link.up]
+            if not links:
+                return
+            self._workers = sum(link.workers for link in links)
+            link = min(links, key=lambda link: len(link.requests) / link.workers)
+            idle = sum(max(0, other.workers - len(other.requests)) for other in links)
+            limit = self._pending[0].batch_limit
+            if not idle and (
+                len(link.requests) >= min(2 * link.workers + 1, 32)
+                or (not eager and len(self._pending) < limit)
+            ):
+                return
+            batch = [self._pending.popleft()]
+            count = min(limit, 1 + len(self._pending) // max(1, idle))
+            while len(batch) < count and self._pending[0].kind == batch[0].kind:
+                batch.append(self._pending.popleft())
+            request_id = next(self._ids)
+            frames = [ticket.observation for ticket in batch]
+            if not link.send(wire.encode_request(request_id, frames, batch[0].settings)):
+                self._pending.extendleft(reversed(batch))
+                return
+            link.requests[request_id] = batch
+
+    def _settle(self, link: Connection, header: dict[str, Any], payload: memoryview) -> None:
+        batch = link.requests.pop(header["id"], None)
+        if batch is None:  # it was given up, and has been sent again
+            return
+        if header.get("status") == wire.BUSY:
+            self._pending.extendleft(reversed(batch))
+            self._pause_s = min(max(2 * self._pause_s, _BUSY_PAUSE_S[0]), _BUSY_PAUSE_S[1])
+            self._resume = self.now + self._pause_s
+            return
+        self._progress, self._pause_s = self.now, 0.0
+        results: Sequence[Estimate | HilError]
+        try:
+            results = wire.decode_reply(header, payload, len(batch))
+        except HilError as error:
+            results = [error] * len(batch)
+        for ticket, result in zip(batch, results, strict=True):
+            ticket.result = result
+
+    def _recall(self, link: Connection) -> None:
+        for batch in reversed(link.requests.values()):
+            for ticket in reversed(batch):
+                ticket.attempts += 1
+                if ticket.attempts < MAX_ATTEMPTS:
+                    self._pending.appendleft(ticket)
+                else:
+                    ticket.result = ServiceError(
+                        f"the service at {link.endpoint} went down {MAX_ATTEMPTS} times while it "
+                        "held this frame, which may be the cause. Check its log."
+                    )
+        link.requests.clear()
+        link.lost = False
+
+    def _check_patience(self) -> None:
+        links = self.connections
+        if any(link.up for link in links):
+            self._reachable = self.now
+            if self.now - self._progress > self._timeout_s:
+                cause = "stayed busy" if self._pause_s else "gave no result"
+                self._give_up(
+                    f"the service at {', '.join(link.endpoint for link in links)} {cause} for "
+                    f"{self._timeout_s:g} s. Check `hil-rx status`, or raise the timeout."
+                )
+            return
+        known = any(link.status for link in links)
+        patience_s = min(self._timeout_s, self._reconnect_s if known else _FIRST_CONTACT_S)
+        if self.now - self._reachable > patience_s:
+            self._give_up("\n".join(f"no service at {k.endpoint}: {k.trouble}." for k in links))
+
+    def _give_up(self, message: str) -> None:
+        error = ServiceError(message)
+        for link in self.connections:
+            self._pending.extend(itertools.chain.from_iterable(link.requests.values()))
+            link.requests.clear()
+        while self._pending:
+            self._pending.popleft().result = error
+        raise error
+
+    def close(self) -> None:
+        for link in self.connections:
+            link.close()
+        self._context.term()

@@ -1,0 +1,231 @@
+"""The service: one thread on the socket, and workers on every core."""
+
+import contextlib
+import functools
+import importlib.metadata
+import logging
+import os
+import socket
+import time
+from collections import deque
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import zmq
+
+from hil_receiver.checks import whole_number
+from hil_receiver.errors import HilError, InputError, ServiceError, unknown_name
+from hil_receiver.estimators.dispatch import METHODS, check_method, solve
+from hil_receiver.service import wire
+from hil_receiver.service.statistics import UNDELIVERED, Statistics
+from hil_receiver.service.workers import WorkerPool
+
+_log = logging.getLogger(__name__)
+_HANG_UP_BYTES = 2**27  # ZeroMQ drops the connection at this size; below it we can say why
+_SMALL_WORK = 2**24  # measurements × iterations: some 25 ms of Frank-Wolfe
+_SLOWNESS = {"frank-wolfe": 1, "bussgang": 1, "adaptive": 8}  # against Frank-Wolfe
+_NUMPY_SLOWNESS = 100
+_GRACE_S = 20.0
+_LOG_INTERVAL_S = 1.0
+
+_Route = list[bytes]
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Server:
+    """Binds at once, and serves during `run()`.
+
+    own_methods  the "file.py:function" methods that clients may name; no other code is loaded
+    secret_key   turns CURVE on, for the clients whose public keys are in `clients`
+    """
+
+    def __init__(
+        self,
+        endpoint: str,
+        workers: int | None = None,
+        own_methods: Sequence[str] = (),
+        secret_key: bytes | None = None,
+        clients: frozenset[bytes] = frozenset(),
+    ) -> None:
+        for name in own_methods:
+            check_method(name)
+        self.workers = (
+            usable_cores() if workers is None else whole_number("--workers", workers, 1, 256)
+        )
+        self._methods = list(dict.fromkeys([*METHODS, *own_methods]))
+        self._release = importlib.metadata.version("hil-receiver")
+        self._statistics = Statistics()
+        self._finished: deque[Callable[[], None]] = deque()
+        self._stop_by: float | None = None
+        self._logged = -_LOG_INTERVAL_S
+        with contextlib.ExitStack() as stack:
+            context = stack.enter_context(zmq.Context())
+            self._socket = stack.enter_context(context.socket(zmq.ROUTER))
+            if secret_key is not None:
+                stack.callback(_authenticate(context, clients).stop)
+                self._socket.curve_secretkey, self._socket.curve_server = secret_key, True
+            self._bind(endpoint)
+            self._bell, self._rope = map(stack.enter_context, socket.socketpair())
+            self._rope.setblocking(False)
+            self._resources = stack.pop_all()
+        # Two pools, so that small jobs never queue behind large ones.
+        self._small, self._large = WorkerPool(self.workers), WorkerPool(self.workers)
+
+    def _bind(self, endpoint: str) -> None:
+        router = self._socket
+        router.linger, router.router_mandatory, router.maxmsgsize = 1000, True, _HANG_UP_BYTES
+        router.rcvhwm, router.sndhwm, router.ipv6 = 8, 256, "[" in endpoint
+        router.tcp_keepalive = 1
+        try:
+            router.bind(endpoint)
+        except zmq.ZMQError as error:
+            raise ServiceError(
+                f"cannot listen at {endpoint}: {zmq.strerror(error.errno or 0)}. "
+                "Stop what is listening there, or choose another --bind."
+            ) from None
+        self.endpoint = router.getsockopt_string(zmq.LAST_ENDPOINT)
+
+    def stop(self) -> None:
+        """Finish the accepted work and leave `run()`; called again, leave at once. Signal-safe."""
+        self._stop_by = time.monotonic() + _GRACE_S if self._stop_by is None else 0.0
+        self._ring()
+
+    def run(self) -> None:
+        poller = zmq.Poller()
+        poller.register(self._socket, zmq.POLLIN)
+        poller.register(self._bell.fileno(), zmq.POLLIN)
+        with self._resources:
+            while not self._done():
+                for ready, _ in poller.poll(500 if self._stop_by is None else 20):
+                    if ready is self._socket:
+                        self._receive()
+                    else:
+                        self._bell.recv(4096)
+                while self._finished:
+                    self._finished.popleft()()
+        _log.info("stopped after %d frames", self._statistics.describe()["frames"])
+
+    def _done(self) -> bool:
+        if self._stop_by is None:
+            return False
+        drained = self._small.idle and self._large.idle and not self._finished
+        return drained or time.monotonic() > self._stop_by
+
+    def _ring(self) -> None:
+        with contextlib.suppress(OSError):  # already ringing, or closed
+            self._rope.send(b"!")
+
+    def _receive(self) -> None:
+        route, parts = [self._socket.recv()], 0
+        while True:
+            message, parts = self._socket.recv(copy=False), parts + 1
+            if not message.more:
+                break
+            if parts == 1 and not len(message):  # the delimiter that a REQ socket adds
+                route.append(b"")
+        request_id = None
+        try:
+            if parts != len(route) or len(message) > wire.MAX_MESSAGE_BYTES:
+                raise InputError(
+                    f"a request is one message part of at most {wire.MAX_MESSAGE_BYTES:,} bytes."
+                )
+            header, payload = wire.unpack(message.buffer, wire.MAX_HEADER_BYTES)
+            if header.get("id") is not None:
+                request_id = whole_number("id", header["id"], 0, 2**53)
+            if header.get("op") == "status":
+                self._send(
+                    route, wire.pack({"id": request_id, "status": wire.OK, **self._status()})
+                )
+            elif header.get("op") == "estimate":
+                self._accept(route, request_id, wire.decode_request(header, payload), len(message))
+            else:
+                raise InputError('"op" must be "estimate" or "status".')
+        except Exception as error:
+            self._refuse(route, request_id, *_blame(error))
+
+    def _accept(
+        self, route: _Route, request_id: int | None, request: wire.Request, size: int
+    ) -> None:
+        method = str(request.settings.method)
+        if method not in self._methods:
+            hint = " The service allows others with --allow-method." if ":" in method else ""
+            raise InputError(f"{unknown_name('method', method[:200], self._methods)}{hint}")
+        work = request.measurements * request.settings.max_iterations
+        small = method in METHODS and work * _SLOWNESS.get(method, _NUMPY_SLOWNESS) <= _SMALL_WORK
+        job = functools.partial(self._work, route, request_id, request, time.monotonic())
+        reply_size = 16 * len(request.noise_stds) * request.num_rx * request.training.num_tx
+        pool = self._small if small else self._large
+        if self._stop_by is not None:
+            self._refuse(route, request_id, wire.BUSY, "the service is stopping.")
+        elif not pool.offer(route[0], job, size + reply_size):
+            self._refuse(route, request_id, wire.BUSY, "the queue is full. Try again shortly.")
+
+    def _work(
+        self, route: _Route, request_id: int | None, request: wire.Request, received: float
+    ) -> None:
+        """Runs on a worker, which leaves the socket and the statistics to the main thread."""
+        try:
+            results = [solve(seen, request.settings) for seen in request.observations()]
+            reply = wire.encode_reply(request_id, results)
+            finish = functools.partial(self._answer, route, reply, len(results), received)
+        except BaseException as error:  # a user's method may even call sys.exit()
+            finish = functools.partial(self._refuse, route, request_id, *_blame(error))
+        self._finished.append(finish)
+        self._ring()
+
+    def _answer(self, route: _Route, reply: bytes, frames: int, received: float) -> None:
+        self._send(route, reply)
+        self._statistics.answered(frames, received)
+
+    def _refuse(self, route: _Route, request_id: int | None, status: str, message: str) -> None:
+        self._send(route, wire.encode_refusal(request_id, status, message))
+        self._count_error(status, message)
+
+    def _send(self, route: _Route, message: bytes) -> None:
+        try:
+            for part in route:
+                self._socket.send(part, zmq.SNDMORE | zmq.DONTWAIT)
+            self._socket.send(message, zmq.DONTWAIT)
+        except zmq.ZMQError:
+            self._count_error(UNDELIVERED, "a client left, or does not read its replies.")
+
+    def _count_error(self, kind: str, message: str) -> None:
+        self._statistics.errors[kind] += 1
+        self._statistics.last_error = message[:500]
+        if time.monotonic() - self._logged >= _LOG_INTERVAL_S:  # a flood must not fill the log
+            self._logged = time.monotonic()
+            _log.warning("%s (%d so far): %r", kind, self._statistics.errors[kind], message[:500])
+
+    def _status(self) -> dict[str, Any]:
+        pools = (self._small, self._large)
+        return {
+            "release": self._release,
+            "methods": self._methods,
+            "workers": self.workers,
+            "waiting": sum(pool.waiting for pool in pools),
+            "running": sum(pool.running for pool in pools),
+            **self._statistics.describe(),
+        }
+
+
+def _blame(error: BaseException) -> tuple[str, str]:
+    if isinstance(error, HilError):
+        return wire.INVALID if isinstance(error, InputError) else wire.FAILED, str(error)
+    return wire.FAILED, f"the service failed on this request: {type(error).__name__}: {error}"
+
+
+def _authenticate(context: Any, clients: frozenset[bytes]) -> Any:
+    """Without this, CURVE would admit anyone who knows the service's public key."""
+    from zmq.auth.thread import ThreadAuthenticator
+
+    class Listed:
+        def callback(self, _domain: str, key: bytes) -> bool:
+            return key in clients
+
+    authenticator = ThreadAuthenticator(context)
+    authenticator.start()
+    authenticator.configure_curve_callback("*", Listed())
+    return authenticator
