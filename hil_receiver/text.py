@@ -20,11 +20,15 @@ def read_text(path: Path, max_bytes: int) -> str:
     """Return a file's text with LF line ends, whatever encoding an editor saved it in."""
     try:
         with path.open("rb") as file:
-            too_large = path.stat().st_size > max_bytes
-            data = b"" if too_large else file.read(max_bytes + 1)
+            data = file.read(max_bytes + 1)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}. Check the path.") from None
-    if too_large or len(data) > max_bytes:
+    return decode_text(data, max_bytes, path)
+
+
+def decode_text(data: bytes, max_bytes: int, path: Path) -> str:
+    """Do the same for bytes that were read from `path`."""
+    if len(data) > max_bytes:
         raise InputError(f"{path} is larger than the limit of {max_bytes / 2**20:g} MiB for text.")
     text = _decode(data)
     if text is None or "\0" in text:

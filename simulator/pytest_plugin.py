@@ -1,1 +1,42 @@
-"""pytest fixtures for integration tests against the twin."""
+"""pytest fixtures for integration tests against the twin. pytest finds them by itself."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import pytest
+
+from hil_receiver import Client, Frame, Training, load_profile, open_bench
+from hil_receiver.service.local import local_service
+from simulator.channels.source import open_channels
+
+
+@pytest.fixture(scope="session")
+def hil_client() -> Iterator[Client]:
+    """A Client of an estimation service that runs in its own process, on loopback."""
+    with local_service() as endpoint, Client(endpoint) as client:
+        yield client
+
+
+@pytest.fixture
+def hil_twin() -> Callable[..., list[Frame]]:
+    """A function that returns frames from the twin: hil_twin(10, training, snr_db=5)."""
+    return _twin_frames
+
+
+def _twin_frames(
+    count: int,
+    training: Training | None = None,
+    *,
+    num_rx: int | None = None,
+    snr_db: float | None = None,
+    channels: str | None = None,
+    seed: int = 0,
+    profile: str = "twin",
+    overrides: Mapping[str, Any] | None = None,
+) -> list[Frame]:
+    source = open_channels(channels, num_rx, training.num_tx if training else None, seed=seed)
+    num_rx, num_tx = source.shape
+    training = training or Training.zadoff_chu(num_tx, 4 * num_tx)
+    bench_profile = load_profile(profile, overrides)
+    with open_bench(bench_profile, training, num_rx, snr_db=snr_db, seed=seed) as bench:
+        return [bench.measure(index, source[index]) for index in range(count)]

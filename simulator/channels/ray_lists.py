@@ -62,7 +62,9 @@ def channels_from_rays(table: NDArray[Any], num_rx: int, num_tx: int) -> Complex
     return np.array(
         [
             Rays(
-                np.exp(rays[:, _POWER_DBM] * np.log(10) / 20 + 1j * rays[:, _PHASE]).astype(complex),
+                np.exp(rays[:, _POWER_DBM] * np.log(10) / 20 + 1j * rays[:, _PHASE]).astype(
+                    complex
+                ),
                 np.radians(rays[:, _ARRIVAL_DEG]),
                 np.radians(rays[:, _DEPARTURE_DEG]),
             ).channel(num_rx, num_tx)

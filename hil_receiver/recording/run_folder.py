@@ -1,0 +1,193 @@
+"""The run folder, version 1.
+
+While a run lasts, each stack of channels grows as a .npy file, and a frame counts as done once its
+line is in frames.jsonl. `pack` then joins the stacks into estimates.npz.
+"""
+
+import contextlib
+import json
+import logging
+import sys
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from hil_receiver.errors import InputError
+from hil_receiver.recording.durable import GrowingFile, replacing
+from hil_receiver.recording.npy_stream import StackReader, StackWriter, npy_header, row_bytes
+from hil_receiver.run.info import RunInfo, check_version
+from hil_receiver.run.outcome import Outcome
+from hil_receiver.text import read_text
+
+_log = logging.getLogger(__name__)
+FORMAT_VERSION = 1
+INFO, FRAMES, ESTIMATES, REPORT = "run.json", "frames.jsonl", "estimates.npz", "report.html"
+MATLAB, SIGNS, SAMPLES = "estimates.mat", "capture.sigmf-meta", "samples.sigmf-meta"
+STACKS = ("H_hat", "H_true", "H_reference")
+_OURS = (
+    *(INFO, FRAMES, ESTIMATES, REPORT, MATLAB, SIGNS, SAMPLES),
+    *(name.replace("-meta", "-data") for name in (SIGNS, SAMPLES)),
+    *(f"{name}.npy" for name in STACKS),
+)
+_MAX_INFO_BYTES = _MAX_LINE_BYTES = 2**24
+
+
+def check_destination(path: Path, force: bool) -> None:
+    """Refuse, before any work is done, a place where a run cannot or may not be written."""
+    nearest = next(place for place in (path, *path.absolute().parents) if place.exists())
+    if not nearest.is_dir():
+        raise InputError(
+            f"{nearest} is a file, so --out cannot make a folder there. Choose another."
+        )
+    if not force and any((path / name).exists() for name in _OURS):
+        raise InputError(f"{path} already holds a run. Choose another --out, or pass --force.")
+
+
+@contextlib.contextmanager
+def exclusive(path: Path) -> Iterator[None]:
+    """Keep other commands from rewriting a folder while this one does."""
+    if sys.platform == "win32":  # where open files cannot be removed in any case
+        yield
+        return
+    import fcntl
+    import os
+
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(f"another run is writing to {path}. Wait for it to end.") from None
+        except OSError:
+            pass  # some network file systems have no locks
+        yield
+    finally:
+        os.close(descriptor)
+
+
+class RunWriter:
+    """Replaces any run in an existing folder, and leaves the user's other files alone."""
+
+    def __init__(self, path: Path, info: RunInfo) -> None:
+        self._path, self._shape, self._count = path, info.shape, 0
+        for name in _OURS:
+            (path / name).unlink(missing_ok=True)
+        with replacing(path / INFO) as file:
+            described = {"format_version": FORMAT_VERSION, "run": info.to_json()}
+            file.write(json.dumps(described, indent=2).encode() + b"\n")
+        self._lines = GrowingFile(path / FRAMES)
+        self._stacks = {"H_hat": StackWriter(path / "H_hat.npy", info.shape)}
+
+    def append(self, outcome: Outcome) -> None:
+        rows = (outcome.channel, outcome.frame.truth, outcome.frame.reference)
+        try:
+            for name, row in zip(STACKS, rows, strict=True):
+                if row is not None and name not in self._stacks:
+                    self._stacks[name] = StackWriter(self._path / f"{name}.npy", self._shape)
+                stack = self._stacks.get(name)
+                while stack is not None and stack.count <= self._count:
+                    stack.append(row if stack.count == self._count else None)
+            self._lines.append(json.dumps(outcome.record).encode() + b"\n")
+        except OSError:
+            for stack in self._stacks.values():
+                with contextlib.suppress(OSError):
+                    stack.cut(self._count)
+            raise
+        self._count += 1
+
+    def close(self) -> None:
+        for stack in self._stacks.values():
+            stack.close()
+        self._lines.close()
+
+
+class RunFolder:
+    """Reads a finished run, or what is whole of one that was cut short."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        if not (path / INFO).is_file():
+            raise InputError(f"{path} is not a run folder: it has no {INFO}. Name a run's --out.")
+        try:
+            stored = dict(json.loads(read_text(path / INFO, _MAX_INFO_BYTES)))
+        except (ValueError, TypeError, RecursionError) as error:
+            raise InputError(
+                f"{path / INFO} is damaged ({error}). Restore it from a copy."
+            ) from None
+        check_version(stored.get("format_version"), FORMAT_VERSION, path)
+        self.info = RunInfo.from_json(stored.get("run"), path / INFO)
+
+        lines = sum(1 for _ in self._lines())
+        with self.stacks() as stacks:
+            self.count = min(lines, stacks["H_hat"].count)
+        with (path / FRAMES).open("rb") as file:
+            if sum(1 for line in file if line.strip()) > self.count:
+                _log.warning("%s is cut short or damaged after %d frames.", path, self.count)
+
+    def records(self) -> Iterator[dict[str, Any]]:
+        """Yield the lines of frames.jsonl. Line k describes row k of each stack."""
+        return (record for _, record in zip(range(self.count), self._lines(), strict=False))
+
+    def _lines(self) -> Iterator[dict[str, Any]]:
+        with (self.path / FRAMES).open("rb") as file, contextlib.suppress(ValueError):
+            while line := file.readline(_MAX_LINE_BYTES):
+                if line.strip():
+                    yield _checked_record(json.loads(line))
+
+    @contextlib.contextmanager
+    def stacks(self) -> Iterator[dict[str, StackReader]]:
+        """Yield the stacks by name, from estimates.npz or from an unpacked run's .npy files."""
+        packed, shape = self.path / ESTIMATES, self.info.shape
+        try:
+            with contextlib.ExitStack() as files:
+                found = {}
+                archive = files.enter_context(zipfile.ZipFile(packed)) if packed.exists() else None
+                for name in STACKS:
+                    loose = self.path / f"{name}.npy"
+                    if archive is not None and loose.name in archive.namelist():
+                        member = files.enter_context(archive.open(loose.name))
+                        found[name] = StackReader(
+                            member, archive.getinfo(loose.name).file_size, shape
+                        )
+                    elif name == "H_hat" or (loose.exists() and loose.stat().st_size):
+                        file = files.enter_context(loose.open("rb"))
+                        found[name] = StackReader(file, loose.stat().st_size, shape)
+                yield found
+        except InputError:
+            raise
+        except (zipfile.BadZipFile, ValueError, EOFError, FileNotFoundError) as error:
+            raise InputError(
+                f"the estimates in {self.path} are missing or damaged ({error}).\n"
+                "Restore them from a copy, or replay the folder's recording."
+            ) from None
+
+    def pack(self) -> None:
+        """Join the .npy files into estimates.npz, a row at a time, and then remove them."""
+        shape = self.info.shape
+        if not (self.path / ESTIMATES).exists():
+            with (
+                self.stacks() as stacks,
+                replacing(self.path / ESTIMATES) as file,
+                zipfile.ZipFile(file, "w") as archive,
+            ):
+                for name, stack in stacks.items():
+                    with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                        member.write(npy_header(self.count, shape))
+                        for k in range(self.count):
+                            member.write(row_bytes(stack[k] if k < stack.count else None, shape))
+            for name in STACKS:
+                (self.path / f"{name}.npy").unlink(missing_ok=True)
+
+
+_TEXT_FIELDS = {"status": str, "multibit_steps": list, "warnings": list, "paths": list}
+
+
+def _checked_record(record: Any) -> dict[str, Any]:
+    """A damaged line can still be JSON."""
+    if not isinstance(record, dict) or not {"frame", *_TEXT_FIELDS} <= record.keys():
+        raise ValueError("not a frame's record")
+    for name, value in record.items():
+        if not isinstance(value, _TEXT_FIELDS.get(name) or (int | float | None)):
+            raise ValueError(f"{name} has the wrong type")
+    return record

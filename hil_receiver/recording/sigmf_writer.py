@@ -1,0 +1,62 @@
+"""SigMF pairs that are valid after every frame."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hil_receiver.arrays import ComplexArray
+from hil_receiver.recording.durable import GrowingFile
+
+_COMPONENTS = {"ci8": "i1", "ci16_le": "<i2"}
+
+
+class SigmfWriter:
+    """The `sigmf` package builds and checks the metadata; each capture segment is then appended
+    in place, since rewriting the whole file for every frame would take ever longer.
+    """
+
+    def __init__(
+        self, meta_path: Path, datatype: str, channels: int, fields: dict[str, Any]
+    ) -> None:
+        import sigmf
+
+        described = sigmf.SigMFFile(
+            global_info={
+                "core:datatype": datatype,
+                "core:num_channels": channels,
+                "core:recorder": "hil-receiver",
+                "core:extensions": [{"name": "hil", "version": "1.0.0", "optional": True}],
+                **fields,
+            }
+        )
+        described.validate()
+        head = json.dumps(json.loads(described.dumps())["global"], indent=2)
+        opening = f'{{\n"global": {head},\n"annotations": [],\n"captures": ['
+        self._component = np.dtype(_COMPONENTS[datatype])
+        self._data = GrowingFile(meta_path.with_suffix(".sigmf-data"))
+        self._meta = GrowingFile(meta_path, opening.encode(), b"\n]}\n")
+        self._separator = "\n"
+        self._samples = 0
+
+    def append(self, samples: ComplexArray, fields: dict[str, Any]) -> None:
+        """Add samples [channels, n] as one capture segment, or raise OSError and add nothing."""
+        limits = np.iinfo(self._component)
+        parts = np.ascontiguousarray(samples.T, np.complex64).view(np.float32)
+        segment = json.dumps({"core:sample_start": self._samples, **fields})
+        before = self._data.length
+        self._data.append(
+            parts.round().clip(limits.min, limits.max).astype(self._component).tobytes()
+        )
+        try:
+            self._meta.append((self._separator + segment).encode())
+        except OSError:
+            self._data.cut(before)
+            raise
+        self._separator = ",\n"
+        self._samples += samples.shape[1]
+
+    def close(self) -> None:
+        self._data.close()
+        self._meta.close()

@@ -1,0 +1,1 @@
+"""A run: frames in, estimates out, in order and in constant memory."""

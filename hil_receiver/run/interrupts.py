@@ -1,0 +1,53 @@
+"""Holds Ctrl-C back while a frame is half written."""
+
+import contextlib
+import signal
+import threading
+from collections.abc import Iterator
+from types import FrameType
+from typing import Any, Self
+
+_SIGNALS = [getattr(signal, n) for n in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, n)]
+
+
+class Interrupts:
+    """Inside this context, a signal's handler runs only within `allowed()`, or on the way out."""
+
+    def __init__(self) -> None:
+        self._handlers: dict[int, Any] = {}
+        self._held: int | None = None
+        self._open = False
+
+    def __enter__(self) -> Self:
+        if threading.current_thread() is threading.main_thread():
+            for number in _SIGNALS:
+                if callable(signal.getsignal(number)):
+                    self._handlers[number] = signal.signal(number, self._receive)
+        return self
+
+    def __exit__(self, kind: object, *_: object) -> None:
+        for number, handler in self._handlers.items():
+            signal.signal(number, handler)
+        if kind is None:
+            self.check()
+
+    def check(self) -> None:
+        """Act now on a signal that was held back."""
+        number, self._held = self._held, None
+        if number is not None:
+            self._handlers[number](number, None)
+
+    @contextlib.contextmanager
+    def allowed(self) -> Iterator[None]:
+        self._open = True
+        try:
+            self.check()
+            yield
+        finally:
+            self._open = False
+
+    def _receive(self, number: int, _frame: FrameType | None) -> None:
+        self._held = number
+        if self._open:
+            self._open = False  # a second signal must not break into the radio's clean-up
+            self.check()

@@ -1,0 +1,118 @@
+"""The loop of a run: capture the next frame while the service estimates the last ones."""
+
+import contextlib
+import math
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+from hil_receiver.errors import HilError
+from hil_receiver.frames import Frame
+from hil_receiver.run.info import RunInfo
+from hil_receiver.run.interrupts import Interrupts
+from hil_receiver.run.outcome import Outcome
+from hil_receiver.service.client import Client
+
+_MOST_IN_FLIGHT, _MEASUREMENTS_IN_FLIGHT = 64, 2**21
+_LIVE_IN_FLIGHT = _LIVE_WAITING = 8
+_POLL_S, _DRAIN_S, _SLOW_CAPTURE_S = 0.1, 2.0, 0.02
+
+
+@dataclass
+class _Slot:
+    frame: Frame
+    ticket: Any = None
+
+
+class Pipeline:
+    """Delivers one Outcome for every frame, in order.
+
+    A source that `can_wait` is paused while the service is behind. Any other keeps being read,
+    and its oldest unsent frames are delivered as dropped.
+    """
+
+    def __init__(
+        self, client: Client, info: RunInfo, deliver: Callable[[Outcome], None], can_wait: bool
+    ) -> None:
+        self._client, self._info, self._deliver, self._can_wait = client, info, deliver, can_wait
+        fitting = _MEASUREMENTS_IN_FLIGHT // (info.num_rx * info.training.num_pilots)
+        self._window = max(2, min(fitting, _MOST_IN_FLIGHT if can_wait else _LIVE_IN_FLIGHT))
+        self._slots: deque[_Slot] = deque()
+        self._unsent: deque[_Slot] = deque()
+        self._in_flight = 0
+        self._broken = False  # an exchange with the service ended in an error
+
+    def run(self, frames: Iterator[Frame], captured: Callable[[Frame], None]) -> None:
+        """Run to the end of `frames`. `captured` sees each frame before it is estimated."""
+        with Interrupts() as interrupts:
+            try:
+                while True:
+                    started = time.monotonic()
+                    with interrupts.allowed():
+                        frame = next(frames, None)
+                    if frame is None:
+                        break
+                    captured(frame)
+                    self._add(frame)
+                    self._keep_up(time.monotonic() - started, interrupts)
+                self._wait_until(0, interrupts)
+            except (KeyboardInterrupt, HilError):
+                # Frames already captured are worth a short wait, unless the service is the cause.
+                if not self._broken:
+                    with contextlib.suppress(HilError):
+                        self._wait_until(0, interrupts, _DRAIN_S)
+                raise
+
+    def _add(self, frame: Frame) -> None:
+        slot = _Slot(replace(frame, samples=None) if frame.samples is not None else frame)
+        self._slots.append(slot)
+        if frame.observation is not None:
+            self._unsent.append(slot)
+        if len(self._unsent) > _LIVE_WAITING:
+            oldest = self._unsent.popleft()
+            oldest.frame = Frame(oldest.frame.index, None, oldest.frame.link)
+
+    def _keep_up(self, capture_s: float, interrupts: Interrupts) -> None:
+        self._advance(0)
+        if not self._can_wait:
+            return
+        if len(self._slots) >= self._window:
+            self._wait_until(self._window // 2, interrupts)
+        elif capture_s > _SLOW_CAPTURE_S:  # show this result before the next long capture
+            self._wait_until(0, interrupts, capture_s / 10)
+
+    def _wait_until(self, left: int, interrupts: Interrupts, limit_s: float = math.inf) -> None:
+        deadline = time.monotonic() + limit_s
+        while len(self._slots) > left and (remaining := deadline - time.monotonic()) > 0:
+            interrupts.check()
+            self._advance(min(_POLL_S, remaining))
+
+    def _advance(self, wait_s: float) -> None:
+        """Send what the window has room for, and deliver what is ready."""
+        self._broken = True
+        while self._slots:
+            self._send()
+            slot, estimate = self._slots[0], None
+            if slot.frame.observation is not None:
+                estimate = self._client._collect(slot.ticket, wait_s)
+                if estimate is None:
+                    break
+                self._in_flight -= 1
+            self._slots.popleft()
+            wait_s = 0
+            self._deliver(Outcome(slot.frame, estimate))
+        self._broken = False
+
+    def _send(self) -> None:
+        override = self._info.noise_std
+        while self._unsent and self._in_flight < self._window:
+            slot = self._unsent[0]
+            observation = slot.frame.observation
+            assert observation is not None
+            if override is not None:
+                observation = observation.with_noise_std(None if override == "auto" else override)
+            slot.ticket = self._client._submit(observation, self._info.settings)
+            self._unsent.popleft()
+            self._in_flight += 1
