@@ -21,12 +21,12 @@ def sample_cyclic(period: ComplexArray, times: RealArray) -> ComplexArray:
     reach = np.pi / 2 * float(np.abs(rest).max())
     if shared == 0 and reach < _INTERPOLATION_ERROR:
         return period.take(at, axis=1)
-    turns = 2j * np.pi * np.fft.fftfreq(period.shape[1])
-    spectrum = np.fft.fft(period) * np.exp(turns * shared).astype(np.complex64)
-    terms, error = [np.fft.ifft(spectrum)], reach
+    radians = (2 * np.pi * np.fft.fftfreq(period.shape[1])).astype(np.float32)
+    spectrum = np.fft.fft(period, norm="ortho") * _phasors(radians * float(shared))
+    terms, error = [np.fft.ifft(spectrum, norm="ortho")], reach
     while error > _INTERPOLATION_ERROR:
-        spectrum *= (turns / len(terms)).astype(np.complex64)
-        terms.append(np.fft.ifft(spectrum))
+        spectrum *= radians * (1j / len(terms))
+        terms.append(np.fft.ifft(spectrum, norm="ortho"))
         error *= reach / len(terms)
     total = terms.pop().take(at, axis=1)
     for term in reversed(terms):
@@ -42,10 +42,7 @@ def oscillator(
     cycles = offset * times
     if linewidth:
         cycles += np.cumsum(rng.standard_normal(len(times))) * np.sqrt(linewidth / (2 * np.pi))
-    phases = (2 * np.pi * (cycles - np.rint(cycles))).astype(np.float32)
-    turn = np.empty(len(times), np.complex64)
-    turn.real, turn.imag = np.cos(phases), np.sin(phases)
-    return turn
+    return _phasors((2 * np.pi * (cycles - np.rint(cycles))).astype(np.float32))
 
 
 def iq_imbalance(samples: ComplexArray, gain_db: float, phase_deg: float) -> ComplexArray:
@@ -69,3 +66,10 @@ def digitize(samples: ComplexArray, counts: int = ADC_COUNTS) -> RealArray:
     """Return I and Q side by side as whole numbers from −counts to counts − 1. Full scale is ±1."""
     parts = np.ascontiguousarray(samples, np.complex64).view(np.float32) * counts
     return np.clip(np.rint(parts, out=parts), -counts, counts - 1, out=parts)
+
+
+def _phasors(radians: RealArray) -> ComplexArray:
+    """Return exp(j·radians). Float32 cos and sin are vectorised, and a complex exp is not."""
+    phasors = np.empty(len(radians), np.complex64)
+    phasors.real, phasors.imag = np.cos(radians), np.sin(radians)
+    return phasors

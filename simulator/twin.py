@@ -34,8 +34,8 @@ class Twin:
         self._comparator_offsets = np.exp(2j * np.pi * rng.random((request.rx_chains, 1)))
         self._waveform = np.zeros((request.tx_chains, 1), np.complex64)
         self._held: tuple[int, ComplexArray] | None = None
-        self.set_scene(0, np.eye(request.rx_chains, request.tx_chains, dtype=complex), 0.0)
-        self._held = None
+        self._channel: ComplexArray = np.eye(request.rx_chains, request.tx_chains, dtype=complex)
+        self._noise_std, self._rng = 0.0, rng
 
     def set_scene(self, index: int, channel: ComplexArray, noise_std: float) -> ComplexArray:
         """Prepare frame `index`, and return the channel that is in force halfway through it.

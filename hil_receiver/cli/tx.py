@@ -111,8 +111,9 @@ def _transmit(
     _, chains = profile.chains(layout.num_rx, layout.training.num_tx)
     with closing(Rig(profile, args.uri, 0, chains)) as rig:
         rig.transmitter.transmit(next(waveforms))
-        carrier_mhz = rig.settings()["carrier_hz"] / 1e6
-        print(f"transmitting at {carrier_mhz:.3f} MHz. Ctrl-C stops it.")
+        carrier_hz = rig.settings().get("carrier_hz")
+        where = f" at {carrier_hz / 1e6:.3f} MHz" if carrier_hz else ""
+        print(f"transmitting{where}. Ctrl-C stops it.")
         print(f"Receive with: --listen {flags}", flush=True)
         now = time.monotonic()
         end, change = now + (args.seconds or math.inf), now + (args.dwell or math.inf)

@@ -21,7 +21,7 @@ FORMAT = "hil-receiver calibration"
 FORMAT_VERSION = 1
 # A chain's response moves with each of these. The values are how far a read-back may stray.
 _TOLERANCES = {"carrier_hz": 100.0, "sample_rate_hz": 100.0, "rx_gain_db": 0.1, "tx_gain_db": 0.1}
-_WORST_FIT_DB = -15.0
+_WORST_FIT_DB = -20.0
 _WIDEST_SPREAD_DB = 20.0
 _log = logging.getLogger(__name__)
 

@@ -74,7 +74,7 @@ class Capture:
     def sight(self, raw: ComplexArray, span: int | None = None) -> Sighting:
         """Look for a frame that starts in the first `span` samples; by default, in one period."""
         one_bit = is_one_bit(raw)
-        centred = quantize(raw) if one_bit else raw - raw.mean(axis=1, keepdims=True)
+        centred = raw if one_bit else raw - raw.mean(axis=1, keepdims=True)
         return Sighting(raw, centred, one_bit, span, self._synchroniser.find(centred, span))
 
     def sighted_frame(
@@ -112,13 +112,9 @@ class Capture:
                 "dither was added. Raise tx_gain_db, or remove attenuation"
             )
             return samples, level.noise_std, noted(link, warning=worse)
-        rng = np.random.default_rng([self.seed, _DITHER_STREAM, index])
+        rng = np.random.Generator(np.random.SFC64([self.seed, _DITHER_STREAM, index]))  # fastest
         noise_std = noise_std_at(self.snr_db)
-        return (
-            samples + level.dither(noise_std, samples.shape, rng),
-            noise_std,
-            noted(link, "dither"),
-        )
+        return level.dithered(samples, noise_std, rng), noise_std, noted(link, step="dither")
 
     def reference(self, received: ComplexArray) -> ComplexArray | None:
         """Return the calibrated least-squares channel of 12-bit pilots, at the nominal norm."""

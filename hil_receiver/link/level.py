@@ -35,12 +35,14 @@ class Level:
     def snr_db(self) -> float:
         return min(0.0 - decibels(self.noise_std**2), 200.0)
 
-    def dither(
-        self, noise_std: float, shape: tuple[int, ...], rng: np.random.Generator
+    def dithered(
+        self, samples: ComplexArray, noise_std: float, rng: np.random.Generator
     ) -> ComplexArray:
-        """Return the noise that the link lacks for the paper's σ to be `noise_std`."""
+        """Return `samples` with the noise that they lack for the paper's σ to be `noise_std`."""
         lacking = max((self.amplitude * noise_std) ** 2 - self.noise**2, 0.0)
-        return complex_noise(rng, shape, math.sqrt(lacking))
+        noisy = complex_noise(rng, samples.shape, math.sqrt(lacking))
+        noisy += samples
+        return noisy
 
 
 def complex_noise(rng: np.random.Generator, shape: tuple[int, ...], std: float) -> ComplexArray:

@@ -2,10 +2,11 @@
 
 import os
 
-from hil_receiver.checks import check_size
+from hil_receiver.checks import check_size, whole_number
 from hil_receiver.errors import InputError
 from hil_receiver.link.calibration import Calibration
 from hil_receiver.link.layout import BareLayout, FrameLayout
+from hil_receiver.observation import noise_std_at
 from hil_receiver.radios.profile import Profile
 from hil_receiver.training import Training
 
@@ -24,6 +25,15 @@ def plan_layout(profile: Profile, training: Training, num_rx: int) -> BareLayout
         return BareLayout(training, num_rx, serial)
     frame = profile.frame
     return FrameLayout(training, num_rx, serial, frame.preamble_root, frame.oversampling)
+
+
+def plan_snr_db(profile: Profile, snr_db: float | None, seed: int) -> float | None:
+    """Return the SNR asked for, or else the profile's. Refuse a bad one, or a bad seed, now."""
+    whole_number("seed", seed, 0, 2**63 - 1)
+    if snr_db is None:
+        return profile.snr_db
+    noise_std_at(snr_db)
+    return snr_db
 
 
 def plan_calibration(profile: Profile, path: str | os.PathLike[str] | None) -> Calibration | None:

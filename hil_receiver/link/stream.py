@@ -9,12 +9,13 @@ from dataclasses import replace
 import numpy as np
 
 from hil_receiver.arrays import ComplexArray
+from hil_receiver.checks import real_number
 from hil_receiver.errors import InputError
 from hil_receiver.frames import Frame
 from hil_receiver.link.capture import Capture, noted
 from hil_receiver.link.layout import GUARD, PREAMBLE, FrameLayout
 from hil_receiver.link.level import peak
-from hil_receiver.link.plan import plan_calibration, plan_layout
+from hil_receiver.link.plan import plan_calibration, plan_layout, plan_snr_db
 from hil_receiver.link.resample import Resampler
 from hil_receiver.link.sync import CUT_SHORT, Lock
 from hil_receiver.radios.profile import Profile
@@ -50,8 +51,8 @@ def find_frames(
             "Name the profile that the transmitter used, such as pluto_cable."
         )
     own_rate_hz = profile.radio.sample_rate_hz
-    rate_hz = sample_rate_hz or own_rate_hz
-    snr_db = profile.snr_db if snr_db is None else snr_db
+    rate_hz = real_number("the sample rate", sample_rate_hz or own_rate_hz, 0)
+    snr_db = plan_snr_db(profile, snr_db, seed)
     capture = Capture(layout, rate_hz, snr_db, seed, assisted_sync, scaled=False)
     if chains := plan_calibration(profile, calibration):
         chains.check(profile.bench.wiring, (num_rx, training.num_tx), {})

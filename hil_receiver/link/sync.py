@@ -5,7 +5,7 @@ The synchroniser is given signs, or 12-bit samples when assisted, and treats bot
 1. Detect. The turns between preamble symbols do not depend on the carrier offset, so one
    correlation finds the start.
 2. Confirm. An FFT of the preamble with its symbols removed peaks at the carrier offset. The share
-   of the preamble's energy in that peak is the lock score.
+   of the preamble's energy in that peak, on the best chain, is the lock score.
 3. Track. Each anchor, a known run of symbols, gives a time and a phase; see tracking.py.
 """
 
@@ -17,7 +17,7 @@ from hil_receiver.arrays import ComplexArray, IntArray, RealArray
 from hil_receiver.link.layout import GUARD, IF_CYCLES, PREAMBLE, FrameLayout
 from hil_receiver.link.tracking import Anchors
 
-LOCK_THRESHOLD = 0.12  # noise, tones and other roots score under 0.07; a frame at −10 dB, 0.4
+LOCK_THRESHOLD = 0.12  # noise, tones and other roots score under 0.09; a frame at −10 dB, 0.4
 _CLOCK_ERROR = 40e-6  # a clock offset that is less certain than this says nothing of a crystal
 _PADDING = 4
 
@@ -90,9 +90,7 @@ class Synchroniser:
         score, offset, gains = self._confirm(baseband, start)
         if not score >= LOCK_THRESHOLD:
             return Miss(score, NO_PREAMBLE)
-        weights = gains.conj() * np.exp(1j * np.angle(gains[0])) / np.linalg.norm(gains)
-        combined = (weights.astype(np.complex64)[:, None] * baseband).sum(axis=0)
-        return self._track(combined, start, offset, score)
+        return self._track(_combined(baseband, gains), start, offset, score)
 
     def _detect(self, baseband: ComplexArray, span: int) -> int:
         half = self._half
@@ -106,7 +104,8 @@ class Synchroniser:
             template = np.zeros(2 * PREAMBLE - 2, np.complex64)
             template[::2] = self.layout.preamble_steps
             self._step_spectra[size] = np.fft.fft(template, size).conj()
-        match = np.abs(np.fft.ifft(np.fft.fft(steps, size) * self._step_spectra[size])[:count])
+        spectrum = np.fft.fft(steps, size, norm="ortho")  # without a norm, NumPy goes to float64
+        match = np.abs(np.fft.ifft(spectrum * self._step_spectra[size])[:count])
         # Against the energy under the template, so that a burst of interference does not win.
         energy = np.cumsum(np.append(0, np.abs(steps) ** 2), dtype=float)
         under = energy[2 * PREAMBLE - 3 :][:count] - energy[:count]
@@ -117,7 +116,7 @@ class Synchroniser:
         stripped = baseband[:, start + self._lead :][:, : self._preamble.size] * self._preamble
         halves = _block_sums(stripped, self._half)
         size = _PADDING * halves.shape[1]
-        power = (np.abs(np.fft.fft(halves, size)) ** 2).sum(axis=0)
+        power = (np.abs(np.fft.fft(halves, size, norm="ortho")) ** 2).sum(axis=0)
         peak = int(np.argmax(power))
         before, at, after = (float(power[(peak + k) % size]) for k in (-1, 0, 1))
         if not 2 * at > before + after:
@@ -127,7 +126,8 @@ class Synchroniser:
         ) % 1 - 0.5
         symbols = _block_sums(halves * np.exp(-2j * np.pi * cycles * np.arange(2 * PREAMBLE)), 2)
         gains = symbols.sum(axis=1)
-        score = np.vdot(gains, gains).real / (PREAMBLE * np.vdot(symbols, symbols).real)
+        energies = PREAMBLE * (np.abs(symbols) ** 2).sum(axis=1)
+        score = np.max(np.abs(gains) ** 2 / (energies + 1e-3 * energies.max()))
         return float(score), cycles / self._half, gains
 
     def _track(
@@ -149,6 +149,14 @@ class Synchroniser:
         return Lock(
             score, centres, indices, phases, carrier_offset, clock_offset if known else None
         )
+
+
+def _combined(baseband: ComplexArray, gains: ComplexArray) -> ComplexArray:
+    """Add the chains in proportion to their gains, in phase with the first."""
+    if len(gains) == 1:
+        return baseband[0]
+    weights = gains.conj() * np.exp(1j * np.angle(gains[0])) / np.linalg.norm(gains)
+    return weights.astype(np.complex64) @ baseband
 
 
 def _block_sums(values: ComplexArray, length: int) -> ComplexArray:

@@ -134,6 +134,8 @@ def _fades(strengths: RealArray, variance: float) -> bool:
 def _jumps(times: RealArray, angles: RealArray, variance: float) -> bool:
     """Whether one phase step stands out, as it does after too few lost samples to hide a marker."""
     steps, root_gaps = np.abs(np.diff(angles)), np.sqrt(np.diff(times))
+    if steps.max() <= _SMALLEST_JUMP:
+        return False
     usual = np.maximum(1.5 * np.median(steps / root_gaps) * root_gaps, (2 * variance) ** 0.5)
     return bool((steps > np.maximum(6 * usual, _SMALLEST_JUMP)).any())
 

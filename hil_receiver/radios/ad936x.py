@@ -58,6 +58,7 @@ class Tuner:
 
     def tune(self, asked: RadioSettings, coherent: bool) -> None:
         """Set everything but the transmit gain, which waits until there is a waveform."""
+        assert asked.carrier_hz is not None  # load_profile sees to that
         self._set_rate(asked.sample_rate_hz)
         bandwidth_hz = asked.bandwidth_hz or min(asked.sample_rate_hz, _WIDEST_HZ)
         sides = [("tx", True)] * bool(self._tx_chains) + [("rx", False)] * bool(self._rx_chains)

@@ -11,7 +11,6 @@ from hil_receiver.frames import Frame
 from hil_receiver.link.calibration import Calibration
 from hil_receiver.link.capture import Capture
 from hil_receiver.link.transmitter import Burst, array_burst, synthetic_burst
-from hil_receiver.metrics import normalize
 from hil_receiver.observation import noise_std_at
 from hil_receiver.radios.rig import Rig
 
@@ -66,7 +65,9 @@ class Bench:
         return self.measure(index, self._plain_channel())
 
     def _plain_channel(self) -> ComplexArray:
-        return normalize(np.eye(self.layout.num_rx, self.layout.training.num_tx, dtype=complex))
+        """Return a chirp: every entry has unit gain, and no training makes it peak."""
+        steps = np.add.outer(np.arange(self.layout.num_rx), np.arange(self.layout.training.num_tx))
+        return np.exp(1j * steps**2)
 
     def _receive(self, index: int, noise_std: float | None = None) -> Frame:
         samples = self.rig.receive(self.layout.capture_length)

@@ -3,11 +3,9 @@
 import os
 from collections.abc import Sequence
 
-from hil_receiver.checks import whole_number
 from hil_receiver.errors import InputError
 from hil_receiver.link.capture import Capture
-from hil_receiver.link.plan import plan_calibration, plan_layout
-from hil_receiver.observation import noise_std_at
+from hil_receiver.link.plan import plan_calibration, plan_layout, plan_snr_db
 from hil_receiver.radios.bench import ArrayBench, Bench, SyntheticBench, TwinBench
 from hil_receiver.radios.profile import Profile
 from hil_receiver.radios.rig import Rig
@@ -42,10 +40,7 @@ def open_bench(
 
     `snr_db`, `uris` and `calibration` default to the profile's.
     """
-    snr_db = profile.snr_db if snr_db is None else snr_db
-    if snr_db is not None:
-        noise_std_at(snr_db)  # refuse a bad value before a radio is touched
-    whole_number("seed", seed, 0, 2**63 - 1)
+    snr_db = plan_snr_db(profile, snr_db, seed)
     listen = listen or profile.radio.stream
     kind = _bench_class(profile, listen)
     layout = plan_layout(profile, training, num_rx)

@@ -73,10 +73,8 @@ def _radio(bench: Bench) -> Iterator[Finding]:
         firmware = f", firmware {radio['firmware']}" if radio.get("firmware") else ""
         yield Finding("radio", f"{radio.get('model', radio['backend'])}{firmware}")
     yield Finding("channels", f"{rig.tx_chains} transmit and {rig.rx_chains} receive in use")
-    parts = [
-        f"{settings['carrier_hz'] / 1e6:.3f} MHz",
-        f"{settings['sample_rate_hz'] / 1e6:g} MS/s",
-    ]
+    parts = [f"{settings['carrier_hz'] / 1e6:.3f} MHz"] if "carrier_hz" in settings else []
+    parts.append(f"{settings['sample_rate_hz'] / 1e6:g} MS/s")
     for side in ("tx", "rx"):
         if f"{side}_gain_db" in settings:
             parts.append(f"{side.upper()} gain {settings[f'{side}_gain_db']:g} dB")

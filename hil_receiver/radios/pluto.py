@@ -125,13 +125,18 @@ class Pluto:
 
     def _claim_transmitter(self) -> None:
         """Open the buffer before changing anything: if another program holds it, leave it be."""
-        zeros = np.zeros((self._request.tx_chains, 64), complex)
-        self._device.tx(zeros[0] if len(zeros) == 1 else list(zeros))
+        iio, _ = load_libraries()
+        core = self._device.ctx.find_device(TX_CORES[0])
+        for index in range(2 * self._request.tx_chains):
+            core.find_channel(f"voltage{index}", True).enabled = True
+        claim = iio.Buffer(
+            core, 64, True
+        )  # pyadi-iio's tx() would mute the DAC before it found out
         self._owns_tx = True
         unwind_on_termination()
         atexit.register(self.close)
         silence(self._device.ctx)
-        self._device.tx_destroy_buffer()
+        del claim
 
     def _driver_for(self, context: Any) -> Any:
         _, adi = load_libraries()

@@ -174,7 +174,7 @@ def _unknown_key(name: str) -> InputError:
 def _check_combination(profile: Profile) -> None:
     bench, radio, frame = profile.bench, profile.radio, profile.frame
     switched = bench.wiring == "switched"
-    if bench.radios > 2 or (bench.radios == 2 and switched):
+    if bench.radios > 2 or (bench.radios == 2 and bench.wiring != "synthetic"):
         raise InputError(
             f"{bench.radios} free-running radios cannot form one array: each has its own "
             "oscillator and sample clock, so their phases drift apart within a frame.\n"
@@ -182,6 +182,8 @@ def _check_combination(profile: Profile) -> None:
         )
     if bench.wiring != "synthetic" and not profile.is_twin and not (bench.num_rx and bench.num_tx):
         raise InputError(f"wiring {bench.wiring!r} needs num_rx and num_tx in [bench].")
+    if radio.backend == "pluto" and radio.carrier_hz is None:
+        raise InputError("say where to transmit, as in carrier_hz = 2.4e9 under [radio].")
     if frame.oversampling % 2:
         raise InputError(f"frame.oversampling must be even, not {frame.oversampling}.")
     if not frame.preamble and (switched or radio.stream or radio.backend == "pluto"):

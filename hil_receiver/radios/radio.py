@@ -87,11 +87,9 @@ def read_samples(radio: Radio, chains: int, num_samples: int, least: int) -> Com
 def read_settings(radio: Radio, profile: Profile) -> dict[str, Any]:
     """Return the radio's settings as read back, or as asked for where it cannot tell."""
     asked = profile.radio
-    settings = {
-        "backend": asked.backend,
-        "carrier_hz": asked.carrier_hz,
-        "sample_rate_hz": asked.sample_rate_hz,
-    }
+    settings = {"backend": asked.backend, "sample_rate_hz": asked.sample_rate_hz}
+    if asked.carrier_hz is not None:
+        settings["carrier_hz"] = asked.carrier_hz
     return settings | getattr(radio, "settings", dict)()
 
 

@@ -102,7 +102,7 @@ class RadioSettings:
 
     backend: str = _key("pluto", _text)
     uri: tuple[str, ...] = _key((), _texts)
-    carrier_hz: float = _hertz(2.4e9, 1e5, 1e12)
+    carrier_hz: float | None = _hertz(None, 1e5, 1e12)
     sample_rate_hz: float = _hertz(4e6, 1e3, 1e11)
     bandwidth_hz: float | None = _hertz(None, 1e3, 1e11)
     tx_gain_db: float = _real(-20.0, -200, 200)

@@ -27,7 +27,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--fault-after", type=int, default=0, metavar="N", help="serve N good captures first")
     physical = parser.add_argument_group("benches with a physical channel")
     scene = physical.add_mutually_exclusive_group()
-    scene.add_argument("--channels", help="a model or a file; its first channel is the hidden one")
+    scene.add_argument(
+        "--channels", help="a model or a file; its first channel is the hidden one (rayleigh)"
+    )
     scene.add_argument(
         "--fixture", action="store_true", help="connect the calibration fixture instead"
     )

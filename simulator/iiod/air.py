@@ -151,6 +151,8 @@ class Air:
             rows, columns = slice(2 * r, 2 * r + 2), slice(2 * t, 2 * t + 2)
             turn = 1.0 if self._ideal else np.exp(1j * (tx.lo_phases[TX] - rx.lo_phases[RX]))
             gains = wiring[rows, columns] * turn * 10 ** (np.array(tx.tx_gain_db) / 20)
+            if not self._ideal and rx.rx2_in_phase.read() == "0":
+                gains[1:] *= -1
             skew = _UNSYNCHRONISED_SKEW * (r * (not rx.synchronised) + t * (not tx.synchronised))
             paths.append(
                 _Path(

@@ -22,7 +22,7 @@ _CABLE_LOSS_DB, _AIR_LOSS_DB = 30.0, 40.0
 class EmulatedBench:
     """Serves from its own threads until it is closed. `uris` has the transmitter first.
 
-    channel       the hidden channel of a physical bench; by default one drawn from `seed`
+    channel       the hidden channel of a physical bench; by default a Rayleigh one from `seed`
     port          the first radio's TCP port, and a second one takes the next; 0 picks free ones
     ppm           how much faster the transmitter's crystal runs, where there are two radios
     loss_db       from transmit port to receive port
@@ -51,7 +51,7 @@ class EmulatedBench:
         if bench.wiring == "synthetic":
             channel = np.ones((1, 1), complex)
         elif channel is None:
-            channel = open_channels(None, profile.num_rx, profile.num_tx, seed=seed)[0]
+            channel = open_channels("rayleigh", profile.num_rx, profile.num_tx, seed=seed)[0]
         chains = max(profile.chains(*channel.shape))
         if chains > 4:
             raise InputError(

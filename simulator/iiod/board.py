@@ -77,8 +77,13 @@ class Board:
 
     def _rate(self) -> dict[str, Attribute]:
         chip = self.chips[0]
+
+        def keep(text: str) -> None:  # the FPGA's decimator is not emulated
+            if int(text) != chip.rate_hz:
+                raise refuse()
+
         return {
-            "sampling_frequency": Attribute(lambda: chip.rate_hz, lambda _text: None),
+            "sampling_frequency": Attribute(lambda: chip.rate_hz, keep),
             "sampling_frequency_available": Attribute(
                 lambda: f"{chip.rate_hz} {chip.rate_hz // 8}"
             ),

@@ -36,6 +36,7 @@ class Chip:
         self.modes = [stored("slow_attack", _MODES) for _ in range(chains)]
         self.powerdown = [stored("0", "01"), stored("0", "01")]
         self.dc_tracking, self.loopback = stored("1", "01"), stored("0", "012")
+        self.rx2_in_phase = stored("0", "01")
         self.state = stored("fdd", _STATES)
         self.gpo = self._sync_steps = self._fir_decimation = 0
         self._fir_on = False
@@ -145,6 +146,7 @@ class Chip:
     def _debug_attrs(self) -> dict[str, Attribute]:
         return {
             "loopback": self.loopback,
+            "adi,rx1-rx2-phase-inversion-enable": self.rx2_in_phase,
             "adi,gpo-manual-mode-enable": self._gpo_manual,
             "gpo_set": Attribute(int, self._set_gpo),
         }

@@ -1,0 +1,56 @@
+"""Plug in your own radio: three methods, and one line in a profile.
+
+Run this file, or give the profile beside it to any command:
+
+    hil-rx run docs/examples/own_radio.toml --snr-db 5
+"""
+
+from pathlib import Path
+
+import numpy as np
+
+from hil_receiver import Training, estimate
+from hil_receiver.metrics import nmse_db
+from hil_receiver.radios.benches import open_bench
+from hil_receiver.radios.profile import load_profile
+from hil_receiver.radios.radio import RadioRequest
+
+
+class LoopbackRadio:
+    """Stands in for a driver: a noisy cable, with a delay and a carrier offset."""
+
+    def __init__(self, request: RadioRequest) -> None:
+        # Open your device here. request.uri is --uri, and request.profile.radio has the tuning.
+        radio = request.profile.radio
+        self.cycles_per_sample = radio.options["offset_hz"] / radio.sample_rate_hz
+        self.rng = np.random.default_rng(request.seed)
+
+    def transmit(self, waveform: np.ndarray) -> None:
+        """Send complex [tx_chains, samples] over and over. Full scale is ±1."""
+        self.waveform = waveform
+
+    def receive(self, num_samples: int) -> np.ndarray:
+        """Return new complex [rx_chains, num_samples]. They may start anywhere in the frame."""
+        ticks = self.rng.integers(10**6) + np.arange(num_samples)
+        signal = 0.2 * self.waveform.take(ticks, axis=1, mode="wrap")
+        noise = self.rng.normal(0, 1e-3, (*signal.shape, 2)) @ [1, 1j]
+        return signal * np.exp(2j * np.pi * self.cycles_per_sample * ticks) + noise
+
+    def close(self) -> None:
+        """Silence the transmitter here. This is called after errors and Ctrl-C too."""
+
+
+if __name__ == "__main__":
+    profile = load_profile(Path(__file__).with_suffix(".toml"))
+    training = Training.zadoff_chu(num_tx=16, num_pilots=64)
+    antennas = np.arange(16)
+    channel = np.outer(np.exp(0.9j * antennas), np.exp(-0.4j * antennas))  # one path
+
+    with open_bench(profile, training, num_rx=16, snr_db=5) as bench:
+        frame = bench.measure(0, channel)
+
+    bits = frame.observation
+    assert bits is not None, frame.link.warnings
+    result = estimate(bits.signs, training, bits.noise_std, phases=bits.phases)
+    print(f"carrier offset {frame.link.carrier_offset_hz:,.0f} Hz")
+    print(f"NMSE {nmse_db(channel, result.channel):.1f} dB")

@@ -1,0 +1,40 @@
+"""A link written out from its equations, without the twin or the package's pulse shaper."""
+
+import numpy as np
+
+from hil_receiver import Training
+from hil_receiver.link.layout import FrameLayout
+
+
+def layout_for(size=4, pilots=32, root=71, oversampling=8, serial=True):
+    return FrameLayout(Training.zadoff_chu(size, pilots), size, serial, root, oversampling)
+
+
+def random_channel(rng, size=4):
+    channel = rng.normal(size=(size, size, 2)) @ [1, 1j]
+    return channel * size / np.linalg.norm(channel)
+
+
+def arriving(layout, channel, count=None, delay=0.0, offset=0.0, ppm=0.0, phase=0.0):
+    """Return a repeating serial frame [1, count] as the receiver gets it, with unit pilots."""
+    symbols = layout.known.astype(complex)
+    symbols[layout.pilot_symbols] = (channel @ layout.training.pilots).ravel() * layout.scrambler
+    ticks = np.arange(count or layout.capture_length)
+    times = (ticks - delay) * (1 + ppm * 1e-6)
+    whole, part = np.divmod(times / layout.oversampling, 1)
+    before, after = (symbols.take(whole.astype(int) + k, mode="wrap") for k in (0, 1))
+    pulses = before * np.cos(np.pi * part / 2) ** 2 + after * np.sin(np.pi * part / 2) ** 2
+    return (pulses * np.exp(1j * (2 * np.pi * (times * 3 / 16 + ticks * offset) + phase)))[None]
+
+
+def noisy(samples, snr_db, rng):
+    noise = rng.normal(size=(*samples.shape, 2)) @ [1, 1j]
+    return (samples + 10 ** (-snr_db / 20) * noise).astype(np.complex64)
+
+
+def agreement(frame, channel):
+    """Return the share of a frame's bits that equal the noiseless ones, at the phases it gives."""
+    bits = frame.observation
+    phases = 0.0 if bits.phases is None else bits.phases
+    clean = np.exp(1j * phases) * (channel @ bits.training.pilots)
+    return np.mean([clean.real * bits.signs.real > 0, clean.imag * bits.signs.imag > 0])
