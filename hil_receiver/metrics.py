@@ -1,9 +1,14 @@
 """Figures of merit for a channel estimate."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from hil_receiver.arrays import ComplexArray, RealArray
 from hil_receiver.checks import real_number
+from hil_receiver.errors import InputError
+
+_DISTORTION = 0.3634  # η = 1 − 2/π, the share of power that a one-bit ADC turns into noise
 
 
 def best_scale(truth: ComplexArray, estimate: ComplexArray) -> ComplexArray:
@@ -40,7 +45,50 @@ def normalize(channel: ComplexArray) -> ComplexArray:
     return scaled * np.sqrt(scaled.size / np.vdot(scaled, scaled).real)
 
 
-def nuclear_norm_percentile(channels: ComplexArray, percentile: float = 90) -> float:
-    """Return a β for channels [count, num_rx, num_tx], taken at the nominal norm."""
-    norms = [np.linalg.norm(normalize(channel), "nuc") for channel in channels]
-    return float(np.percentile(norms, real_number("the percentile", percentile, 0, 100)))
+def nuclear_norm_percentile(channels: Iterable[ComplexArray], percentile: float = 90) -> float:
+    """Return the β whose ball holds this share of the channels, each at the nominal norm."""
+    percentile = real_number("the percentile", percentile, 0, 100)
+    matrices = (np.asarray(channel, complex) for channel in channels)
+    norms = [np.linalg.norm(normalize(m), "nuc") if m.ndim == 2 else np.nan for m in matrices]
+    if not norms or np.isnan(norms).any():
+        raise InputError("channels must be finite, of shape [count, num_rx, num_tx].")
+    return float(np.percentile(norms, percentile))
+
+
+def achievable_rate(truth: ComplexArray, estimate: ComplexArray, snr_db: float) -> float:
+    """Return Mo, Schniter and Heath's lower bound on one channel's rate, in bit/s/Hz.
+
+    Both ends use the singular vectors of the estimate, with water-filling over a total power of
+    `snr_db` above unit noise. The receiver has one-bit ADCs. `truth` is at the nominal norm.
+    """
+    u, values, vh = np.linalg.svd(normalize(estimate), full_matrices=False)
+    powers = _water_fill(values**2, 10 ** (snr_db / 10))
+    streams = truth @ (vh.conj().T * np.sqrt(powers))
+    kept = 1 - _DISTORTION
+    noise = kept * (1 + _DISTORTION * np.sum(np.abs(streams) ** 2, axis=1))
+    coupling = np.abs(kept * (u.conj().T @ streams)) ** 2
+    wanted = np.diag(coupling)
+    unwanted = noise @ np.abs(u) ** 2 + coupling.sum(axis=1) - wanted
+    return float(np.sum(np.log2(1 + wanted / unwanted)))
+
+
+def beamforming_loss_db(truth: ComplexArray, estimate: ComplexArray) -> float:
+    """Return the gain lost by steering with the estimate's best beams, averaged, in dB (≥ 0)."""
+    u, _, vh = np.linalg.svd(estimate, full_matrices=False)
+    gain = np.einsum("...i,...ij,...j", u[..., :, 0].conj(), truth, vh[..., 0, :].conj())
+    best = np.linalg.norm(truth, 2, axis=(-2, -1))
+    return max(0.0, -decibels(float(np.mean(np.abs(gain / best) ** 2))))
+
+
+def peak_to_average_db(pseudo_channel: ComplexArray) -> float:
+    """Return max|G| / mean|G|, averaged over channels, then put in dB as an amplitude."""
+    magnitude = np.abs(pseudo_channel)
+    ratio = magnitude.max(axis=(-2, -1)) / magnitude.mean(axis=(-2, -1))
+    return 2 * decibels(float(np.mean(ratio)))
+
+
+def _water_fill(gains: RealArray, total: float) -> RealArray:
+    """Share `total` among streams whose gains fall."""
+    floors = 1 / np.maximum(gains, 1e-30)
+    level = np.min((total + np.cumsum(floors)) / np.arange(1, len(gains) + 1))
+    return np.maximum(level - floors, 0)

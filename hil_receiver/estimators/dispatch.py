@@ -6,10 +6,11 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from hil_receiver.errors import HilError, InputError, unknown_name
+from hil_receiver.errors import unknown_name
+from hil_receiver.estimators.custom import run_custom
+from hil_receiver.estimators.noise import estimate_noise_std
 from hil_receiver.estimators.result import Estimate
 from hil_receiver.estimators.settings import DEFAULT_METHOD, Settings
 from hil_receiver.observation import Observation
@@ -21,6 +22,10 @@ Method = Callable[[Observation, Settings], Any]
 # Name → module with a solve(observation, settings). Loaded on first use: Numba is slow to import.
 METHODS = {
     "frank-wolfe": "frank_wolfe",
+    "pga": "pga",
+    "ml": "ml",
+    "gamp": "gamp",
+    "bussgang": "bussgang",
 }
 
 
@@ -53,12 +58,11 @@ def estimate(
 def solve(observation: Observation, settings: Settings) -> Estimate:
     """Run the method that `settings` names. Every method is given a noise level."""
     chosen = settings.method
-    name = chosen if isinstance(chosen, str) else getattr(chosen, "__name__", repr(chosen))
+    name = chosen if isinstance(chosen, str) else getattr(chosen, "__name__", type(chosen).__name__)
     method = load_method(chosen) if isinstance(chosen, str) else _guarded(chosen, name)
-    estimate_noise = _noise_estimator() if observation.noise_std is None else None
     started = time.perf_counter()
-    if estimate_noise is not None:
-        observation = observation.with_noise_std(estimate_noise(observation))
+    if observation.noise_std is None:
+        observation = observation.with_noise_std(estimate_noise_std(observation))
     result = method(observation, settings)
     seconds = time.perf_counter() - started
     vars(result).update(method=name, noise_std=observation.noise_std, seconds=seconds)
@@ -69,7 +73,7 @@ def check_method(name: str) -> None:
     """Refuse a misspelt method without compiling anything."""
     if name not in METHODS:
         if ":" not in name:
-            raise unknown_name("method", name, METHODS)
+            raise unknown_name("method", name, [*METHODS, "file.py:function"])
         load_callable(name)
 
 
@@ -80,38 +84,10 @@ def load_method(name: str) -> Method:
     if name not in METHODS:
         return _guarded(load_callable(name), name)
     method = importlib.import_module(f"hil_receiver.estimators.{METHODS[name]}").solve
-    method(_trial(), Settings(max_iterations=1))
+    trial = Observation([[1 + 1j] * 4] * 2, Training.zadoff_chu(2, 4), 1.0)
+    method(trial, Settings(max_iterations=1))
     return method
-
-
-@functools.cache
-def _noise_estimator() -> Callable[[Observation], float]:
-    from hil_receiver.estimators.noise import estimate_noise_std
-
-    estimate_noise_std(_trial())
-    return estimate_noise_std
-
-
-def _trial() -> Observation:
-    return Observation(np.full((2, 4), 1 + 1j), Training.zadoff_chu(2, 4), 1.0)
 
 
 def _guarded(function: Method, name: str) -> Method:
-    """Wrap a user's method, so that its faults are named as its own."""
-
-    def method(observation: Observation, settings: Settings) -> Estimate:
-        try:
-            result = function(observation, settings)
-            fields = vars(result) if isinstance(result, Estimate) else {"channel": result}
-            channel = np.array(fields["channel"], complex)
-        except Exception as error:
-            raise HilError(f"the method {name} failed: {type(error).__name__}: {error}") from error
-        if channel.shape != observation.shape or not np.isfinite(channel).all():
-            raise InputError(
-                f"the method {name} must return a finite channel of shape "
-                f"{list(observation.shape)}, but returned shape {list(channel.shape)} with "
-                f"{np.sum(~np.isfinite(channel))} NaN or infinite entries."
-            )
-        return Estimate(**{**fields, "channel": channel})
-
-    return method
+    return functools.partial(run_custom, name, function)

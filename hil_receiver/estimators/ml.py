@@ -1,0 +1,21 @@
+"""Maximum likelihood in the Frobenius ball: the baseline that assumes no structure."""
+
+import math
+
+import numpy as np
+
+from hil_receiver.estimators.projected import ascend
+from hil_receiver.estimators.result import Estimate
+from hil_receiver.estimators.settings import Settings
+from hil_receiver.observation import Observation
+
+
+def solve(observation: Observation, settings: Settings) -> Estimate:
+    """Maximise L(G) over ‖G‖_F² ≤ num_rx·num_tx."""
+    radius = math.sqrt(math.prod(observation.shape))
+    return ascend(
+        observation,
+        settings,
+        lambda g: g * (radius / max(float(np.linalg.norm(g)), radius)),
+        lambda slope: radius * float(np.linalg.norm(slope)),
+    )

@@ -1,0 +1,27 @@
+"""Projected gradient ascent over the nuclear-norm ball."""
+
+import numpy as np
+
+from hil_receiver.arrays import ComplexArray
+from hil_receiver.estimators.projected import ascend
+from hil_receiver.estimators.result import Estimate
+from hil_receiver.estimators.settings import Settings
+from hil_receiver.observation import Observation
+
+
+def solve(observation: Observation, settings: Settings) -> Estimate:
+    """Maximise L(G) over ‖G‖_* ≤ β."""
+    beta = settings.radius(*observation.shape)
+    return ascend(
+        observation,
+        settings,
+        lambda g: project_on_nuclear_ball(g, beta),
+        lambda slope: beta * float(np.linalg.norm(slope, 2)),
+    )
+
+
+def project_on_nuclear_ball(matrix: ComplexArray, beta: float) -> ComplexArray:
+    """Return the nearest matrix with ‖·‖_* ≤ β: every singular value drops by the same amount."""
+    u, values, vh = np.linalg.svd(matrix, full_matrices=False)
+    drop = np.max((np.cumsum(values) - beta) / np.arange(1, len(values) + 1))
+    return matrix if drop <= 0 else (u * np.maximum(values - drop, 0)) @ vh
