@@ -36,7 +36,8 @@ def frame_figure(views: list[View], record: dict[str, Any]) -> bytes:
         place = {"origin": "lower", "extent": (-1 - dx, 1 - dx, -1 - dy, 1 - dy)}
         title = f"{view.label}: beamspace (dB)"
         _heatmap(beams, power, "magma", (BEAMSPACE_FLOOR_DB, 0), title, **place)
-        beams.set(xlabel="cos(departure)", ylabel="cos(arrival)", xlim=(-1, 1), ylim=(-1, 1))
+        beams.set(xlabel="cos(departure)", ylabel="cos(arrival)")
+        beams.set_autoscale_on(False)
     beams.scatter(*path_points(record), s=45, facecolors="none", edgecolors="cyan")
 
     axes = figure.add_subplot(grid[:, 3])

@@ -87,6 +87,8 @@ def result_rows(info: RunInfo, tally: Tally) -> list[tuple[str, str]]:
         "carrier_offset_hz": "carrier {:+,.0f} Hz",
         "clock_offset_ppm": "clock {:+.1f} ppm",
     }
+    if info.snr_db is not None and abs((tally.mean("snr_db") or 0) - info.snr_db) < 0.05:
+        del link["snr_db"]  # it was set, not measured
     solver = {"iterations": "{:.0f} iterations", "duality_gap": "duality gap {:.3g}"}
     seconds = tally.mean("seconds")
     timing = [] if seconds is None else [f"{1e3 * seconds:.3g} ms a frame"]

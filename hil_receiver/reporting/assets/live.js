@@ -68,6 +68,10 @@ function update(state) {
   const last = state.last;
   if (!last) return;
   show("lock", last.locked ? "locked" : "no lock", last.locked ? "good" : "bad");
+  if (last.locked) {
+    const referred = last.nmse_db == null && last.nmse_vs_reference_db != null;
+    show("yardstick", referred ? "NMSE vs 12-bit" : "NMSE", "quiet");
+  }
   show("nmse", figure(last.nmse_db ?? last.nmse_vs_reference_db, 1, "dB"));
   show("carrier", figure(last.carrier_offset_hz, 0, "Hz"));
   show("level", last.clipped ? "clipping" : figure(last.level_dbfs, 1, "dBFS"), last.clipped ? "bad" : "");
