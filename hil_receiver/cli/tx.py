@@ -52,14 +52,15 @@ def main(args: argparse.Namespace) -> None:
     _check_flags(args, profile)
     channels, training, num_rx = choose_link(args, profile)
     layout = plan_layout(profile, training, num_rx)
-    flags = (
-        f"--num-rx {num_rx} --num-tx {training.num_tx} --pilots {training.num_pilots} "
+    (_export if args.export else _transmit)(args, profile, layout, _waveforms(layout, channels))
+
+
+def _receiver_flags(layout: BareLayout) -> str:
+    training = layout.training
+    return (
+        f"--num-rx {layout.num_rx} --num-tx {training.num_tx} --pilots {training.num_pilots} "
         f"--training {training.kind} --root {training.root}"
     )
-    if args.export:
-        _export(args, profile, layout, _waveforms(layout, channels), flags)
-    else:
-        _transmit(args, profile, layout, _waveforms(layout, channels), flags)
 
 
 def _check_flags(args: argparse.Namespace, profile: Profile) -> None:
@@ -90,11 +91,10 @@ def _export(
     profile: Profile,
     layout: BareLayout,
     waveforms: Iterator[ComplexArray],
-    flags: str,
 ) -> None:
     most = _MAX_EXPORT_SAMPLES // layout.period
     count = whole_number("--frames", 1 if args.frames is None else args.frames, 1, most)
-    rate_hz = profile.radio.sample_rate_hz
+    rate_hz, flags = profile.radio.sample_rate_hz, _receiver_flags(layout)
     description = f"hil-receiver frames of {profile.name}, {flags}"
     paths = export_waveform(args.export, itertools.islice(waveforms, count), rate_hz, description)
     print(f"wrote {' and '.join(map(str, paths))}: {count:,} × {layout.period:,} samples.")
@@ -106,7 +106,6 @@ def _transmit(
     profile: Profile,
     layout: BareLayout,
     waveforms: Iterator[ComplexArray],
-    flags: str,
 ) -> None:
     _, chains = profile.chains(layout.num_rx, layout.training.num_tx)
     with closing(Rig(profile, args.uri, 0, chains)) as rig:
@@ -114,7 +113,7 @@ def _transmit(
         carrier_hz = rig.settings().get("carrier_hz")
         where = f" at {carrier_hz / 1e6:.3f} MHz" if carrier_hz else ""
         print(f"transmitting{where}. Ctrl-C stops it.")
-        print(f"Receive with: --listen {flags}", flush=True)
+        print(f"Receive with: --listen {_receiver_flags(layout)}", flush=True)
         now = time.monotonic()
         end, change = now + (args.seconds or math.inf), now + (args.dwell or math.inf)
         while now < end:

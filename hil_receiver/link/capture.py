@@ -61,7 +61,12 @@ class Capture:
     def frame(self, index: int, raw: ComplexArray, noise_std: float | None = None) -> Frame:
         """Return the frame in raw [chains, n]. Give `noise_std` if the bench itself set the SNR."""
         if isinstance(self.layout, FrameLayout):
-            return self.sighted_frame(index, self.sight(raw), noise_std)
+            sighting = self.sight(raw)
+            if isinstance(sighting.found, Miss) and not sighting.one_bit:
+                # A burst of interference can swamp the samples, where it only flips a few signs.
+                found = self._synchroniser.find(quantize(sighting.centred))
+                sighting = replace(sighting, found=found)
+            return self.sighted_frame(index, sighting, noise_std)
         values = raw.reshape(-1, self.layout.training.num_pilots)
         if is_one_bit(raw):
             return self.observe(index, values, None, noise_std, self._one_bit_status())

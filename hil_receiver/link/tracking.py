@@ -68,10 +68,12 @@ class Anchors:
             start, drift = _fit_line(middles, expected + delays, ridge)
             drift = min(max(drift, -_LARGEST_DRIFT), _LARGEST_DRIFT)
 
-        times = firsts + self._middle
-        angles = _unwrapped(gains * np.exp(-2j * np.pi * offset * np.floor(firsts)))
+        strengths = np.abs(gains) / (np.abs(gains[:_PREAMBLE_ANCHORS]).mean() + 1e-30)
+        heard = strengths >= min(_PRESENT, np.sort(strengths)[-2])  # interference hides some
+        times = firsts[heard] + self._middle
+        angles = _unwrapped(gains[heard] * np.exp(-2j * np.pi * offset * np.floor(firsts[heard])))
         intercept, slope = _fit_line(times, angles)
-        strengths = np.abs(gains[_PREAMBLE_ANCHORS:]) / np.abs(gains[:_PREAMBLE_ANCHORS]).mean()
+        markers = strengths[_PREAMBLE_ANCHORS:]
         return Track(
             start,
             1 + drift,
@@ -79,8 +81,8 @@ class Anchors:
             offset + slope / (2 * np.pi),
             times,
             intercept + _smooth(times, angles - intercept - slope * times, variance),
-            intact=not _fades(strengths, variance) and not _jumps(times, angles, variance),
-            any_marker=bool(strengths[0] > _PRESENT),
+            intact=not _fades(markers, variance) and not _jumps(times, angles, variance),
+            any_marker=bool(markers[0] > _PRESENT),
         )
 
     def _read(

@@ -21,6 +21,7 @@ from hil_receiver.radios.shutdown import signals_held, unwind_on_termination
 
 MAX_BUFFER_BYTES = 2**24
 _DAC_STEP = 16  # the DAC takes the top 12 bits of an int16
+_GPO_BY_HAND = "adi,gpo-manual-mode-enable"
 _log = logging.getLogger(__name__)
 
 
@@ -79,12 +80,12 @@ class Pluto:
     def set_gpo(self, bits: int) -> None:
         with self._calling("setting its GPO pins"):
             debug = self._device.ctx.find_device(PHYS[0]).debug_attrs
-            if "gpo_set" not in debug:
+            if "gpo_set" not in debug or _GPO_BY_HAND not in debug:
                 raise RadioError(
                     f"the radio at {self._uri} has no GPO control. Update its firmware."
                 )
             if not self._gpo_ready:
-                debug["adi,gpo-manual-mode-enable"].value = "1"
+                debug[_GPO_BY_HAND].value = "1"
                 self._gpo_ready = True
             debug["gpo_set"].value = f"0xF {bits}"
 

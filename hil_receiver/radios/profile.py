@@ -15,6 +15,7 @@ from hil_receiver.radios.settings import (
     SwitchSettings,
     TrainingSettings,
     TwinSettings,
+    unquoted,
 )
 from hil_receiver.radios.toml_text import parse_toml
 from hil_receiver.text import read_text
@@ -96,7 +97,7 @@ def load_profile(
     path = _locate(os.fspath(path_or_name))
     document = parse_toml(read_text(path, _MAX_BYTES), str(path))
     try:
-        _check_version(document.pop("version", FORMAT_VERSION))
+        _check_version(unquoted(document.pop("version", FORMAT_VERSION)))
         values = _dotted(document)
         if not values:
             raise InputError(f"it has no settings. Start from a profile in {shipped_folder()}.")

@@ -1,5 +1,6 @@
 """The tables of a profile: every key, with its default and its check. See docs/profiles.md."""
 
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -16,12 +17,20 @@ def _key(default: Any, check: Check) -> Any:
     return field(default=default, metadata={"check": check})
 
 
+def unquoted(value: Any) -> Any:
+    """Return a number that was typed in quotes as that number, and anything else as it is."""
+    if isinstance(value, str) and re.fullmatch(r"[-+]?\d+(_\d+)*(\.\d+)?([eE][-+]?\d+)?", value):
+        return float(value)
+    return value
+
+
 def _real(default: float | None, low: float, high: float) -> Any:
-    return _key(default, lambda name, value: real_number(name, value, low, high))
+    return _key(default, lambda name, value: real_number(name, unquoted(value), low, high))
 
 
 def _whole(default: int | None, low: int, high: int) -> Any:
     def check(name: str, value: Any) -> int:
+        value = unquoted(value)
         integral = isinstance(value, float) and value.is_integer()
         return whole_number(name, int(value) if integral else value, low, high)
 
@@ -30,6 +39,7 @@ def _whole(default: int | None, low: int, high: int) -> Any:
 
 def _hertz(default: float | None, low: float, high: float) -> Any:
     def check(name: str, value: Any) -> float:
+        value = unquoted(value)
         if 0 < real_number(name, value) < low:
             raise InputError(
                 f"{name} is in hertz, and {value:g} Hz is too low. "

@@ -67,6 +67,13 @@ def test_a_dc_offset_above_the_signal_is_removed_and_named():
     assert agreement(frame, CHANNEL) > 0.95 and "DC removal" in frame.link.multibit_steps
 
 
+def test_a_burst_of_interference_in_the_preamble_is_survived():
+    rng = np.random.default_rng(1)
+    samples = noisy(SIGNAL, 30, rng) / 200
+    samples[:, 1000:1200] = noisy(np.zeros((1, 200)), 14, rng)
+    assert agreement(Capture(LAYOUT, 4e6).frame(0, samples), CHANNEL) > 0.95
+
+
 def test_clipping_is_flagged_and_kept_samples_are_in_counts():
     samples = noisy(SIGNAL, 30, np.random.default_rng(1))
     clipped = samples.view(np.float32).clip(-1, 2047 / 2048).view(np.complex64)

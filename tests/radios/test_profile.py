@@ -47,6 +47,7 @@ def test_a_file_as_windows_saves_it_reads_the_same(tmp_path, encoding):
     [
         ("2.4e9", "2_400_000_000"),
         ("2.4e9", "2,4e9"),
+        ("2.4e9", '"2.4e9"'),
         ("2.4e9", "2400000000."),
         ("= -10", "= −10,0"),
         ("= true", "= True"),

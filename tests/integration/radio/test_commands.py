@@ -16,7 +16,7 @@ from hil_receiver.radios.benches import open_bench
 from hil_receiver.radios.profile import load_profile
 from simulator.channels.source import open_channels
 from simulator.iiod.server import Fault
-from tests.helpers import command, read_run, start
+from tests.helpers import command, read_run, start, wait_until
 
 pytestmark = pytest.mark.radio
 
@@ -59,6 +59,20 @@ def test_tx_feeds_a_listener_and_a_signal_silences_it(emulate, number):
             sender.send_signal(number)
         assert sender.wait(60) == 128 + number and radios.air.transmitter.silent
     assert frame.truth is None and nmse_db(open_channels(seed=3)[0], frame.reference) < -25
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_ends_a_run_with_its_frames_kept_and_the_radio_silent(emulate, tmp_path, number):
+    radios, log = emulate("pluto_cable"), tmp_path / "run" / "frames.jsonl"
+    words = (*flags(radios.uris), "--frames", 10**6, "--out", log.parent)
+    with start("hil-rx", "run", "pluto_cable", *words) as run:
+        try:
+            wait_until(lambda: log.exists() and log.stat().st_size)
+        finally:
+            run.send_signal(number)
+        _, errors = run.communicate(timeout=120)
+    assert run.returncode == 128 + number and "Traceback" not in errors
+    assert radios.air.transmitter.silent and len(read_run(log.parent)[0]["H_hat"]) > 0
 
 
 def test_sigterm_silences_a_script_that_never_closes_its_bench(emulate):

@@ -14,6 +14,7 @@ from hil_receiver.radios.calibrating import measure_calibration
 from hil_receiver.radios.profile import load_profile
 from simulator.channels.source import open_channels
 from simulator.iiod.server import Fault
+from simulator.iiod.tree import context_xml
 
 pytestmark = pytest.mark.radio
 TRAINING = Training.zadoff_chu(16, 64)
@@ -65,6 +66,21 @@ def test_settings_are_read_back_and_the_radio_ends_silent(uris, libraries):
 def test_a_setting_that_the_radio_cannot_take_is_named(uris, key, value):
     with pytest.raises(RadioError, match=f"cannot take {key}.*range is"):
         cable(uris("pluto_cable"), {f"radio.{key}": value})
+
+
+def test_a_radio_that_lists_no_ranges_works_and_still_refuses(emulate):
+    radios = emulate("pluto_cable", loss_db=60)
+    board = radios.air.receiver
+    for channel in board.chips[0].device.channels:
+        for name in [name for name in channel.attrs if name.endswith(("available", "tracking_en"))]:
+            del channel.attrs[name]
+    board.xml = context_xml(board.devices, {"hw_model": "old"})
+    with cable(radios.uris) as bench:
+        assert bench.measure(0, CHANNELS[0]).link.locked
+    with pytest.raises(RadioError, match="outside the radio's range"):
+        cable(radios.uris, {"radio.carrier_hz": 5e9})
+    with pytest.raises(RadioError, match="reads back as 20,000,000"):
+        cable(radios.uris, {"radio.bandwidth_hz": 30e6})
 
 
 def test_a_pair_measures_its_crystals(emulate):
