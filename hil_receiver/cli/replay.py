@@ -17,7 +17,7 @@ from hil_receiver.cli.training_flags import add_training_flags
 from hil_receiver.errors import HilError, InputError
 from hil_receiver.estimators.dispatch import METHODS
 from hil_receiver.estimators.settings import Settings
-from hil_receiver.frames import Frame
+from hil_receiver.frames import Frame, LinkStatus
 from hil_receiver.link.stream import find_frames
 from hil_receiver.radios.profile import load_profile
 from hil_receiver.recording import run_folder
@@ -124,8 +124,11 @@ def _from_samples(
             f"{path} is not a recording of sign bits from `hil-rx run --record`.\n"
             "To look for frames in its samples, name their bench with --profile PROFILE."
         )
-    profile = load_profile(args.profile)
+    profile, run = load_profile(args.profile), samples.run if samples else None
+    if run is not None:
+        args.num_rx, args.num_tx = run.shape
     channels, training, num_rx = choose_link(args, profile)
+    training = run.training if run else training
     if samples is None:
         samples = open_raw(path, args.format, profile.chains(num_rx, training.num_tx)[0])
     rate_hz = samples.sample_rate_hz
@@ -136,7 +139,9 @@ def _from_samples(
         num_rx,
         training,
         settings_from(args, Settings()),
-        {"channel": "captured by another tool", "radio": {"sample_rate_hz": rate_hz}},
+        run.bench
+        if run
+        else {"channel": "captured by another tool", "radio": {"sample_rate_hz": rate_hz}},
         noise_std=args.noise_std,
         snr_db=profile.snr_db if args.snr_db is None else args.snr_db,
         seed=args.seed,
@@ -145,15 +150,17 @@ def _from_samples(
     options = {"sample_rate_hz": rate_hz, "snr_db": args.snr_db, **capture_options(args)}
 
     def frames() -> Iterator[Frame]:
-        index = 0
+        index, any_lock = 0, False
         for chunks in samples.streams():
-            # Each stretch gets dither of its own.
-            for frame in find_frames(
-                chunks, profile, training, num_rx, seed=args.seed + index, **options
-            ):
+            seed = args.seed + index  # each stretch gets dither of its own
+            found = find_frames(chunks, profile, training, num_rx, seed=seed, **options)
+            if samples.run is not None:  # a capture of two periods may hold its frame twice
+                locked = (frame for frame in found if frame.link.locked)
+                found = iter([next(locked, Frame(index, None, LinkStatus(locked=False)))])
+            for frame in found:
                 yield replace(frame, index=index, truth=channels[index] if args.channels else None)
-                index += 1
-        if not index:
+                index, any_lock = index + 1, any_lock or frame.link.locked
+        if not any_lock:
             raise HilError(
                 f"found no frame of {profile.name} ({num_rx}×{training.num_tx}, "
                 f"{training.num_pilots} pilots, root {training.root}) in {path}.\n"

@@ -148,6 +148,9 @@ def _capture(
                 time.sleep(max(0, due - time.monotonic()))
                 due = max(due + period_s, time.monotonic())
             try:
-                yield bench.measure(index, None if channels is None else channels[index])
+                frame = bench.measure(index, None if channels is None else channels[index])
             except EOFError:
                 return
+            if index == 0 and bench.capture.keep_samples and frame.samples is None:
+                _log.warning("this bench gives no 12-bit samples, so only signs are recorded.")
+            yield frame

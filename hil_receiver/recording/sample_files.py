@@ -15,6 +15,8 @@ from hil_receiver.arrays import ComplexArray
 from hil_receiver.checks import MAX_ANTENNAS, real_number, whole_number
 from hil_receiver.errors import InputError
 from hil_receiver.recording.sigmf_files import DAMAGE, SigmfFiles
+from hil_receiver.recording.sign_recording import FORMAT_VERSION
+from hil_receiver.run.info import RunInfo, check_version
 
 _log = logging.getLogger(__name__)
 _CHUNK_BYTES = 2**20
@@ -31,7 +33,10 @@ _Span = tuple[int, int]  # byte offsets
 
 @dataclass(frozen=True)
 class SampleFile:
-    """`stretches` are recorded without a break; each is a list of byte ranges."""
+    """`stretches` are recorded without a break; each is a list of byte ranges.
+
+    `run` is set for a file from --record-samples, where each stretch is one frame's capture.
+    """
 
     path: Path
     open_data: Callable[[], AbstractContextManager[IO[bytes]]]
@@ -39,6 +44,7 @@ class SampleFile:
     channels: int
     stretches: list[list[_Span]]
     sample_rate_hz: float | None = None
+    run: RunInfo | None = None
 
     def streams(self) -> Iterator[Iterator[ComplexArray]]:
         """Yield each stretch as chunks of complex samples, [channels, n]."""
@@ -115,7 +121,11 @@ def open_sigmf(files: SigmfFiles) -> SampleFile:
             f"{files.path} has damaged SigMF metadata ({type(error).__name__}: {error!s:.100}).\n"
             "Restore it from a copy."
         ) from None
-    return SampleFile(files.path, open_data, component, channels, stretches, rate)
+    run = None
+    if "hil:samples_version" in described:
+        check_version(described["hil:samples_version"], FORMAT_VERSION, files.path)
+        run, stretches = RunInfo.from_json(described.get("hil:run"), files.path), stretches[1:]
+    return SampleFile(files.path, open_data, component, channels, stretches, rate, run)
 
 
 def _count(fields: dict[str, Any], key: str, default: int, high: int, low: int = 0) -> int:

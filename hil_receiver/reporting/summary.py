@@ -57,6 +57,10 @@ def setup_rows(info: RunInfo) -> list[tuple[str, str]]:
         ("pilots", f"{training.num_pilots}, {_TRAININGS[training.kind]}"),
         ("method", str(info.settings.method)),
     ]
+    radio = info.bench.get("radio")
+    if isinstance(radio, dict) and radio.get("model"):
+        calibrated = ", calibrated" if info.bench.get("calibration") else ""
+        rows.insert(1, ("radio", f"{radio['model']}{calibrated}"))
     if info.snr_db is not None:
         rows.append(("SNR", f"{info.snr_db:g} dB as 1/σ² (3 dB above the SNR at one antenna)"))
     return rows + [("note", note) for note in info.notes]
