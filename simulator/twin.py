@@ -75,7 +75,7 @@ class Twin:
         return (digitize(samples * gain, counts) / counts).view(np.complex64)
 
     def settings(self) -> dict[str, Any]:
-        return {"adc_bits": self._impairments.adc_bits}
+        return {"adc_bits": self._impairments.adc_bits, "serial": f"twin with seed {self._seed}"}
 
     def close(self) -> None:
         """There is nothing to silence."""

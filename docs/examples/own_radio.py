@@ -9,11 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from hil_receiver import Training, estimate
+from hil_receiver import RadioRequest, Training, estimate, load_profile, open_bench
 from hil_receiver.metrics import nmse_db
-from hil_receiver.radios.benches import open_bench
-from hil_receiver.radios.profile import load_profile
-from hil_receiver.radios.radio import RadioRequest
 
 
 class LoopbackRadio:

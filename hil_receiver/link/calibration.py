@@ -32,6 +32,7 @@ class Calibration:
 
     settings  the radio's LO, sample rate and gains when it was measured
     fit_db    the part of the measurement that the chains do not explain
+    serial    the radio's serial number, if it has one
     """
 
     rx: ComplexArray
@@ -39,6 +40,7 @@ class Calibration:
     wiring: str
     settings: Mapping[str, float]
     fit_db: float
+    serial: str | None
 
     @classmethod
     def fit(cls, through: ComplexArray, wiring: str, settings: Mapping[str, Any]) -> Self:
@@ -59,7 +61,9 @@ class Calibration:
                     "below the strongest chain. Check its cable to the calibration fixture."
                 )
         kept = {key: float(settings[key]) for key in _TOLERANCES if key in settings}
-        return cls(_relative(left[:, 0]), _relative(right[0]), wiring, kept, fit_db)
+        return cls(
+            _relative(left[:, 0]), _relative(right[0]), wiring, kept, fit_db, settings.get("serial")
+        )
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
@@ -76,6 +80,7 @@ class Calibration:
                     str(stored["wiring"]),
                     {key: real_number(key, value) for key, value in stored["settings"].items()},
                     real_number("fit_db", stored["fit_db"]),
+                    None if stored["serial"] is None else str(stored["serial"]),
                 )
         except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
             cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
@@ -93,6 +98,7 @@ class Calibration:
             "format": FORMAT,
             "version": FORMAT_VERSION,
             "wiring": self.wiring,
+            "serial": self.serial,
             "settings": dict(self.settings),
             "fit_db": round(self.fit_db, 1),
             "rx": _describe_chains(self.rx),
@@ -110,6 +116,12 @@ class Calibration:
             raise InputError(
                 f"the calibration is for a {len(self.rx)}×{len(self.tx)} {self.wiring} bench, "
                 f"and this is a {shape[0]}×{shape[1]} {wiring} bench. {again}."
+            )
+        serial = settings.get("serial")
+        if self.serial and serial and self.serial != serial:
+            raise InputError(
+                f"the calibration is for the radio {self.serial!r:.80}, and this is {serial!r}. "
+                f"{again}."
             )
         for key, tolerance in _TOLERANCES.items():
             then, now = self.settings.get(key), settings.get(key)

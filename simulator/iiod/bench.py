@@ -61,7 +61,7 @@ class EmulatedBench:
             loss_db = _CABLE_LOSS_DB if chains == bench.radios == 1 else _AIR_LOSS_DB
         rng = np.random.default_rng(seed)
         boards = [
-            Board(4 if chains == 3 else chains, error, f"emulated-{number}", rng)
+            Board(4 if chains == 3 else chains, error, f"emulated-{number}-seed-{seed}", rng)
             for number, error in enumerate([ppm / 2, -ppm / 2][: bench.radios])
         ]
         self.air = Air(

@@ -46,6 +46,8 @@ def test_another_lo_or_gain_is_refused(change):
 def test_another_bench_is_refused_and_a_retuned_pair_of_chips_is_doubted(caplog):
     with pytest.raises(InputError, match="2×2 array"):
         Calibration.load(FIXTURE).check("switched", (2, 2), SETTINGS)
+    with pytest.raises(InputError, match="for the radio 'emulated-0-seed-0'"):
+        Calibration.load(FIXTURE).check("array", (2, 2), SETTINGS | {"serial": "another"})
     Calibration.load(FIXTURE).check("array", (2, 2), SETTINGS | {"chips": 2, "retuned": True})
     assert "new phase" in caplog.text
 

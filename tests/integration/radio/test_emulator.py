@@ -7,6 +7,8 @@ import subprocess
 import numpy as np
 import pytest
 
+from tests.helpers import require
+
 pytestmark = pytest.mark.radio
 SIZE = 4096
 
@@ -88,8 +90,7 @@ def test_limits_are_a_plutos(pluto):
 
 @pytest.mark.parametrize("name", ["pluto_cable", "pluto_2x2", "fmcomms5_4x4"])
 def test_iio_info_reads_every_attribute(emulate, name):
-    if not shutil.which("iio_info"):
-        pytest.skip("libiio's command-line tools are not installed")
+    require(shutil.which("iio_info"), "libiio-utils")
     done = subprocess.run(
         ["iio_info", "-u", emulate(name).uris[0]], capture_output=True, text=True, timeout=60
     )
