@@ -9,8 +9,8 @@ from hil_receiver.estimators.result import Estimate, PropagationPath
 from hil_receiver.estimators.settings import Settings
 from hil_receiver.frames import Frame
 from hil_receiver.observation import Observation, quantize
+from hil_receiver.profiles.profile import load_profile
 from hil_receiver.radios.benches import open_bench
-from hil_receiver.radios.profile import load_profile
 from hil_receiver.radios.radio import Radio, RadioRequest
 from hil_receiver.service.client import Client
 from hil_receiver.training import Training

@@ -27,9 +27,9 @@ from hil_receiver.link.level import complex_noise
 from hil_receiver.link.sync import LOCK_THRESHOLD, Lock, Synchroniser
 from hil_receiver.link.transmitter import synthetic_burst
 from hil_receiver.metrics import nmse_db
+from hil_receiver.profiles.profile import Profile, load_profile
 from hil_receiver.radios.benches import open_bench
 from hil_receiver.radios.calibrating import measure_calibration
-from hil_receiver.radios.profile import Profile, load_profile
 from simulator.channels.source import Channels, open_channels
 from simulator.iiod.bench import EmulatedBench
 from simulator.impairments import oscillator, sample_cyclic

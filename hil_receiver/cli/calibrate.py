@@ -8,8 +8,8 @@ from hil_receiver.cli.bench_flags import add_uri_flag
 from hil_receiver.cli.channel_flags import add_size_flags
 from hil_receiver.errors import InputError
 from hil_receiver.link.calibration import Calibration
+from hil_receiver.profiles.profile import load_profile
 from hil_receiver.radios.calibrating import measure_calibration
-from hil_receiver.radios.profile import load_profile
 
 _TWIN_ANTENNAS = 16
 

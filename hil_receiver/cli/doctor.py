@@ -8,8 +8,8 @@ from hil_receiver.cli.bench_flags import add_bench_flags, bench_options
 from hil_receiver.cli.channel_flags import add_size_flags
 from hil_receiver.cli.link_setup import choose_link
 from hil_receiver.cli.training_flags import add_training_flags
+from hil_receiver.profiles.profile import load_profile
 from hil_receiver.radios.diagnosis import Finding, check_bench, check_libraries
-from hil_receiver.radios.profile import load_profile
 
 _INDENT = " " * 19
 

@@ -7,7 +7,7 @@ from hil_receiver.arrays import ComplexArray
 from hil_receiver.cli.channel_flags import channel_options
 from hil_receiver.cli.training_flags import training_from
 from hil_receiver.plugins import load_entry_point
-from hil_receiver.radios.profile import Profile
+from hil_receiver.profiles.profile import Profile
 from hil_receiver.training import Training
 
 

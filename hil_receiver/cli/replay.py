@@ -19,7 +19,7 @@ from hil_receiver.estimators.dispatch import METHODS
 from hil_receiver.estimators.settings import Settings
 from hil_receiver.frames import Frame, LinkStatus
 from hil_receiver.link.stream import find_frames
-from hil_receiver.radios.profile import load_profile
+from hil_receiver.profiles.profile import load_profile
 from hil_receiver.recording import run_folder
 from hil_receiver.recording.sample_files import open_raw, open_sigmf
 from hil_receiver.recording.sigmf_files import SigmfFiles, find_sigmf

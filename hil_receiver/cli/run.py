@@ -21,8 +21,8 @@ from hil_receiver.errors import InputError
 from hil_receiver.estimators.settings import Settings
 from hil_receiver.frames import Frame
 from hil_receiver.metrics import nuclear_norm_percentile
+from hil_receiver.profiles.profile import load_profile
 from hil_receiver.radios.benches import Bench, open_bench
-from hil_receiver.radios.profile import load_profile
 from hil_receiver.recording.run_folder import check_destination
 from hil_receiver.run.info import RunInfo
 

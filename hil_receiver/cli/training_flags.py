@@ -2,7 +2,7 @@
 
 import argparse
 
-from hil_receiver.radios.profile import Profile
+from hil_receiver.profiles.profile import Profile
 from hil_receiver.training import KINDS, Training
 
 _DEFAULT_BLOCKS = 4

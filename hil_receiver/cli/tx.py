@@ -19,7 +19,7 @@ from hil_receiver.link.export import export_waveform
 from hil_receiver.link.layout import BareLayout
 from hil_receiver.link.plan import plan_layout
 from hil_receiver.link.transmitter import array_burst, synthetic_burst
-from hil_receiver.radios.profile import Profile, load_profile
+from hil_receiver.profiles.profile import Profile, load_profile
 from hil_receiver.radios.rig import Rig
 
 _MAX_EXPORT_SAMPLES = 2**30

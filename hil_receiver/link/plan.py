@@ -7,7 +7,7 @@ from hil_receiver.errors import InputError
 from hil_receiver.link.calibration import Calibration
 from hil_receiver.link.layout import BareLayout, FrameLayout
 from hil_receiver.observation import noise_std_at
-from hil_receiver.radios.profile import Profile
+from hil_receiver.profiles.profile import Profile
 from hil_receiver.training import Training
 
 

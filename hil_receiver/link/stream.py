@@ -18,7 +18,7 @@ from hil_receiver.link.level import peak
 from hil_receiver.link.plan import plan_calibration, plan_layout, plan_snr_db
 from hil_receiver.link.resample import Resampler
 from hil_receiver.link.sync import CUT_SHORT, Lock
-from hil_receiver.radios.profile import Profile
+from hil_receiver.profiles.profile import Profile
 from hil_receiver.training import Training
 
 _PIECE = 2**16  # samples taken from a chunk at a time, so that a huge one is never copied

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from hil_receiver.errors import InputError
 from hil_receiver.link.capture import Capture
 from hil_receiver.link.plan import plan_calibration, plan_layout, plan_snr_db
+from hil_receiver.profiles.profile import Profile
 from hil_receiver.radios.bench import ArrayBench, Bench, SyntheticBench, TwinBench
-from hil_receiver.radios.profile import Profile
 from hil_receiver.radios.rig import Rig
 from hil_receiver.radios.streamed import StreamBench
 from hil_receiver.radios.switched import SwitchedBench

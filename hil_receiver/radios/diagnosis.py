@@ -13,9 +13,9 @@ from hil_receiver.frames import Frame
 from hil_receiver.link.level import CLIP_LEVEL, is_one_bit, mean_power, peak
 from hil_receiver.link.sync import NO_PREAMBLE
 from hil_receiver.metrics import decibels
+from hil_receiver.profiles.profile import Profile
 from hil_receiver.radios.benches import Bench, open_bench
 from hil_receiver.radios.libiio import installed_version, load_libraries
-from hil_receiver.radios.profile import Profile
 from hil_receiver.training import Training
 
 _FRAMES = 10

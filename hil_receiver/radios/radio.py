@@ -10,7 +10,7 @@ import numpy as np
 from hil_receiver.arrays import ComplexArray
 from hil_receiver.errors import RadioError
 from hil_receiver.plugins import load_callable, load_entry_point
-from hil_receiver.radios.profile import Profile
+from hil_receiver.profiles.profile import Profile
 
 
 class Radio(Protocol):

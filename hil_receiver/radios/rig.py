@@ -9,7 +9,7 @@ from hil_receiver.arrays import ComplexArray
 from hil_receiver.errors import InputError
 from hil_receiver.link.level import CLIP_LEVEL, peak
 from hil_receiver.metrics import decibels
-from hil_receiver.radios.profile import Profile
+from hil_receiver.profiles.profile import Profile
 from hil_receiver.radios.radio import Radio, RadioRequest, open_radio, read_samples, read_settings
 
 _GOOD_PEAK_DBFS = (-26.0, -5.0)

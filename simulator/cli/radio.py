@@ -8,7 +8,7 @@ import numpy as np
 
 from hil_receiver.arrays import ComplexArray
 from hil_receiver.errors import InputError
-from hil_receiver.radios.profile import Profile, load_profile
+from hil_receiver.profiles.profile import Profile, load_profile
 from simulator.channels.source import open_channels
 from simulator.iiod.bench import DEFAULT_PPM, EmulatedBench
 from simulator.iiod.server import FAULTS, Fault

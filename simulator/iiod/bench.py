@@ -9,7 +9,7 @@ import numpy as np
 from hil_receiver.arrays import ComplexArray
 from hil_receiver.checks import real_number, whole_number
 from hil_receiver.errors import InputError, RadioError
-from hil_receiver.radios.profile import Profile
+from hil_receiver.profiles.profile import Profile
 from simulator.channels.source import open_channels
 from simulator.iiod.air import Air
 from simulator.iiod.board import Board

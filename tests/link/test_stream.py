@@ -7,7 +7,7 @@ from scipy.signal import resample_poly
 from hil_receiver import InputError, quantize
 from hil_receiver.link.resample import Resampler
 from hil_receiver.link.stream import find_frames
-from hil_receiver.radios.profile import load_profile
+from hil_receiver.profiles.profile import load_profile
 from tests.helpers import ROOT
 from tests.link.signals import agreement, arriving, layout_for, noisy, random_channel
 

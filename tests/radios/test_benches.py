@@ -7,8 +7,8 @@ import pytest
 import zmq
 
 from hil_receiver import InputError, RadioError, Training
+from hil_receiver.profiles.profile import load_profile
 from hil_receiver.radios.benches import open_bench
-from hil_receiver.radios.profile import load_profile
 from tests.link.signals import agreement, arriving, layout_for, random_channel
 
 LAYOUT = layout_for()

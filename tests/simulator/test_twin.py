@@ -4,9 +4,9 @@ from scipy.stats import norm
 
 from hil_receiver import InputError, Training, quantize
 from hil_receiver.metrics import nmse_db
+from hil_receiver.profiles.profile import load_profile
 from hil_receiver.radios.benches import open_bench
 from hil_receiver.radios.calibrating import measure_calibration
-from hil_receiver.radios.profile import load_profile
 from hil_receiver.radios.radio import RadioRequest
 from simulator.impairments import oscillator, sample_cyclic
 from simulator.twin import Twin

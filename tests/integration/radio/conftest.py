@@ -5,8 +5,8 @@ from contextlib import ExitStack
 import pytest
 
 from hil_receiver import HilError
+from hil_receiver.profiles.profile import load_profile
 from hil_receiver.radios.libiio import load_libraries
-from hil_receiver.radios.profile import load_profile
 from simulator.iiod.bench import EmulatedBench
 from tests.helpers import require
 

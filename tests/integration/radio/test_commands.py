@@ -12,8 +12,8 @@ import sigmf
 from hil_receiver import Training
 from hil_receiver.link.stream import find_frames
 from hil_receiver.metrics import nmse_db
+from hil_receiver.profiles.profile import load_profile
 from hil_receiver.radios.benches import open_bench
-from hil_receiver.radios.profile import load_profile
 from simulator.channels.source import open_channels
 from simulator.iiod.server import Fault
 from tests.helpers import command, read_run, start, wait_until
@@ -81,7 +81,7 @@ def test_sigterm_silences_a_script_that_never_closes_its_bench(emulate):
         "import signal, sys\n"
         "from hil_receiver import Training\n"
         "from hil_receiver.radios.benches import open_bench\n"
-        "from hil_receiver.radios.profile import load_profile\n"
+        "from hil_receiver.profiles.profile import load_profile\n"
         "open_bench(load_profile('pluto_cable'), Training.dft(2, 4), 2, uris=sys.argv[1:])\n"
         "signal.raise_signal(signal.SIGTERM)\n"
     )

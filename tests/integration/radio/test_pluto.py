@@ -9,9 +9,9 @@ import pytest
 from hil_receiver import InputError, RadioError, Settings, Training
 from hil_receiver.estimators.dispatch import solve
 from hil_receiver.metrics import nmse_db
+from hil_receiver.profiles.profile import load_profile
 from hil_receiver.radios.benches import open_bench
 from hil_receiver.radios.calibrating import measure_calibration
-from hil_receiver.radios.profile import load_profile
 from simulator.channels.source import open_channels
 from simulator.iiod.server import Fault
 from simulator.iiod.tree import context_xml

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from hil_receiver.errors import InputError, unknown_name
-from hil_receiver.radios.settings import (
+from hil_receiver.profiles.settings import (
     BenchSettings,
     FrameSettings,
     RadioSettings,
@@ -17,7 +17,7 @@ from hil_receiver.radios.settings import (
     TwinSettings,
     unquoted,
 )
-from hil_receiver.radios.toml_text import parse_toml
+from hil_receiver.profiles.toml_text import parse_toml
 from hil_receiver.text import read_text
 
 FORMAT_VERSION = 1

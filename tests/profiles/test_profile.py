@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hil_receiver import InputError
-from hil_receiver.radios.profile import load_profile, shipped_folder
+from hil_receiver.profiles.profile import load_profile, shipped_folder
 from tests.helpers import ROOT
 
 CABLE = (shipped_folder() / "pluto_cable.toml").read_text()

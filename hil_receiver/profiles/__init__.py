@@ -1,0 +1,1 @@
+"""Bench profiles: their keys, and how their TOML files are read."""
