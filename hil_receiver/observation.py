@@ -164,7 +164,7 @@ def _checked_signs(values: NDArray[Any], mask: BoolArray | None) -> NDArray[np.c
     if values.dtype.kind == "c":
         values = np.ascontiguousarray(values)
         parts = values.view(values.real.dtype)
-        if ((parts == 1) | (parts == -1)).all():
+        if np.count_nonzero(np.abs(parts) == 1) == parts.size:
             return values.astype(np.complex64)
         row, column = np.argwhere((np.abs(values.real) != 1) | (np.abs(values.imag) != 1))[0]
     else:

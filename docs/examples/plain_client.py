@@ -23,11 +23,11 @@ header, signs = json.dumps(request).encode(), np.packbits(positive, bitorder="li
 with zmq.Context() as context, context.socket(zmq.REQ) as socket:
     socket.rcvtimeo, socket.linger = 120_000, 0
     socket.connect(sys.argv[1])
-    socket.send(b"HIL\x01" + struct.pack("<I", len(header)) + header + signs)
+    socket.send(b"HIL\x01" + struct.pack("<II", 1, len(header)) + header + signs)
     message = socket.recv()
 
-end = 8 + struct.unpack_from("<I", message, 4)[0]
-reply = json.loads(message[8:end])
+end = 12 + struct.unpack_from("<I", message, 8)[0]
+reply = json.loads(message[12:end])
 if reply["status"] != "ok":
     sys.exit(reply["error"])
 estimate = np.frombuffer(message[end:], "<c16").reshape(reply["shape"])

@@ -1,1 +1,1 @@
-"""Profiles, the Radio protocol, its back ends, and the benches that they are wired into."""
+"""The Radio protocol, its back ends, and the benches that they are wired into."""

@@ -125,7 +125,7 @@ class Client:
                 with contextlib.suppress(ServiceError):
                     exchange.pump(lambda: all(fresh()), _STATUS_WAIT_S)
             return {
-                link.endpoint: {k: v for k, v in link.status.items() if k not in ("id", "status")}
+                link.endpoint: {k: v for k, v in link.status.items() if k != "status"}
                 if answered
                 else None
                 for link, answered in zip(links, fresh(), strict=True)

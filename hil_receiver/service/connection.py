@@ -2,7 +2,6 @@
 
 import math
 import struct
-from collections.abc import Iterator
 from typing import Any
 
 import zmq
@@ -63,7 +62,7 @@ class Connection:
         return True
 
     def ask_status(self, now: float) -> None:
-        if self.send(wire.pack({"id": STATUS_ID, "op": "status"})):
+        if self.send(wire.pack(STATUS_ID, {"op": "status"})):
             self._asked = now
 
     def watch(self, now: float) -> None:
@@ -84,19 +83,21 @@ class Connection:
         elif self.up:
             self._go_down("it hung up and has not come back. Check its log, and start it again")
 
-    def replies(self, now: float) -> Iterator[tuple[dict[str, Any], memoryview]]:
-        """Yield the replies that have arrived, other than status."""
-        while self.socket.get(zmq.EVENTS) & zmq.POLLIN:
-            try:
-                header, payload = wire.unpack(self.socket.recv(), 2**28)
-            except InputError as error:
-                self._go_down(f"its reply is not understood: {str(error).rstrip('.')}")
-                continue
-            self._heard = now
-            if header.get("id") == STATUS_ID and header.get("status") == wire.OK:
-                self.up, self.status = True, header
-            elif isinstance(header.get("id"), int):
-                yield header, payload
+    def read_reply(self, now: float) -> tuple[int, dict[str, Any], memoryview] | None:
+        """Take the reply that has arrived, and return it unless it is a status."""
+        try:
+            request_id, text, payload = wire.unpack(self.socket.recv(zmq.DONTWAIT))
+            header = wire.parse_header(text)
+        except zmq.Again:  # it went with its connection
+            return None
+        except InputError as error:
+            self._go_down(f"its reply is not understood: {str(error).rstrip('.')}")
+            return None
+        self._heard = now
+        if request_id == STATUS_ID and header.get("status") == wire.OK:
+            self.up, self.status = True, header
+            return None
+        return request_id, header, payload
 
     def _go_down(self, trouble: str) -> None:
         self.up, self.lost, self.trouble = False, True, trouble

@@ -15,6 +15,7 @@ from hil_receiver.estimators.settings import Settings
 from hil_receiver.observation import Observation
 from hil_receiver.service import wire
 from hil_receiver.service.connection import STATUS_ID, Connection
+from hil_receiver.service.polling import poll
 
 MAX_ATTEMPTS = 8
 BATCH_FRAMES, _BATCH_MEASUREMENTS = 32, 2**15
@@ -56,7 +57,8 @@ class Exchange:
         self._owners: dict[Any, Connection] = {}
         self._pending: deque[Ticket] = deque()
         self._workers = 1
-        self._ids = itertools.count(STATUS_ID + 1)
+        self._expecting_soon = False
+        self._sent = itertools.count()
         self._wall = time.monotonic()
         self.now = self._progress = self._reachable = self._resume = self._pause_s = 0.0
         try:
@@ -96,7 +98,8 @@ class Exchange:
         while True:
             self._dispatch(eager=wait_s > 0)
             remaining_s = max(0.0, min(deadline - time.monotonic(), _TICK_S))
-            ready = self._poller.poll(1e3 * remaining_s)
+            soon, self._expecting_soon = self._expecting_soon, False
+            ready = poll(self._poller, remaining_s, soon)
             wall = time.monotonic()
             self.now += min(wall - self._wall, 4 * _TICK_S)
             self._wall = wall
@@ -104,9 +107,8 @@ class Exchange:
                 link = self._owners[socket]
                 if socket is link.monitor:
                     link.read_event()
-                else:
-                    for header, payload in link.replies(self.now):
-                        self._settle(link, header, payload)
+                elif (reply := link.read_reply(self.now)) is not None:
+                    self._settle(link, *reply)
             for link in self.connections:
                 link.watch(self.now)
                 if link.lost:
@@ -115,7 +117,7 @@ class Exchange:
                 self._dispatch(eager=False)  # keep the workers fed while the caller is away
                 return
             self._check_patience()
-            if wall >= deadline:
+            if wall >= deadline and not ready:
                 return
 
     def _dispatch(self, eager: bool) -> None:
@@ -137,15 +139,18 @@ class Exchange:
             count = min(limit, 1 + len(self._pending) // max(1, idle))
             while len(batch) < count and self._pending[0].kind == batch[0].kind:
                 batch.append(self._pending.popleft())
-            request_id = next(self._ids)
+            request_id = STATUS_ID + 1 + next(self._sent) % (2**32 - 1)
             frames = [ticket.observation for ticket in batch]
             if not link.send(wire.encode_request(request_id, frames, batch[0].settings)):
                 self._pending.extendleft(reversed(batch))
                 return
             link.requests[request_id] = batch
+            self._expecting_soon = eager and len(batch) == len(link.requests) == 1
 
-    def _settle(self, link: Connection, header: dict[str, Any], payload: memoryview) -> None:
-        batch = link.requests.pop(header["id"], None)
+    def _settle(
+        self, link: Connection, request_id: int, header: dict[str, Any], payload: memoryview
+    ) -> None:
+        batch = link.requests.pop(request_id, None)
         if batch is None:  # it was given up, and has been sent again
             return
         if header.get("status") == wire.BUSY:

@@ -17,16 +17,20 @@ from hil_receiver.checks import whole_number
 from hil_receiver.errors import HilError, InputError, ServiceError, unknown_name
 from hil_receiver.estimators.dispatch import METHODS, check_method, solve
 from hil_receiver.service import wire
+from hil_receiver.service.polling import poll
 from hil_receiver.service.statistics import UNDELIVERED, Statistics
 from hil_receiver.service.workers import WorkerPool
 
 _log = logging.getLogger(__name__)
 _HANG_UP_BYTES = 2**27  # ZeroMQ drops the connection at this size; below it we can say why
 _SMALL_WORK = 2**24  # measurements × iterations: some 25 ms of Frank-Wolfe
+_TINY_WORK = 2**18  # some 0.4 ms
 _SLOWNESS = {"frank-wolfe": 1, "bussgang": 1, "adaptive": 8}  # against Frank-Wolfe
 _NUMPY_SLOWNESS = 100
 _GRACE_S = 20.0
 _LOG_INTERVAL_S = 1.0
+# Plain ints, since arithmetic on pyzmq's enums takes microseconds.
+_POLLIN, _DONTWAIT, _MORE = int(zmq.POLLIN), int(zmq.DONTWAIT), int(zmq.SNDMORE | zmq.DONTWAIT)
 
 _Route = list[bytes]
 
@@ -56,6 +60,8 @@ class Server:
             usable_cores() if workers is None else whole_number("--workers", workers, 1, 256)
         )
         self._methods = list(dict.fromkeys([*METHODS, *own_methods]))
+        self._loaded: set[object] = set()  # built-in methods that need no more compiling
+        self._expecting_soon = False
         self._release = importlib.metadata.version("hil-receiver")
         self._statistics = Statistics()
         self._finished: deque[Callable[[], None]] = deque()
@@ -99,7 +105,8 @@ class Server:
         poller.register(self._bell.fileno(), zmq.POLLIN)
         with self._resources:
             while not self._done():
-                for ready, _ in poller.poll(500 if self._stop_by is None else 20):
+                soon, self._expecting_soon = self._expecting_soon, False
+                for ready, _ in poll(poller, 0.5 if self._stop_by is None else 0.02, soon):
                     if ready is self._socket:
                         self._receive()
                     else:
@@ -121,74 +128,86 @@ class Server:
     def _receive(self) -> None:
         route, parts = [self._socket.recv()], 0
         while True:
-            message, parts = self._socket.recv(copy=False), parts + 1
-            if not message.more:
+            message, parts = self._socket.recv(), parts + 1
+            if not self._socket.get(zmq.RCVMORE):
                 break
-            if parts == 1 and not len(message):  # the delimiter that a REQ socket adds
+            if parts == 1 and not message:  # the delimiter that a REQ socket adds
                 route.append(b"")
-        request_id = None
+        request_id = 0
         try:
-            if parts != len(route) or len(message) > wire.MAX_MESSAGE_BYTES:
-                raise InputError(
-                    f"a request is one message part of at most {wire.MAX_MESSAGE_BYTES:,} bytes."
-                )
-            header, payload = wire.unpack(message.buffer, wire.MAX_HEADER_BYTES)
-            if header.get("id") is not None:
-                request_id = whole_number("id", header["id"], 0, 2**53)
-            if header.get("op") == "status":
-                self._send(
-                    route, wire.pack({"id": request_id, "status": wire.OK, **self._status()})
-                )
-            elif header.get("op") == "estimate":
-                self._accept(route, request_id, wire.decode_request(header, payload), len(message))
+            if parts != len(route):
+                raise InputError(f"a request is one message part, not {parts}. Join them.")
+            request_id, header, payload = wire.unpack(message)
+            if len(message) > wire.MAX_MESSAGE_BYTES:
+                raise InputError(f"a request may have at most {wire.MAX_MESSAGE_BYTES:,} bytes.")
+            request = wire.decode_request(header)
+            if request is None:
+                self._send(route, wire.pack(request_id, {"status": wire.OK, **self._status()}))
             else:
-                raise InputError('"op" must be "estimate" or "status".')
+                self._accept(route, request_id, request, payload)
         except Exception as error:
             self._refuse(route, request_id, *_blame(error))
 
     def _accept(
-        self, route: _Route, request_id: int | None, request: wire.Request, size: int
+        self, route: _Route, request_id: int, request: wire.Request, payload: memoryview
     ) -> None:
         method = str(request.settings.method)
         if method not in self._methods:
             hint = " The service allows others with --allow-method." if ":" in method else ""
             raise InputError(f"{unknown_name('method', method[:200], self._methods)}{hint}")
         work = request.measurements * request.settings.max_iterations
-        small = method in METHODS and work * _SLOWNESS.get(method, _NUMPY_SLOWNESS) <= _SMALL_WORK
-        job = functools.partial(self._work, route, request_id, request, time.monotonic())
+        work *= _SLOWNESS.get(method, _NUMPY_SLOWNESS)
+        job = functools.partial(self._work, route, request_id, request, payload, time.monotonic())
         reply_size = 16 * len(request.noise_stds) * request.num_rx * request.training.num_tx
-        pool = self._small if small else self._large
+        pool = self._small if method in METHODS and work <= _SMALL_WORK else self._large
         if self._stop_by is not None:
             self._refuse(route, request_id, wire.BUSY, "the service is stopping.")
-        elif not pool.offer(route[0], job, size + reply_size):
+        elif work <= _TINY_WORK and method in self._loaded and self._has_nothing_else():
+            job()()  # sooner done than handed over
+            self._expecting_soon = True
+        elif not pool.offer(
+            route[0], functools.partial(self._hand_back, job), len(payload) + reply_size
+        ):
             self._refuse(route, request_id, wire.BUSY, "the queue is full. Try again shortly.")
 
+    def _has_nothing_else(self) -> bool:
+        return not self._small.running and not self._socket.get(zmq.EVENTS) & _POLLIN
+
     def _work(
-        self, route: _Route, request_id: int | None, request: wire.Request, received: float
-    ) -> None:
-        """Runs on a worker, which leaves the socket and the statistics to the main thread."""
+        self,
+        route: _Route,
+        request_id: int,
+        request: wire.Request,
+        payload: memoryview,
+        received: float,
+    ) -> Callable[[], None]:
+        """Estimate on any thread. Return what is left for the one that owns the socket."""
         try:
-            results = [solve(seen, request.settings) for seen in request.observations()]
+            results = [solve(seen, request.settings) for seen in request.observations(payload)]
             reply = wire.encode_reply(request_id, results)
-            finish = functools.partial(self._answer, route, reply, len(results), received)
-        except BaseException as error:  # a user's method may even call sys.exit()
-            finish = functools.partial(self._refuse, route, request_id, *_blame(error))
-        self._finished.append(finish)
+        except BaseException as error:  # a worker must outlive anything that a method raises
+            return functools.partial(self._refuse, route, request_id, *_blame(error))
+        if request.settings.method in METHODS:
+            self._loaded.add(request.settings.method)
+        return functools.partial(self._answer, route, reply, len(results), received)
+
+    def _hand_back(self, job: Callable[[], Callable[[], None]]) -> None:
+        self._finished.append(job())
         self._ring()
 
     def _answer(self, route: _Route, reply: bytes, frames: int, received: float) -> None:
         self._send(route, reply)
         self._statistics.answered(frames, received)
 
-    def _refuse(self, route: _Route, request_id: int | None, status: str, message: str) -> None:
+    def _refuse(self, route: _Route, request_id: int, status: str, message: str) -> None:
         self._send(route, wire.encode_refusal(request_id, status, message))
         self._count_error(status, message)
 
     def _send(self, route: _Route, message: bytes) -> None:
         try:
             for part in route:
-                self._socket.send(part, zmq.SNDMORE | zmq.DONTWAIT)
-            self._socket.send(message, zmq.DONTWAIT)
+                self._socket.send(part, _MORE)
+            self._socket.send(message, _DONTWAIT)
         except zmq.ZMQError:
             self._count_error(UNDELIVERED, "a client left, or does not read its replies.")
 

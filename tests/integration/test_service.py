@@ -48,7 +48,8 @@ def raw(endpoint, kind=zmq.DEALER):
 
 
 def reply(peer):
-    return wire.unpack(peer.recv(), 2**24)[0]
+    request_id, header, _ = wire.unpack(peer.recv())
+    return {"id": request_id, **json.loads(header)}
 
 
 def status(client):
@@ -102,14 +103,14 @@ def test_a_client_from_the_protocol_page_and_eight_of_ours(hil_twin):
 def test_malformed_messages_are_refused_under_a_memory_cap():
     rng = np.random.default_rng(0)
     training = {"kind": "zc", "num_tx": 1024, "num_pilots": 65536}
-    absurd = wire.pack({"op": "estimate", "num_rx": 1024, "training": training})
+    absurd = wire.pack(1, {"op": "estimate", "num_rx": 1024, "training": training})
     named = {
         b"GET / HTTP/1.1\r\n\r\n": "must start with",
         b"HIL\x02" + bytes(8): "version 2",
-        b"HIL\x01\xff\xff\xff\xff{}": "declared",
-        b"HIL\x01\x00\x80\x00\x00" + b"[" * 2**15: "not UTF-8 JSON",
+        b"HIL\x01" + b"\xff" * 8 + b"{}": "declared",
+        wire.pack(1, b"[" * 2**15): "not UTF-8 JSON",
         absurd: "limit",
-        bytes(wire.MAX_MESSAGE_BYTES + 1): "at most",
+        absurd + bytes(wire.MAX_MESSAGE_BYTES): "at most",
     }
     cap = (2 * 2**30,) * 2
     with (
@@ -145,7 +146,7 @@ def test_overload_says_busy_and_sigterm_finishes_accepted_work(gated):
         with pytest.raises(InputError, match="oops"):
             client.estimate(*SMALL, fail)
         for k in range(80):
-            peer.send(wire.pack({**header, "id": k}, b"\0"))
+            peer.send(wire.pack(k, header, b"\0"))
         replies = [reply(peer) for _ in range(15)]
         assert {r["status"] for r in replies} == {"busy"}
         assert client.estimate(*SMALL).iterations  # a small job passes the stuck large ones

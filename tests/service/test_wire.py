@@ -30,13 +30,14 @@ JSON = st.recursive(
 
 
 def decode(message):
-    request = wire.decode_request(*wire.unpack(message, wire.MAX_HEADER_BYTES))
-    return request.observations(), request.settings
+    _, header, payload = wire.unpack(message)
+    request = wire.decode_request(header)
+    return request.observations(payload), request.settings
 
 
 def test_the_documented_bytes():
     header = b'{"op":"estimate","num_rx":1,"training":{"kind":"dft","num_tx":5,"num_pilots":5},"mask":true}'
-    (seen,), _ = decode(b"HIL\x01" + struct.pack("<I", len(header)) + header + b"\x27\x01\x1d")
+    (seen,), _ = decode(b"HIL\x01" + struct.pack("<II", 1, len(header)) + header + b"\x27\x01\x1d")
     assert seen.mask.tolist() == [[True, False, True, True, True]]
     assert seen.signs[seen.mask].tolist() == [1 + 1j, -1 + 1j, -1 - 1j, 1 - 1j]
     assert seen.noise_std is None
@@ -75,7 +76,8 @@ def test_replies_carry_every_field():
     sent = Estimate(
         np.array([[1j, 2 / 3]]), "m", 3, -1.5, 0.1, 2.0, 1e-4, (PropagationPath(1, 2, 3j),), -7.0
     )
-    (received,) = wire.decode_reply(*wire.unpack(wire.encode_reply(1, [sent]), 2**20), 1)
+    _, header, payload = wire.unpack(wire.encode_reply(1, [sent]))
+    (received,) = wire.decode_reply(wire.parse_header(header), payload, 1)
     np.testing.assert_equal(vars(received), vars(sent))
 
 
@@ -98,20 +100,20 @@ def accepted_or_refused(message):
 def test_any_header_value_is_accepted_or_refused(key, value, length, random):
     training = {**HEADER["training"], key: value}
     header = {**HEADER, **({"training": training} if key in wire._TRAINING_KEYS else {key: value})}
-    accepted_or_refused(wire.pack(header, random.randbytes(length)))
+    accepted_or_refused(wire.pack(1, header, random.randbytes(length)))
 
 
 @settings(max_examples=500)
 @given(st.integers(0, 200), st.binary(max_size=6), st.integers(0, 6))
 def test_any_damage_is_accepted_or_refused(at, inserted, removed):
-    good = wire.pack({**HEADER, "phases": True}, bytes(22))
+    good = wire.pack(1, {**HEADER, "phases": True}, bytes(22))
     at %= len(good)
     accepted_or_refused(good[:at] + inserted + good[at + removed :])
 
 
 def test_limits_lie_above_real_use():
     large = {**HEADER, "num_rx": 256, "training": {"kind": "zc", "num_tx": 256, "num_pilots": 4096}}
-    frames, _ = decode(wire.pack(large, bytes(2**18)))
+    frames, _ = decode(wire.pack(1, large, bytes(2**18)))
     assert frames[0].shape == (256, 256)
     for change in (
         {"num_rx": 10**9},
@@ -119,4 +121,4 @@ def test_limits_lie_above_real_use():
         {"settings": {"max_iterations": 2000}},
     ):
         with pytest.raises(InputError, match=r"limit|from 1 to"):
-            decode(wire.pack({**large, **change}))
+            decode(wire.pack(1, {**large, **change}))
