@@ -13,11 +13,11 @@ import numpy as np
 
 from hil_receiver.arrays import ComplexArray
 from hil_receiver.errors import InputError, RadioError
+from hil_receiver.interrupts import Interrupts, unwind_on_termination
 from hil_receiver.link.level import ADC_COUNTS, peak
 from hil_receiver.radios.ad936x import PHYS, RX_CORES, TX_CORES, Tuner, count_chains, silence
 from hil_receiver.radios.libiio import checked_uri, connect, link_failure, load_libraries
 from hil_receiver.radios.radio import RadioRequest
-from hil_receiver.radios.shutdown import signals_held, unwind_on_termination
 
 MAX_BUFFER_BYTES = 2**24
 _DAC_STEP = 16  # the DAC takes the top 12 bits of an int16
@@ -90,7 +90,7 @@ class Pluto:
             debug["gpo_set"].value = f"0xF {bits}"
 
     def close(self) -> None:
-        with self._lock, signals_held():
+        with self._lock, Interrupts():  # a second Ctrl-C must not cut the silencing short
             atexit.unregister(self.close)
             loud, self._owns_tx = self._owns_tx, False
             if loud and not self._link_failed:
@@ -188,7 +188,8 @@ class Pluto:
 
     @contextmanager
     def _calling(self, doing: str) -> Iterator[None]:
-        with self._lock, signals_held():
+        # pylibiio frees buffers in __del__, where Python would swallow an interrupt.
+        with self._lock, Interrupts():
             started = time.monotonic()
             try:
                 yield

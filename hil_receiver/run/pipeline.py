@@ -10,8 +10,8 @@ from typing import Any
 
 from hil_receiver.errors import HilError
 from hil_receiver.frames import Frame
+from hil_receiver.interrupts import Interrupts
 from hil_receiver.run.info import RunInfo
-from hil_receiver.run.interrupts import Interrupts
 from hil_receiver.run.outcome import Outcome
 from hil_receiver.service.client import Client
 

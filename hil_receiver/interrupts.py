@@ -1,4 +1,4 @@
-"""Holds Ctrl-C back while a frame is half written."""
+"""Keeps Ctrl-C and SIGTERM from tearing a file or leaving a transmitter on."""
 
 import contextlib
 import signal
@@ -25,11 +25,10 @@ class Interrupts:
                     self._handlers[number] = signal.signal(number, self._receive)
         return self
 
-    def __exit__(self, kind: object, *_: object) -> None:
+    def __exit__(self, *_: object) -> None:
         for number, handler in self._handlers.items():
             signal.signal(number, handler)
-        if kind is None:
-            self.check()
+        self.check()
 
     def check(self) -> None:
         """Act now on a signal that was held back."""
@@ -51,3 +50,15 @@ class Interrupts:
         if self._open:
             self._open = False  # a second signal must not break into the radio's clean-up
             self.check()
+
+
+def unwind_on_termination() -> None:
+    """Make SIGTERM run `finally` and `atexit` code, unless the program has its own handler."""
+    if threading.current_thread() is threading.main_thread():
+        for number in _SIGNALS:
+            if signal.getsignal(number) == signal.SIG_DFL:
+                signal.signal(number, _exit)
+
+
+def _exit(number: int, _frame: FrameType | None) -> None:
+    raise SystemExit(128 + number)
