@@ -44,3 +44,14 @@ def check_size(num_rx: int, num_tx: int, num_pilots: int) -> None:
             f"{num_rx} receive antennas and {num_pilots} pilots need room for {count:,} "
             f"measurements; the limit is {MAX_MEASUREMENTS:,}. Use fewer pilots."
         )
+
+
+def check_version(found: Any, newest: int, source: object) -> None:
+    """Refuse a stored format that this release does not know."""
+    if isinstance(found, bool) or not isinstance(found, int | float) or not found >= 1:
+        raise InputError(f"{source} must have format version {newest}, not {found!r:.40}.")
+    if found > newest:
+        raise InputError(
+            f"{source} has format version {found}, and this release reads up to {newest}. "
+            "Upgrade hil-receiver."
+        )

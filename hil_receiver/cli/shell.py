@@ -3,6 +3,7 @@
 import argparse
 import importlib
 import importlib.metadata
+import io
 import logging
 import os
 import signal
@@ -30,6 +31,8 @@ def run_program(
     program: str, about: str, package: str, commands: Mapping[str, str], argv: Sequence[str] | None
 ) -> int:
     """Run one of `commands`, each a module of `package` with add_arguments() and main()."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # not every console has σ and ×
     words = list(sys.argv[1:] if argv is None else argv)
     parser = argparse.ArgumentParser(prog=program, description=about)
     version = importlib.metadata.version("hil-receiver")

@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 
 from hil_receiver.arrays import ComplexArray
-from hil_receiver.checks import MAX_ANTENNAS, real_number, whole_number
+from hil_receiver.checks import MAX_ANTENNAS, check_version, real_number, whole_number
 from hil_receiver.errors import InputError, RadioError
 from hil_receiver.metrics import decibels
 from hil_receiver.recording.durable import replacing
@@ -72,25 +72,21 @@ class Calibration:
             stored = json.loads(text)
             if stored["format"] != FORMAT:
                 raise ValueError("it is in another format")
-            version = whole_number("version", stored["version"], 1, 10**6)
-            if version <= FORMAT_VERSION:
-                return cls(
-                    _read_chains(stored["rx"]),
-                    _read_chains(stored["tx"]),
-                    str(stored["wiring"]),
-                    {key: real_number(key, value) for key, value in stored["settings"].items()},
-                    real_number("fit_db", stored["fit_db"]),
-                    None if stored["serial"] is None else str(stored["serial"]),
-                )
+            check_version(stored["version"], FORMAT_VERSION, "it")
+            return cls(
+                _read_chains(stored["rx"]),
+                _read_chains(stored["tx"]),
+                str(stored["wiring"]),
+                {key: real_number(key, value) for key, value in stored["settings"].items()},
+                real_number("fit_db", stored["fit_db"]),
+                None if stored["serial"] is None else str(stored["serial"]),
+            )
         except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
             cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
             raise InputError(
-                f"{path} is not a calibration file: {cause}. Make one with `hil-rx calibrate`."
+                f"{path} is not a calibration file that this release reads: {cause}.\n"
+                "Make one with `hil-rx calibrate`."
             ) from None
-        raise InputError(
-            f"{path} has format version {version}, and this release reads up to "
-            f"{FORMAT_VERSION}. Upgrade hil-receiver."
-        )
 
     def describe(self) -> dict[str, Any]:
         """Return the file's contents."""

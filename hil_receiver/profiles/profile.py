@@ -132,16 +132,6 @@ def _locate(spec: str) -> Path:
     return shipped[name]
 
 
-def _check_version(version: Any) -> None:
-    if isinstance(version, bool) or not isinstance(version, int | float) or not version >= 1:
-        raise InputError(f"version must be {FORMAT_VERSION}, not {version!r:.40}.")
-    if version > FORMAT_VERSION:
-        raise InputError(
-            f"it has format version {version}, and this release reads up to {FORMAT_VERSION}. "
-            "Upgrade hil-receiver."
-        )
-
-
 def _dotted(document: Mapping[str, Any]) -> dict[str, Any]:
     values = {}
     for name, content in document.items():

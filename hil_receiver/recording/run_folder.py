@@ -13,10 +13,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from hil_receiver.checks import check_version
 from hil_receiver.errors import InputError
 from hil_receiver.recording.durable import GrowingFile, replacing
 from hil_receiver.recording.npy_stream import StackReader, StackWriter, npy_header, row_bytes
-from hil_receiver.run.info import RunInfo, check_version
+from hil_receiver.run.info import RunInfo
 from hil_receiver.run.outcome import Outcome
 from hil_receiver.text import read_text
 
@@ -142,21 +143,22 @@ class RunFolder:
         try:
             with contextlib.ExitStack() as files:
                 found = {}
-                archive = files.enter_context(zipfile.ZipFile(packed)) if packed.exists() else None
                 for name in STACKS:
                     loose = self.path / f"{name}.npy"
-                    if archive is not None and loose.name in archive.namelist():
-                        member = files.enter_context(archive.open(loose.name))
-                        found[name] = StackReader(
-                            member, archive.getinfo(loose.name).file_size, shape
-                        )
+                    if packed.exists():
+                        # One ZipFile each: Python 3.12 and 3.13.0 mix up the seeks of shared ones.
+                        archive = files.enter_context(zipfile.ZipFile(packed))
+                        if name == "H_hat" or loose.name in archive.namelist():
+                            member = files.enter_context(archive.open(loose.name))
+                            size = archive.getinfo(loose.name).file_size
+                            found[name] = StackReader(member, size, shape)
                     elif name == "H_hat" or (loose.exists() and loose.stat().st_size):
                         file = files.enter_context(loose.open("rb"))
                         found[name] = StackReader(file, loose.stat().st_size, shape)
                 yield found
         except InputError:
             raise
-        except (zipfile.BadZipFile, ValueError, EOFError, FileNotFoundError) as error:
+        except (zipfile.BadZipFile, KeyError, ValueError, EOFError, FileNotFoundError) as error:
             raise InputError(
                 f"the estimates in {self.path} are missing or damaged ({error}).\n"
                 "Restore them from a copy, or replay the folder's recording."

@@ -12,11 +12,11 @@ from typing import IO, Any
 import numpy as np
 
 from hil_receiver.arrays import ComplexArray
-from hil_receiver.checks import MAX_ANTENNAS, real_number, whole_number
+from hil_receiver.checks import MAX_ANTENNAS, check_version, real_number, whole_number
 from hil_receiver.errors import InputError
 from hil_receiver.recording.sigmf_files import DAMAGE, SigmfFiles
 from hil_receiver.recording.sign_recording import FORMAT_VERSION
-from hil_receiver.run.info import RunInfo, check_version
+from hil_receiver.run.info import RunInfo
 
 _log = logging.getLogger(__name__)
 _CHUNK_BYTES = 2**20
@@ -121,6 +121,8 @@ def open_sigmf(files: SigmfFiles) -> SampleFile:
             f"{files.path} has damaged SigMF metadata ({type(error).__name__}: {error!s:.100}).\n"
             "Restore it from a copy."
         ) from None
+    if "hil:format_version" in described:  # which `recorded_run` has failed to read
+        raise InputError(f"{files.path} is not strict JSON. Save it as UTF-8, without NaN.")
     run = None
     if "hil:samples_version" in described:
         check_version(described["hil:samples_version"], FORMAT_VERSION, files.path)

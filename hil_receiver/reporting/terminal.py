@@ -2,7 +2,6 @@
 
 import logging
 import re
-import sys
 import time
 from collections.abc import Iterable
 
@@ -48,7 +47,6 @@ class Progress:
 
 def print_rows(rows: Iterable[tuple[str, str]]) -> None:
     """Print labelled lines. Names come from files, so control characters are not passed on."""
-    encoding = sys.stdout.encoding or "utf-8"
     for label, text in rows:
         line = "".join(c if c.isprintable() else "?" for c in f"{label:<9}{text}")
-        print(line.encode(encoding, "replace").decode(encoding), flush=True)
+        print(line, flush=True)

@@ -1,6 +1,7 @@
 """What a run was asked to do. Run folders and recordings both store it."""
 
 import importlib.metadata
+import json
 from dataclasses import asdict, dataclass, field
 from datetime import UTC, datetime
 from typing import Any, Literal, Self
@@ -41,7 +42,8 @@ class RunInfo:
         return self.num_rx, self.training.num_tx
 
     def to_json(self) -> dict[str, Any]:
-        return asdict(self)
+        """Return strict JSON values, whatever a user's radio put among its settings."""
+        return json.loads(json.dumps(asdict(self), default=str), parse_constant=lambda _: None)
 
     @classmethod
     def from_json(cls, stored: Any, source: object) -> Self:
@@ -57,14 +59,3 @@ class RunInfo:
             raise InputError(
                 f"{source} has a damaged description of its run: {error}\nRestore it from a copy."
             ) from None
-
-
-def check_version(found: Any, newest: int, source: object) -> None:
-    """Refuse a stored format that this release does not know."""
-    if not isinstance(found, int) or found < 1:
-        raise InputError(f"{source} has no valid format version. Restore it from a copy.")
-    if found > newest:
-        raise InputError(
-            f"{source} has format version {found}, and this release reads up to {newest}. "
-            "Upgrade hil-receiver."
-        )
