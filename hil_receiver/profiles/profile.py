@@ -7,6 +7,7 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
+from hil_receiver.checks import check_version
 from hil_receiver.errors import InputError, unknown_name
 from hil_receiver.profiles.settings import (
     BenchSettings,
@@ -97,7 +98,7 @@ def load_profile(
     path = _locate(os.fspath(path_or_name))
     document = parse_toml(read_text(path, _MAX_BYTES), str(path))
     try:
-        _check_version(unquoted(document.pop("version", FORMAT_VERSION)))
+        check_version(unquoted(document.pop("version", FORMAT_VERSION)), FORMAT_VERSION, "it")
         values = _dotted(document)
         if not values:
             raise InputError(f"it has no settings. Start from a profile in {shipped_folder()}.")

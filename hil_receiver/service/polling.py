@@ -1,5 +1,6 @@
 """Waiting on sockets without the cost of falling asleep."""
 
+import math
 import os
 import time
 from typing import Any
@@ -20,4 +21,4 @@ def poll(poller: zmq.Poller, wait_s: float, soon: bool) -> list[tuple[Any, int]]
             os.sched_yield()
             if ready := poller.poll(0):
                 return ready
-    return poller.poll(1e3 * wait_s)
+    return poller.poll(math.ceil(1e3 * wait_s))

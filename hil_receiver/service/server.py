@@ -171,7 +171,7 @@ class Server:
             self._refuse(route, request_id, wire.BUSY, "the queue is full. Try again shortly.")
 
     def _has_nothing_else(self) -> bool:
-        return not self._small.running and not self._socket.get(zmq.EVENTS) & _POLLIN
+        return not self._small.running and not int(self._socket.get(zmq.EVENTS)) & _POLLIN
 
     def _work(
         self,
