@@ -2,7 +2,6 @@
 
 import argparse
 import itertools
-import os
 import statistics
 import subprocess
 import sys
@@ -27,6 +26,13 @@ from simulator import open_channels
 
 SIZES = (4, 8, 16, 32, 64, 128, 256)
 HIL_RX = (sys.executable, "-m", "hil_receiver")
+# A child inherits its parent's peak memory, so a small process must be the one to start it.
+_LAUNCHER = """
+import resource, subprocess, sys, time
+started = time.perf_counter()
+subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
+print(time.perf_counter() - started, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 _ONE_ESTIMATE = """
 import sys, numpy as np, hil_receiver as h
 n = int(sys.argv[1])
@@ -53,14 +59,10 @@ def timed(function: Callable[..., Any], frames: Iterable[Frame]) -> tuple[float,
 
 
 def child(*words: object) -> tuple[float, float]:
-    """Run a command; return its seconds, and the peak MB of it or any process it started."""
-    started = time.perf_counter()
-    with subprocess.Popen([*map(str, words)], stdout=subprocess.DEVNULL) as process:
-        _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise SystemExit(f"failed: {words}")
-    unit = 1e6 if sys.platform == "darwin" else 1e3
-    return time.perf_counter() - started, usage.ru_maxrss / unit
+    """Run a command, and return its seconds and peak MB."""
+    printed = subprocess.check_output([sys.executable, "-c", _LAUNCHER, *map(str, words)])
+    seconds, peak = map(float, printed.split())
+    return seconds, peak / (1e6 if sys.platform == "darwin" else 1e3)
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
@@ -157,14 +159,14 @@ def commands() -> None:
     )
     print(f"`run --frames 10`: {start_s:.2f} s, {start_s / floor_s:.1f}× the bare imports\n")
     rows = []
-    with tempfile.TemporaryDirectory() as scratch:
+    with tempfile.TemporaryDirectory() as scratch, local_service("frank-wolfe") as endpoint:
         for count in (1000, 10_000):
             out, again = Path(scratch, f"run{count}"), Path(scratch, f"replay{count}")
             for name, words, folder in (
                 ("run --record", ("run", "--frames", count, "--record"), out),
                 ("replay", ("replay", out), again),
             ):
-                seconds, peak_mb = child(*HIL_RX, *words, "--out", folder)
+                seconds, peak_mb = child(*HIL_RX, *words, "--out", folder, "--service", endpoint)
                 report_mb = (folder / "report.html").stat().st_size / 1e6
                 rows.append(
                     [

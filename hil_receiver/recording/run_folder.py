@@ -150,6 +150,7 @@ class RunFolder:
                         archive = files.enter_context(zipfile.ZipFile(packed))
                         if name == "H_hat" or loose.name in archive.namelist():
                             member = files.enter_context(archive.open(loose.name))
+                            vars(member)["MAX_SEEK_READ"] = 2**18  # or it buffers 16 MiB to seek
                             size = archive.getinfo(loose.name).file_size
                             found[name] = StackReader(member, size, shape)
                     elif name == "H_hat" or (loose.exists() and loose.stat().st_size):

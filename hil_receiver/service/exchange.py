@@ -18,7 +18,7 @@ from hil_receiver.service.connection import STATUS_ID, Connection
 from hil_receiver.service.polling import poll
 
 MAX_ATTEMPTS = 8
-BATCH_FRAMES, _BATCH_MEASUREMENTS = 32, 2**15
+_BATCH_FRAMES, _BATCH_MEASUREMENTS = 128, 2**17
 _FIRST_CONTACT_S = 4.0
 _TICK_S = 0.05
 _BUSY_PAUSE_S = (0.01, 0.5)
@@ -78,7 +78,7 @@ class Exchange:
         wire.check_work(size, settings.max_iterations)
         kind = (seen.training, settings, len(seen.signs), seen.phases is None, seen.mask is None)
         fitting = 80 * _BATCH_MEASUREMENTS // (size * max(80, settings.max_iterations))
-        ticket = Ticket(seen, settings, kind, max(1, min(BATCH_FRAMES, fitting)))
+        ticket = Ticket(seen, settings, kind, max(1, min(_BATCH_FRAMES, fitting)))
         self.start_waiting()
         self._pending.append(ticket)
         return ticket

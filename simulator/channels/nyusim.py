@@ -1,12 +1,15 @@
 """Rays of a 28 GHz urban micro cell, after the statistics of NYUSIM 3.0 (NYU WIRELESS)."""
 
+import bisect
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from hil_receiver.arrays import ComplexArray, RealArray
 
-_SUBPATH_SPACING_NS = 2.5
+_SUBPATH_STEPS_NS = 2.5 * np.arange(30)
+_NEPERS_PER_DB = math.log(10) / 10
 _CLUSTER_GAP_NS = 27.5
 
 
@@ -34,18 +37,20 @@ def draw_rays(
 ) -> tuple[ComplexArray, RealArray, RealArray]:
     """Return the gains, arrival and departure azimuths of the rays that a bandwidth resolves."""
     delays_ns, powers = _subpaths(scenario, rng)
-    gains = np.sqrt(powers) * np.exp(2j * np.pi * rng.random(len(powers)))
+    turns = rng.random(len(powers))
+    gains = np.sqrt(powers) * np.exp(2j * np.pi * turns)
     arrivals, departures = (
         _azimuths(lobes, spread, len(powers), rng)
         for lobes, spread in zip(scenario.mean_lobes, scenario.azimuth_std_deg, strict=True)
     )
     # Subpaths that the receiver cannot tell apart in time become one ray, which sets the rank.
-    firsts, start = [], 0
-    while start < len(delays_ns):
+    firsts, start, times = [], 0, delays_ns.tolist()
+    while start < len(times):
         firsts.append(start)
-        start = int(np.searchsorted(delays_ns, delays_ns[start] + 2000 / bandwidth_mhz, "right"))
-    merged = np.abs(np.add.reduceat(gains, firsts)) * np.exp(1j * np.angle(gains[firsts]))
-    return merged, arrivals[firsts], departures[firsts]
+        start = bisect.bisect_right(times, times[start] + 2000 / bandwidth_mhz)
+    kept = np.array(firsts)
+    merged = np.abs(np.add.reduceat(gains, kept)) * np.exp(2j * np.pi * turns[kept])
+    return merged, arrivals[kept], departures[kept]
 
 
 def _subpaths(scenario: Scenario, rng: np.random.Generator) -> tuple[RealArray, RealArray]:
@@ -54,20 +59,20 @@ def _subpaths(scenario: Scenario, rng: np.random.Generator) -> tuple[RealArray, 
     delays: list[RealArray] = []
     powers = []
     earliest = 0.0
-    for wait in waits - waits[0]:
+    for wait in (waits - waits[0]).tolist():
         count = rng.integers(1, 31)
         exponent = 1 + rng.uniform(0, scenario.max_delay_exponent)
-        within = (_SUBPATH_SPACING_NS * np.arange(count)) ** exponent
-        shares = np.exp(-within / scenario.subpath_decay_ns)
-        shares *= 10 ** (rng.normal(0, scenario.subpath_shadowing_db, count) / 10)
+        within = _SUBPATH_STEPS_NS[:count] ** exponent
+        shadowing = rng.normal(0, _NEPERS_PER_DB * scenario.subpath_shadowing_db, count)
+        shares = np.exp(shadowing - within / scenario.subpath_decay_ns)
         if scenario.line_of_sight and not delays:
             strongest = shares.argmax()
             shares[[0, strongest]] = shares[[strongest, 0]]
         onset = earliest + wait
-        power = np.exp(-onset / scenario.cluster_decay_ns)
+        power = math.exp(-onset / scenario.cluster_decay_ns)
         power *= 10 ** (rng.normal(0, scenario.cluster_shadowing_db) / 10)
         delays.append(onset + within)
-        powers.append(power * shares / shares.sum())
+        powers.append(shares * (power / shares.sum()))
         earliest = onset + within[-1] + _CLUSTER_GAP_NS
     return np.concatenate(delays), np.concatenate(powers)
 
@@ -77,4 +82,6 @@ def _azimuths(
 ) -> RealArray:
     lobes = min(max(rng.poisson(mean_lobes), 1), 5)
     centres_deg = 360 * (np.arange(lobes) + rng.random(lobes)) / lobes
-    return np.radians(rng.choice(centres_deg, count) + rng.normal(0, spread_deg, count))
+    return np.radians(
+        centres_deg[rng.integers(lobes, size=count)] + rng.normal(0, spread_deg, count)
+    )

@@ -80,8 +80,11 @@ function update(state) {
     name, x: state.history.frames, y, mode: "lines+markers", marker: { size: 4 },
     line: { color: COLOURS[k], width: 1 },
   }));
-  draw("history", "NMSE over time", curves, ["frame"], ["dB"],
-    { showlegend: true, legend: { ...LEGEND, orientation: "h", yanchor: "bottom" } });
+  draw("history", "NMSE over time", curves, ["frame"], ["dB"], {
+    title: { text: "NMSE over time", font: { size: 14 }, x: 0, xref: "paper" },
+    showlegend: true,
+    legend: { ...LEGEND, orientation: "h", yanchor: "bottom" },
+  });
 }
 
 async function poll() {
