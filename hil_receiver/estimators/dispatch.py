@@ -13,7 +13,7 @@ from hil_receiver.estimators.custom import run_custom
 from hil_receiver.estimators.noise import estimate_noise_std
 from hil_receiver.estimators.result import Estimate
 from hil_receiver.estimators.settings import DEFAULT_METHOD, Settings
-from hil_receiver.observation import Observation
+from hil_receiver.observation import Observation, quantize
 from hil_receiver.plugins import load_callable
 from hil_receiver.training import Training
 
@@ -26,6 +26,7 @@ METHODS = {
     "ml": "ml",
     "gamp": "gamp",
     "bussgang": "bussgang",
+    "adaptive": "adaptive",
 }
 
 
@@ -56,16 +57,20 @@ def estimate(
 
 
 def solve(observation: Observation, settings: Settings) -> Estimate:
-    """Run the method that `settings` names. Every method is given a noise level."""
+    """Run the method that `settings` names. Every method is given a noise level.
+
+    The exception is `adaptive`, which estimates one better along with the channel.
+    """
     chosen = settings.method
     name = chosen if isinstance(chosen, str) else getattr(chosen, "__name__", type(chosen).__name__)
     method = load_method(chosen) if isinstance(chosen, str) else _guarded(chosen, name)
     started = time.perf_counter()
-    if observation.noise_std is None:
+    if observation.noise_std is None and chosen != "adaptive":
         observation = observation.with_noise_std(estimate_noise_std(observation))
     result = method(observation, settings)
     seconds = time.perf_counter() - started
-    vars(result).update(method=name, noise_std=observation.noise_std, seconds=seconds)
+    noise_std = result.noise_std if observation.noise_std is None else observation.noise_std
+    vars(result).update(method=name, noise_std=noise_std, seconds=seconds)
     return result
 
 
@@ -84,8 +89,9 @@ def load_method(name: str) -> Method:
     if name not in METHODS:
         return _guarded(load_callable(name), name)
     method = importlib.import_module(f"hil_receiver.estimators.{METHODS[name]}").solve
-    trial = Observation([[1 + 1j] * 4] * 2, Training.zadoff_chu(2, 4), 1.0)
-    method(trial, Settings(max_iterations=1))
+    training = Training.zadoff_chu(4, 32)
+    strong_path = quantize([training.pilots.sum(axis=0)] * 4)  # reaches every kernel
+    method(Observation(strong_path, training, 1.0), Settings(max_iterations=1))
     return method
 
 

@@ -14,7 +14,7 @@ from hil_receiver.estimators.settings import Settings
 from hil_receiver.observation import Observation
 
 _STEP = 0.4  # the blocks repeat the same rows, which makes undamped GAMP oscillate
-_FIRST_DENSITY = 0.1
+_FIRST_DENSITY = 0.02
 _SETTLED = 1e-5  # squared relative change of X
 _TINY = 1e-12
 
@@ -27,8 +27,9 @@ def solve(observation: Observation, settings: Settings) -> Estimate:
     mixing = np.fft.ifft(observation.training.block, axis=0, norm="ortho")
     unmixing, spread = mixing.conj().T, np.abs(mixing) ** 2
 
-    density, power = _FIRST_DENSITY, 1 / _FIRST_DENSITY
     x = anchor = np.zeros(observation.shape, complex)
+    density = max(_FIRST_DENSITY, 0.9 / x.size)
+    power = 1 / density
     x_var = np.ones(observation.shape)
     score = np.zeros(phasors.shape, complex)
     p_var = curvature = np.zeros(observation.shape[1])
@@ -49,7 +50,7 @@ def solve(observation: Observation, settings: Settings) -> Estimate:
         previous = x
         x, x_var, active = _input_step(r, r_var, density, power)
         density = float(np.clip(active.mean(), 0.5 / x.size, 1 - 1e-6))
-        power = 1 / density  # the norm is known, and the bits say little about it
+        power = float(np.mean(np.abs(x) ** 2 + x_var)) / density
         if np.sum(np.abs(x - previous) ** 2) <= _SETTLED * np.sum(np.abs(x) ** 2):
             break
     channel = np.fft.ifft(np.fft.fft(x, axis=0, norm="ortho"), axis=1, norm="ortho")

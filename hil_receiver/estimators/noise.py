@@ -1,49 +1,73 @@
 """The noise level from the bits alone, for a channel at the nominal norm.
 
-Two measurements of one entry of G agree more often the weaker the noise is. For a Gaussian entry of
-unit power, the arcsine law gives their phasors the mean product
-
-    (2/π)·[cos Δ·asin(ρ·cos Δ) + sin Δ·asin(ρ·sin Δ)],   ρ = 1/(1 + 2σ²),
-
-where Δ is the known turn between them.
+Two measurements of one entry of G agree more often the weaker the noise is. How often depends a
+little on how the entries' magnitudes spread. They are taken to be Rician, between the constant
+magnitude of one path and the Rayleigh spread of many.
 """
+
+import functools
+import math
 
 import numpy as np
 
-from hil_receiver.arrays import BoolArray, ComplexArray
+from hil_receiver.arrays import BoolArray, ComplexArray, RealArray
 from hil_receiver.observation import Observation
 
-_SIGMAS = np.geomspace(10, 0.05, 48)  # −20 to 26 dB; beyond, the bits hardly change
-_TURNS = (np.arange(16) + 0.5) * np.pi / 32  # the offsets spread Δ evenly over a quarter turn
-_AGREEMENTS = (4 / np.pi) * np.mean(
-    np.cos(_TURNS) * np.arcsin(np.cos(_TURNS) / (1 + 2 * _SIGMAS[:, None] ** 2)), axis=1
-)
+NOISE_STD_LIMITS = (0.05, 10.0)  # 26 and −20 dB; beyond, the bits hardly change
+_SIGMAS = np.geomspace(*NOISE_STD_LIMITS[::-1], 48)
+_STEADY_SHARE = 0.8  # of an entry's power
 _FEWEST_PAIRS = 4
 
 
 def estimate_noise_std(observation: Observation) -> float:
-    """Return σ in each of I and Q, from 0.05 to 10."""
+    """Return σ in each of I and Q. Where the bits hold no evidence, it is 1."""
     phasors = observation.phasors()
     counts = np.count_nonzero(phasors, axis=0)
     sums = phasors.sum(axis=0)
-    pairs = np.sum(counts * (counts - 1))
-    if pairs >= 2 * _FEWEST_PAIRS:
-        agreement = (np.vdot(sums, sums).real - counts.sum()) / pairs
+    ordered_pairs = np.sum(counts * (counts - 1))
+    expected, ripple = _expected_agreement()
+    agreement: float | None
+    if ordered_pairs >= 2 * _FEWEST_PAIRS:
+        agreement = (np.vdot(sums, sums).real - counts.sum()) / ordered_pairs
+        # Evenly spaced offsets make the blocks' rounding errors cancel.
+        expected = expected - ripple / (len(phasors) - 1)
     else:
         agreement = _rank_one_agreement(sums / np.maximum(counts, 1), counts > 0)
-    return float(np.interp(agreement, _AGREEMENTS, _SIGMAS))
+    if agreement is None:
+        return 1.0
+    return float(np.interp(agreement, np.maximum.accumulate(expected), _SIGMAS))
 
 
-def _rank_one_agreement(phasors: ComplexArray, present: BoolArray) -> float:
-    """Return the agreement that one block implies if the channel's rank is near one.
+@functools.cache
+def _expected_agreement() -> tuple[RealArray, RealArray]:
+    """Return, for each σ, the power of a phasor's mean that follows g's phase, and the rest."""
+    levels = np.linspace(0, 8, 81)[:, None]  # |g|/σ
+    angles = (np.arange(16) + 0.5) * np.pi / 32
+    in_phase = np.vectorize(math.erf)(levels * np.cos(angles) / math.sqrt(2))
+    following = 2 * np.mean(in_phase * np.cos(angles), axis=1) ** 2
+    rest = np.mean(in_phase**2, axis=1) - following
+
+    magnitudes = (np.arange(60) + 0.5) / 20
+    steady, scattered = math.sqrt(_STEADY_SHARE), 1 - _STEADY_SHARE
+    density = magnitudes * np.exp(-(magnitudes**2) / scattered)
+    density *= np.i0(2 * magnitudes * steady / scattered)
+    first, second = (
+        np.interp(magnitudes / _SIGMAS[:, None], levels[:, 0], power) @ density / density.sum()
+        for power in (following, rest)
+    )
+    return first, second
+
+
+def _rank_one_agreement(phasors: ComplexArray, present: BoolArray) -> float | None:
+    """Return the agreement that a single block implies, if the channel's rank is near one.
 
     Round a rectangle of entries, the phases of a rank-one matrix cancel, and the mean product of
     the four phasors is the agreement squared. A higher rank is taken for more noise.
     """
-    closed, count = (_rectangles(matrix) for matrix in (phasors, present.astype(complex)))
+    closed, count = _rectangles(phasors), _rectangles(present.astype(complex))
     if count < 1:
-        return float(np.interp(1.0, _SIGMAS[::-1], _AGREEMENTS[::-1]))  # no evidence: 0 dB
-    return float(np.sqrt(max(closed / count, 1 / np.sqrt(count))))
+        return None
+    return math.sqrt(max(closed / count, 1 / math.sqrt(count)))
 
 
 def _rectangles(matrix: ComplexArray) -> float:

@@ -1,0 +1,5 @@
+"""Gridless paths and low rank together, with nothing to tune."""
+
+from hil_receiver.estimators.adaptive.propagation import solve
+
+__all__ = ["solve"]

@@ -1,0 +1,61 @@
+"""The figures of Myers, Tran and Heath, and one of the Cramér-Rao bound."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from hil_receiver.metrics import nuclear_norm_percentile, peak_to_average_db
+from hil_receiver.recording.durable import replacing
+from hil_receiver.training import Training
+from simulator.channels.source import open_channels
+from simulator.sweep.plan import Plan
+from simulator.sweep.plots import plot_metric
+from simulator.sweep.runner import run_sweep, title_of
+from simulator.sweep.table import format_nmse
+from simulator.sweep.workers import Workers
+
+SNRS_DB = (-10, -5, 0, 5, 10, 15, 20)
+_BLOCKS = (0.5, 1, 2, 3, 4, 6, 8)
+_PAPER_PEAKS_DB = {"zc": 3.99, "dft": 16.74}
+_PAPER_BETA = 20.1
+
+
+def reproduce(by_snr: Plan, folder: Path, workers: Workers, restart: bool = False) -> str:
+    """Run the plan and its two variants, save the figures, and return the summary."""
+    num_rx, num_tx = by_snr.channels[0].shape
+    pilots = sorted({max(1, round(blocks * num_tx)) for blocks in _BLOCKS})
+    few_path = open_channels("few-path", num_rx, num_tx, seed=by_snr.seed)
+    studies = {
+        "snr": by_snr,
+        "pilots": replace(by_snr, snrs_db=(0,), pilots=pilots),
+        "few_path": replace(by_snr, channels=[few_path], trainings=("zc",)),
+    }
+    figures = {
+        "snr": {"nmse_db": "nmse_vs_snr.png"},
+        "pilots": {"nmse_db": "nmse_vs_pilots.png", "rate": "rate_vs_pilots.png"},
+        "few_path": {"nmse_db": "bound_vs_snr.png"},
+    }
+    sections = []
+    for name, plan in studies.items():
+        rows = run_sweep(plan, folder / name, workers, restart)
+        for metric, file_name in figures[name].items():
+            plot_metric(rows, metric, folder / file_name, title_of(plan))
+        sections.append(f"NMSE in dB: {title_of(plan)}\n{format_nmse(rows)}")
+    summary = "\n\n".join([*sections, _channel_figures(by_snr)])
+    with replacing(folder / "summary.txt") as file:
+        file.write(f"{summary}\n".encode())
+    return summary
+
+
+def _channel_figures(plan: Plan) -> str:
+    source = plan.channels[0]
+    channels = np.array(plan.draw(source, range(plan.trials))[0])
+    num_tx = source.shape[1]
+    lines = [f"{'':<36}{'here':>8}{'paper':>8}"]
+    for kind, printed in _PAPER_PEAKS_DB.items():
+        peak_db = peak_to_average_db(channels @ Training.of_kind(kind, num_tx, num_tx).block)
+        lines.append(f"{f'peak-to-average of G, {kind} (dB)':<36}{peak_db:8.2f}{printed:8.2f}")
+    beta = nuclear_norm_percentile(channels)
+    lines.append(f"{'90th percentile of the nuclear norm':<36}{beta:8.1f}{_PAPER_BETA:8.1f}")
+    return "\n".join(lines)

@@ -1,0 +1,96 @@
+"""state.jsonl: a sweep's settings on the first line, then a line for each finished batch."""
+
+import json
+import sys
+from pathlib import Path
+from typing import Any, Self
+
+from hil_receiver.errors import InputError
+from simulator.sweep.trials import Score, Scores
+
+FORMAT, FORMAT_VERSION = "hil-sim sweep", 1
+FILE_NAME = "state.jsonl"
+_START_AGAIN = "Choose another --out, or pass --restart to discard it."
+
+
+class State:
+    """The batches that are done. Use it as a context manager, which holds the folder's lock."""
+
+    def __init__(self, folder: Path, plan: dict[str, Any], restart: bool = False) -> None:
+        folder.mkdir(parents=True, exist_ok=True)
+        self.path = folder / FILE_NAME
+        self.scores: dict[tuple[int, int], Scores] = {}
+        self._file = self.path.open("a+b")
+        try:
+            self._lock()
+            self._resume(plan, restart)
+        except BaseException:
+            self._file.close()
+            raise
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._file.close()
+
+    def add(self, key: tuple[int, int], scores: Scores) -> None:
+        self._write({"point": key[0], "first_trial": key[1], "scores": scores})
+        self.scores[key] = scores
+
+    def _write(self, record: dict[str, Any]) -> None:
+        self._file.write(json.dumps(record).encode() + b"\n")
+        self._file.flush()
+
+    def _lock(self) -> None:
+        if sys.platform != "win32":
+            import fcntl
+
+            try:
+                fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise InputError(
+                    f"another sweep is writing to {self.path.parent}. Choose another --out."
+                ) from None
+            except OSError:  # some network file systems have no locks
+                pass
+
+    def _resume(self, plan: dict[str, Any], restart: bool) -> None:
+        self._file.seek(0)
+        data = b"" if restart else self._file.read()
+        whole = data[: data.rfind(b"\n") + 1]  # a kill can leave half a line
+        if data:
+            stored, self.scores = read_state(whole, self.path)
+            changed = [name for name in plan if plan[name] != stored.get(name)]
+            if changed and self.scores:
+                raise InputError(
+                    f"{self.path.parent} holds a sweep with other settings: "
+                    f"{', '.join(changed)}.\n{_START_AGAIN}"
+                )
+        self._file.truncate(len(whole) if self.scores else 0)
+        if not self.scores:
+            self._write({"format": FORMAT, "version": FORMAT_VERSION, "plan": plan})
+
+
+def read_state(data: bytes, path: Path) -> tuple[dict[str, Any], dict[tuple[int, int], Scores]]:
+    """Return the stored plan, and the scores by point and first trial."""
+    try:
+        lines = data.splitlines()
+        header = json.loads(lines[0])
+        if header["format"] != FORMAT:
+            raise KeyError("format")
+        if header["version"] <= FORMAT_VERSION:
+            records = (json.loads(line) for line in lines[1:] if line.strip())
+            return dict(header["plan"]), {
+                (record["point"], record["first_trial"]): {
+                    name: [Score(*values) for values in trials]
+                    for name, trials in record["scores"].items()
+                }
+                for record in records
+            }
+    except (ValueError, LookupError, TypeError, AttributeError):
+        raise InputError(f"{path} is damaged, or is not a sweep's state.\n{_START_AGAIN}") from None
+    raise InputError(
+        f"{path} has format version {header['version']}, and this release reads up to "
+        f"{FORMAT_VERSION}. Upgrade hil-receiver."
+    )

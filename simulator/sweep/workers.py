@@ -1,0 +1,112 @@
+"""Where batches run: in this process, on the local cores, or on a Dask cluster."""
+
+import contextlib
+import functools
+import itertools
+import multiprocessing
+import os
+import signal
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent import futures
+from typing import Any
+
+from hil_receiver.checks import whole_number
+from hil_receiver.errors import HilError, InputError, missing_extra
+from simulator.sweep.plan import Batch
+from simulator.sweep.trials import Scores, run_batch
+
+Results = Iterator[tuple[tuple[int, int], Scores]]
+Workers = Callable[[Iterable[Batch]], Results]
+
+_PATIENCE_SECONDS = 15
+_RESUME = "Run the same command again to resume."
+
+
+def open_workers(
+    count: int | None = None, scheduler: str | None = None
+) -> contextlib.AbstractContextManager[Workers]:
+    """Return a context whose value runs batches, and yields their scores in any order."""
+    if scheduler is not None:
+        if count is not None:
+            raise InputError("a Dask cluster brings its own workers. Leave --workers out.")
+        return _dask_workers(scheduler)
+    count = _cores() if count is None else whole_number("--workers", count, 1, 1024)
+    if count == 1:
+        return contextlib.nullcontext(functools.partial(map, run_batch))
+    return _local_workers(count)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextlib.contextmanager
+def _local_workers(count: int) -> Iterator[Workers]:
+    context = multiprocessing.get_context("spawn")
+    lifeline, held = context.Pipe(duplex=False)
+    pool = futures.ProcessPoolExecutor(count, context, _start_worker, (lifeline,))
+    try:
+        yield functools.partial(_run_on, pool, lambda: count)
+        pool.shutdown()
+    except futures.BrokenExecutor:
+        raise HilError(f"a worker died, perhaps for want of memory. {_RESUME}") from None
+    finally:
+        held.close()
+        pool.shutdown()
+
+
+def _start_worker(lifeline: Any) -> None:
+    """Leave Ctrl-C to the parent, and exit when it lets go of the pipe, even by being killed."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+    def watch() -> None:
+        with contextlib.suppress(EOFError, OSError):
+            lifeline.recv()
+        os._exit(0)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+@contextlib.contextmanager
+def _dask_workers(address: str) -> Iterator[Workers]:
+    try:
+        import distributed
+    except ImportError:
+        raise missing_extra("--scheduler", "Dask", "dask") from None
+    try:
+        client = distributed.Client(address, timeout=_PATIENCE_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise HilError(
+            f"no Dask scheduler answers at {address}: {error}\n"
+            "Start one with `dask scheduler`, and pass the address that it prints."
+        ) from None
+    with client:
+        try:
+            client.wait_for_workers(1, _PATIENCE_SECONDS)
+        except TimeoutError:
+            raise HilError(
+                f"the scheduler has no workers. Start some with `dask worker {address}`."
+            ) from None
+        pool = client.get_executor(pure=False)
+        try:
+            yield functools.partial(_run_on, pool, lambda: sum(client.nthreads().values()))
+        except (futures.CancelledError, distributed.KilledWorker, ImportError) as error:
+            raise HilError(
+                f"the cluster failed: {type(error).__name__}: {error}\n"
+                f"Every worker needs this release of hil-receiver. {_RESUME}"
+            ) from None
+
+
+def _run_on(pool: futures.Executor, size: Callable[[], int], batches: Iterable[Batch]) -> Results:
+    """Keep a few batches a worker in flight, so that memory does not grow with the sweep."""
+    waiting = iter(batches)
+    running: set[futures.Future[Any]] = set()
+    while True:
+        room = max(3 * max(size(), 1) - len(running), 0)
+        running |= {pool.submit(run_batch, batch) for batch in itertools.islice(waiting, room)}
+        if not running:
+            return
+        done, running = futures.wait(running, return_when=futures.FIRST_COMPLETED)
+        for future in done:
+            yield future.result()
