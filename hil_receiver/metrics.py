@@ -49,7 +49,9 @@ def nuclear_norm_percentile(channels: Iterable[ComplexArray], percentile: float 
     """Return the β whose ball holds this share of the channels, each at the nominal norm."""
     percentile = real_number("the percentile", percentile, 0, 100)
     matrices = (np.asarray(channel, complex) for channel in channels)
-    norms = [np.linalg.norm(normalize(m), "nuc") if m.ndim == 2 else np.nan for m in matrices]
+    norms = [
+        float(np.linalg.norm(normalize(m), "nuc")) if m.ndim == 2 else np.nan for m in matrices
+    ]
     if not norms or np.isnan(norms).any():
         raise InputError("channels must be finite, of shape [count, num_rx, num_tx].")
     return float(np.percentile(norms, percentile))

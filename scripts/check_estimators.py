@@ -3,6 +3,7 @@
 import argparse
 import os
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
 from baseline import plain_frank_wolfe
@@ -84,7 +85,7 @@ def speed() -> Iterator[Sequence[str]]:
     frames = twin_frames(16, 100)
     plain_s = timed(plain_frank_wolfe, frames)[0]
     for name in METHODS:
-        seconds = timed(lambda *bits, method=name: estimate(*bits, method=method), frames)[0]
+        seconds = timed(partial(estimate, method=name), frames)[0]
         yield [f"`{name}`", f"{1e3 * seconds:.2g}", f"{plain_s / seconds:.3g}×"]
 
 

@@ -11,6 +11,7 @@ from typing import Any
 from hil_receiver.errors import HilError
 from hil_receiver.frames import Frame
 from hil_receiver.recording import run_folder
+from hil_receiver.recording.durable import exclusive
 from hil_receiver.reporting.summary import result_rows, setup_rows
 from hil_receiver.reporting.terminal import Progress, print_rows
 from hil_receiver.run.info import RunInfo
@@ -125,7 +126,7 @@ class _Store:
     def captured(self, frame: Frame) -> None:
         if self._path is not None and self._writer is None:
             self._path.mkdir(parents=True, exist_ok=True)
-            self._lock.enter_context(run_folder.exclusive(self._path))
+            self._lock.enter_context(exclusive(self._path))
             run_folder.check_destination(self._path, self._force)
             self._writer = run_folder.RunWriter(self._path, self._info)
             if self._record:

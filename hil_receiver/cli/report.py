@@ -6,8 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from hil_receiver.cli.outputs import complete_folder
+from hil_receiver.recording.durable import exclusive
 from hil_receiver.recording.matlab import check_variable_size, write_mat
-from hil_receiver.recording.run_folder import MATLAB, RunFolder, exclusive
+from hil_receiver.recording.run_folder import MATLAB, RunFolder
 from hil_receiver.reporting.summary import YARDSTICKS, Tally, result_rows, setup_rows
 from hil_receiver.reporting.terminal import print_rows
 

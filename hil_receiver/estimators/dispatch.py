@@ -70,7 +70,7 @@ def solve(observation: Observation, settings: Settings) -> Estimate:
     result = method(observation, settings)
     seconds = time.perf_counter() - started
     noise_std = result.noise_std if observation.noise_std is None else observation.noise_std
-    vars(result).update(method=name, noise_std=noise_std, seconds=seconds)
+    result.__dict__.update(method=name, noise_std=noise_std, seconds=seconds)
     return result
 
 

@@ -30,7 +30,7 @@ def solve(observation: Observation, settings: Settings) -> Estimate:
     x = anchor = np.zeros(observation.shape, complex)
     density = max(_FIRST_DENSITY, 0.9 / x.size)
     power = 1 / density
-    x_var = np.ones(observation.shape)
+    x_var: RealArray = np.ones(observation.shape)
     score = np.zeros(phasors.shape, complex)
     p_var = curvature = np.zeros(observation.shape[1])
     iterations = 0

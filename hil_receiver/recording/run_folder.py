@@ -7,7 +7,6 @@ line is in frames.jsonl. `pack` then joins the stacks into estimates.npz.
 import contextlib
 import json
 import logging
-import sys
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -43,28 +42,6 @@ def check_destination(path: Path, force: bool) -> None:
         )
     if not force and any((path / name).exists() for name in _OURS):
         raise InputError(f"{path} already holds a run. Choose another --out, or pass --force.")
-
-
-@contextlib.contextmanager
-def exclusive(path: Path) -> Iterator[None]:
-    """Keep other commands from rewriting a folder while this one does."""
-    if sys.platform == "win32":  # where open files cannot be removed in any case
-        yield
-        return
-    import fcntl
-    import os
-
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError(f"another run is writing to {path}. Wait for it to end.") from None
-        except OSError:
-            pass  # some network file systems have no locks
-        yield
-    finally:
-        os.close(descriptor)
 
 
 class RunWriter:

@@ -4,7 +4,6 @@ import contextlib
 import functools
 import importlib.metadata
 import logging
-import os
 import socket
 import time
 from collections import deque
@@ -19,7 +18,7 @@ from hil_receiver.estimators.dispatch import METHODS, check_method, solve
 from hil_receiver.service import wire
 from hil_receiver.service.polling import poll
 from hil_receiver.service.statistics import UNDELIVERED, Statistics
-from hil_receiver.service.workers import WorkerPool
+from hil_receiver.service.workers import WorkerPool, usable_cores
 
 _log = logging.getLogger(__name__)
 _HANG_UP_BYTES = 2**27  # ZeroMQ drops the connection at this size; below it we can say why
@@ -33,10 +32,6 @@ _LOG_INTERVAL_S = 1.0
 _POLLIN, _DONTWAIT, _MORE = int(zmq.POLLIN), int(zmq.DONTWAIT), int(zmq.SNDMORE | zmq.DONTWAIT)
 
 _Route = list[bytes]
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class Server:

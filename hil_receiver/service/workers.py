@@ -1,11 +1,16 @@
 """Worker threads behind a bounded queue that serves its clients in turn."""
 
+import os
 import threading
 from collections import deque
 from collections.abc import Callable, Hashable
 
 MAX_JOBS, MAX_JOBS_A_CLIENT = 512, 64
 MAX_BYTES = 2**28
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class WorkerPool:

@@ -66,7 +66,7 @@ def _subpaths(scenario: Scenario, rng: np.random.Generator) -> tuple[RealArray, 
         shadowing = rng.normal(0, _NEPERS_PER_DB * scenario.subpath_shadowing_db, count)
         shares = np.exp(shadowing - within / scenario.subpath_decay_ns)
         if scenario.line_of_sight and not delays:
-            strongest = shares.argmax()
+            strongest = int(shares.argmax())
             shares[[0, strongest]] = shares[[strongest, 0]]
         onset = earliest + wait
         power = math.exp(-onset / scenario.cluster_decay_ns)

@@ -189,7 +189,7 @@ class Plan:
 def _describe_channels(source: Channels) -> list[Any]:
     if source.stored is None:
         return [source.name, *source.shape, source.seed]
-    return [hashlib.sha256(np.ascontiguousarray(source.stored)).hexdigest(), *source.shape]
+    return [hashlib.sha256(np.ascontiguousarray(source.stored).data).hexdigest(), *source.shape]
 
 
 def _digest_file(name: str) -> str | None:

@@ -19,7 +19,7 @@ def run_sweep(plan: Plan, folder: Path, workers: Workers, restart: bool = False)
     points, source = plan.points(), plan.channels[0]
     if source.count and plan.trials > source.count:
         _log.warning(
-            "%s holds %d channels, so they repeat with new noise, and the intervals are too narrow.",
+            "%s holds %d channels, so they repeat with new noise and the intervals are too narrow.",
             source.name,
             source.count,
         )

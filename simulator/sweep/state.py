@@ -1,11 +1,13 @@
 """state.jsonl: a sweep's settings on the first line, then a line for each finished batch."""
 
 import json
-import sys
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, Self
 
+from hil_receiver.checks import check_version
 from hil_receiver.errors import InputError
+from hil_receiver.recording.durable import exclusive
 from simulator.sweep.trials import Score, Scores
 
 FORMAT, FORMAT_VERSION = "hil-sim sweep", 1
@@ -20,19 +22,17 @@ class State:
         folder.mkdir(parents=True, exist_ok=True)
         self.path = folder / FILE_NAME
         self.scores: dict[tuple[int, int], Scores] = {}
-        self._file = self.path.open("a+b")
-        try:
-            self._lock()
+        with ExitStack() as stack:
+            stack.enter_context(exclusive(folder))
+            self._file = stack.enter_context(self.path.open("a+b"))
             self._resume(plan, restart)
-        except BaseException:
-            self._file.close()
-            raise
+            self._resources = stack.pop_all()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._file.close()
+        self._resources.close()
 
     def add(self, key: tuple[int, int], scores: Scores) -> None:
         self._write({"point": key[0], "first_trial": key[1], "scores": scores})
@@ -41,19 +41,6 @@ class State:
     def _write(self, record: dict[str, Any]) -> None:
         self._file.write(json.dumps(record).encode() + b"\n")
         self._file.flush()
-
-    def _lock(self) -> None:
-        if sys.platform != "win32":
-            import fcntl
-
-            try:
-                fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise InputError(
-                    f"another sweep is writing to {self.path.parent}. Choose another --out."
-                ) from None
-            except OSError:  # some network file systems have no locks
-                pass
 
     def _resume(self, plan: dict[str, Any], restart: bool) -> None:
         self._file.seek(0)
@@ -79,18 +66,16 @@ def read_state(data: bytes, path: Path) -> tuple[dict[str, Any], dict[tuple[int,
         header = json.loads(lines[0])
         if header["format"] != FORMAT:
             raise KeyError("format")
-        if header["version"] <= FORMAT_VERSION:
-            records = (json.loads(line) for line in lines[1:] if line.strip())
-            return dict(header["plan"]), {
-                (record["point"], record["first_trial"]): {
-                    name: [Score(*values) for values in trials]
-                    for name, trials in record["scores"].items()
-                }
-                for record in records
+        check_version(header["version"], FORMAT_VERSION, path)
+        records = (json.loads(line) for line in lines[1:] if line.strip())
+        return dict(header["plan"]), {
+            (record["point"], record["first_trial"]): {
+                name: [Score(*values) for values in trials]
+                for name, trials in record["scores"].items()
             }
+            for record in records
+        }
+    except InputError:
+        raise
     except (ValueError, LookupError, TypeError, AttributeError):
         raise InputError(f"{path} is damaged, or is not a sweep's state.\n{_START_AGAIN}") from None
-    raise InputError(
-        f"{path} has format version {header['version']}, and this release reads up to "
-        f"{FORMAT_VERSION}. Upgrade hil-receiver."
-    )

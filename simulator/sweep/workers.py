@@ -13,6 +13,7 @@ from typing import Any
 
 from hil_receiver.checks import whole_number
 from hil_receiver.errors import HilError, InputError, missing_extra
+from hil_receiver.service.workers import usable_cores
 from simulator.sweep.plan import Batch
 from simulator.sweep.trials import Scores, run_batch
 
@@ -31,14 +32,10 @@ def open_workers(
         if count is not None:
             raise InputError("a Dask cluster brings its own workers. Leave --workers out.")
         return _dask_workers(scheduler)
-    count = _cores() if count is None else whole_number("--workers", count, 1, 1024)
+    count = usable_cores() if count is None else whole_number("--workers", count, 1, 1024)
     if count == 1:
         return contextlib.nullcontext(functools.partial(map, run_batch))
     return _local_workers(count)
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @contextlib.contextmanager

@@ -36,7 +36,8 @@ def decode(message):
 
 
 def test_the_documented_bytes():
-    header = b'{"op":"estimate","num_rx":1,"training":{"kind":"dft","num_tx":5,"num_pilots":5},"mask":true}'
+    training = b'{"kind":"dft","num_tx":5,"num_pilots":5}'
+    header = b'{"op":"estimate","num_rx":1,"mask":true,"training":%s}' % training
     (seen,), _ = decode(b"HIL\x01" + struct.pack("<II", 1, len(header)) + header + b"\x27\x01\x1d")
     assert seen.mask.tolist() == [[True, False, True, True, True]]
     assert seen.signs[seen.mask].tolist() == [1 + 1j, -1 + 1j, -1 - 1j, 1 - 1j]

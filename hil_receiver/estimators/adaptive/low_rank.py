@@ -24,7 +24,7 @@ def fit_low_rank(linear: Linear, inverse: RealArray) -> Fit:
     squares, u = np.linalg.eigh(z @ z.conj().T)
     squares = np.maximum(squares, 1e-9)
     gains, freedom = _gains(
-        squares, np.count_nonzero(linear.rows), np.count_nonzero(linear.columns)
+        squares, int(np.count_nonzero(linear.rows)), int(np.count_nonzero(linear.columns))
     )
     components = u.conj().T @ z
     shrunk = (u * gains) @ components

@@ -32,7 +32,7 @@ def refine(
     """
     count = len(gains)
     cost, damping = np.inf, 1e-3
-    step = np.zeros(4 * count)
+    step: RealArray = np.zeros(4 * count)
     residual, significance = z, np.zeros(count)
     for attempt in range(max_steps + 1):
         a, b = _vectors(left, turns[0]), _vectors(right, turns[1])
@@ -156,7 +156,7 @@ def _cholesky(matrix: RealArray) -> None:
 
 
 @compiled
-def _forward(factor: RealArray, vector: RealArray, start: int) -> float:
+def _forward(factor: RealArray, vector: RealArray, start: int | np.intp) -> float:
     """Overwrite a vector that is zero before `start` with L⁻¹·vector; return its squared norm."""
     norm = 0.0
     for p in range(start, len(vector)):

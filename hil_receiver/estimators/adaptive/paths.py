@@ -46,7 +46,7 @@ class PathSearch:
 
     def run(self, start: Paths, most_new: int) -> tuple[Paths, ComplexArray]:
         """Return the paths, and what they leave of z in each pair of beams."""
-        entries = np.count_nonzero(self.rx.weights) * np.count_nonzero(self.tx.weights)
+        entries = int(np.count_nonzero(self.rx.weights) * np.count_nonzero(self.tx.weights))
         most = min(_MOST_PATHS, entries // _ENTRIES_PER_PATH, len(start.gains) + most_new)
         paths, residual = self._settle(start.gains.copy(), start.turns.copy())
         growing = True
