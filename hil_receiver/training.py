@@ -12,7 +12,7 @@ from hil_receiver.checks import MAX_ANTENNAS, MAX_PILOTS, whole_number
 from hil_receiver.errors import InputError, unknown_name
 
 KINDS = ("zc", "dft")
-_LARGEST_MATMUL = 32  # above this an FFT is faster, and keeps the cost near N²
+LARGEST_MATMUL = 32  # above this an FFT is faster, and keeps the cost near N²
 
 
 def zadoff_chu_sequence(length: int, root: int = 1) -> ComplexArray:
@@ -110,7 +110,7 @@ class Training:
 
     def to_channel(self, pseudo_channel: ComplexArray) -> ComplexArray:
         """Return H = G·Sᴴ for the pseudo-channel G = H·S, shape [num_rx, num_tx]."""
-        if self.num_tx <= _LARGEST_MATMUL:
+        if self.num_tx <= LARGEST_MATMUL:
             return pseudo_channel @ self._inverse
         if self.kind == "dft":
             return np.fft.ifft(pseudo_channel, norm="ortho")

@@ -3,7 +3,7 @@
 import functools
 import importlib
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -15,7 +15,7 @@ from hil_receiver.estimators.result import Estimate
 from hil_receiver.estimators.settings import DEFAULT_METHOD, Settings
 from hil_receiver.observation import Observation, quantize
 from hil_receiver.plugins import load_callable
-from hil_receiver.training import Training
+from hil_receiver.training import LARGEST_MATMUL, Training
 
 Method = Callable[[Observation, Settings], Any]
 
@@ -72,6 +72,27 @@ def solve(observation: Observation, settings: Settings) -> Estimate:
     noise_std = result.noise_std if observation.noise_std is None else observation.noise_std
     result.__dict__.update(method=name, noise_std=noise_std, seconds=seconds)
     return result
+
+
+def solve_batch(observations: Sequence[Observation], settings: Settings) -> list[Estimate]:
+    """Return `solve` of each frame. They must agree in training and shape.
+
+    Small Frank-Wolfe frames go to the kernel together, or threads would spend a fifth of their
+    time passing the GIL around. They share the time that this takes.
+    """
+    small = observations[0].training.num_tx <= LARGEST_MATMUL
+    together = small and settings.method == "frank-wolfe" and len(observations) > 1
+    if not together or any(seen.noise_std is None for seen in observations):
+        return [solve(seen, settings) for seen in observations]
+    load_method("frank-wolfe")
+    from hil_receiver.estimators import frank_wolfe
+
+    started = time.perf_counter()
+    results = frank_wolfe.solve_batch(observations, settings)
+    seconds = (time.perf_counter() - started) / len(results)
+    for seen, result in zip(observations, results, strict=True):
+        result.__dict__.update(method="frank-wolfe", noise_std=seen.noise_std, seconds=seconds)
+    return results
 
 
 def check_method(name: str) -> None:

@@ -1,8 +1,11 @@
 """Frank-Wolfe over the nuclear-norm ball, compiled. Read `frank_wolfe_reference` first."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from hil_receiver.estimators.frank_wolfe_kernel import frank_wolfe
+from hil_receiver.arrays import ComplexArray
+from hil_receiver.estimators.frank_wolfe_kernel import frank_wolfe_batch
 from hil_receiver.estimators.result import Estimate
 from hil_receiver.estimators.settings import Settings
 from hil_receiver.observation import Observation
@@ -10,29 +13,34 @@ from hil_receiver.observation import Observation
 
 def solve(observation: Observation, settings: Settings) -> Estimate:
     """Maximise L(G) over ‖G‖_* ≤ β, stopping once a step gains less than ε·|L|."""
-    assert observation.noise_std is not None
-    training, signs = observation.training, observation.signs
+    return solve_batch([observation], settings)[0]
+
+
+def solve_batch(observations: Sequence[Observation], settings: Settings) -> list[Estimate]:
+    """Do the same for frames of one training and shape, releasing the GIL once for them all."""
+    training, shape = observations[0].training, observations[0].shape
+    pseudo_channels = np.empty((len(observations), *shape), complex)
+    figures = frank_wolfe_batch(
+        np.array([_turned_back(seen) for seen in observations]),
+        training.columns,
+        training.offsets,
+        np.array([settings.likelihood_std(seen.noise_std or 0.0) for seen in observations]),
+        settings.radius(*shape),
+        settings.max_iterations,
+        settings.tolerance,
+        pseudo_channels,
+    )
+    channels = training.to_channel(pseudo_channels)
+    return [
+        Estimate(channels[k], iterations=int(count), log_likelihood=value, duality_gap=gap)
+        for k, (count, value, gap) in enumerate(figures.tolist())
+    ]
+
+
+def _turned_back(observation: Observation) -> ComplexArray:
+    signs = observation.signs
     if observation.phases is not None:
         turns = np.empty_like(signs)
         turns.real, turns.imag = np.cos(observation.phases), -np.sin(observation.phases)
         signs = signs * turns
-    if observation.mask is not None:
-        signs = signs * observation.mask
-
-    pseudo_channel = np.empty(observation.shape, complex)
-    iterations, log_likelihood, duality_gap = frank_wolfe(
-        signs,
-        training.columns,
-        training.offsets,
-        settings.likelihood_std(observation.noise_std),
-        settings.radius(*observation.shape),
-        settings.max_iterations,
-        settings.tolerance,
-        pseudo_channel,
-    )
-    return Estimate(
-        training.to_channel(pseudo_channel),
-        iterations=iterations,
-        log_likelihood=log_likelihood,
-        duality_gap=duality_gap,
-    )
+    return signs if observation.mask is None else signs * observation.mask

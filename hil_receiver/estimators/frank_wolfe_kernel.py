@@ -66,7 +66,27 @@ _LOG_CDF = _hermite_table(_EDGE, _PER_UNIT)
 
 
 @_compiled
-def frank_wolfe(
+def frank_wolfe_batch(
+    signs: ComplexArray,
+    columns: IntArray,
+    offsets: RealArray,
+    sigmas: RealArray,
+    beta: float,
+    max_iterations: int,
+    tolerance: float,
+    out: ComplexArray,
+) -> RealArray:
+    """Run `_frank_wolfe` on each frame along the first axis, and return its figures in a row."""
+    figures = np.empty((len(signs), 3))
+    for k in range(len(signs)):
+        figures[k, 0], figures[k, 1], figures[k, 2] = _frank_wolfe(
+            signs[k], columns, offsets, sigmas[k], beta, max_iterations, tolerance, out[k]
+        )
+    return figures
+
+
+@_compiled
+def _frank_wolfe(
     signs: ComplexArray,
     columns: IntArray,
     offsets: RealArray,

@@ -14,7 +14,7 @@ import zmq
 
 from hil_receiver.checks import whole_number
 from hil_receiver.errors import HilError, InputError, ServiceError, unknown_name
-from hil_receiver.estimators.dispatch import METHODS, check_method, solve
+from hil_receiver.estimators.dispatch import METHODS, check_method, solve_batch
 from hil_receiver.service import wire
 from hil_receiver.service.polling import poll
 from hil_receiver.service.statistics import UNDELIVERED, Statistics
@@ -178,7 +178,7 @@ class Server:
     ) -> Callable[[], None]:
         """Estimate on any thread. Return what is left for the one that owns the socket."""
         try:
-            results = [solve(seen, request.settings) for seen in request.observations(payload)]
+            results = solve_batch(request.observations(payload), request.settings)
             reply = wire.encode_reply(request_id, results)
         except BaseException as error:  # a worker must outlive anything that a method raises
             return functools.partial(self._refuse, route, request_id, *_blame(error))

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy.stats import norm
 
 from hil_receiver import Observation, Settings, Training
-from hil_receiver.estimators import frank_wolfe, frank_wolfe_reference
+from hil_receiver.estimators import dispatch, frank_wolfe, frank_wolfe_reference
 from hil_receiver.estimators.likelihood import gradient, log_likelihood
 from hil_receiver.metrics import nmse_db
 from simulator.channels.models import draw_channel
@@ -87,7 +87,8 @@ def conic_optimum(seen, beta):
     tangents = slopes @ margins[None, :] + (norm.logcdf(x) - slopes * x)
     inside = cp.normNuc(cp.bmat([[re, -im], [im, re]])) <= 2 * beta
     problem = cp.Problem(cp.Maximize(cp.sum(cp.min(tangents, axis=0))), [inside])
-    problem.solve(cp.CLARABEL, canon_backend=cp.SCIPY_CANON_BACKEND)
+    loose = {f"tol_{name}": 1e-6 for name in ("gap_abs", "gap_rel", "feas")}
+    problem.solve(cp.CLARABEL, canon_backend=cp.SCIPY_CANON_BACKEND, **loose)
     return re.value + 1j * im.value, problem.value
 
 
@@ -107,6 +108,14 @@ def test_tolerance_stops_early(solve):
     _, seen = observe(16, 16, 64, seed=1)
     assert solve(seen, Settings()).iterations == 80
     assert 3 < solve(seen, Settings(tolerance=2e-3)).iterations < 60
+
+
+@pytest.mark.parametrize("size", [(16, 16, 64), (3, 7, 14), (1, 32, 32), (5, 1, 4)])
+def test_a_batch_gives_exactly_what_its_frames_give_alone(size):
+    frames = [observe(*size, seed, 0.4 * seed, impaired=seed % 2)[1] for seed in range(5)]
+    for seen, result in zip(frames, dispatch.solve_batch(frames, Settings()), strict=True):
+        alone = dispatch.solve(seen, Settings())
+        np.testing.assert_equal({**vars(result), "seconds": 0}, {**vars(alone), "seconds": 0})
 
 
 def test_a_symmetric_case_reaches_both_singular_vectors():
