@@ -25,14 +25,19 @@ def imports():
     return graph
 
 
-def test_no_module_or_package_imports_itself_by_any_route():
+def test_no_module_imports_itself_by_any_route():
     graph = imports()
     assert list(graphlib.TopologicalSorter(graph).static_order())
-    packages = {}
-    for name, used in graph.items():
-        own, *others = (".".join(module.split(".")[:2]) for module in (name, *used))
-        packages.setdefault(own, set()).update(set(others) - {own})
-    assert list(graphlib.TopologicalSorter(packages).static_order())
+
+
+def test_packages_import_only_those_that_the_guide_lists_above_them():
+    listed = re.findall(r"^\| `(\w+)/` \|", (ROOT / "docs/architecture.md").read_text(), re.M)
+    assert set(listed) == {path.parent.name for path in ROOT.glob("hil_receiver/*/__init__.py")}
+    rank = {f"hil_receiver.{package}": k for k, package in enumerate(listed)}
+    for name, used in imports().items():
+        if name.startswith("hil_receiver.") and not name.endswith("__main__"):
+            own, *others = (rank.get(".".join(m.split(".")[:2]), -1) for m in (name, *used))
+            assert max(others, default=own) <= own, name
 
 
 def test_the_receiver_never_imports_the_simulator_and_estimators_see_no_frame():

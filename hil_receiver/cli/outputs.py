@@ -146,4 +146,7 @@ class _Store:
                 self._recorder.close()
             if self._writer is not None:
                 self._writer.close()
-                complete_folder(run_folder.RunFolder(self._path))
+                if self._writer.count or self._recorder is not None:
+                    complete_folder(run_folder.RunFolder(self._path))
+                else:  # an empty run should not stand in the way of the next try
+                    run_folder.remove_run(self._path)

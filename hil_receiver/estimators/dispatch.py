@@ -77,7 +77,7 @@ def solve(observation: Observation, settings: Settings) -> Estimate:
 def solve_batch(observations: Sequence[Observation], settings: Settings) -> list[Estimate]:
     """Return `solve` of each frame. They must agree in training and shape.
 
-    Small Frank-Wolfe frames go to the kernel together, or threads would spend a fifth of their
+    Small Frank-Wolfe frames go to the kernel together, or threads would spend a quarter of their
     time passing the GIL around. They share the time that this takes.
     """
     small = observations[0].training.num_tx <= LARGEST_MATMUL

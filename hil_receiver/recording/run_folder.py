@@ -44,13 +44,18 @@ def check_destination(path: Path, force: bool) -> None:
         raise InputError(f"{path} already holds a run. Choose another --out, or pass --force.")
 
 
+def remove_run(path: Path) -> None:
+    """Remove a run's files, and leave the user's own alone."""
+    for name in _OURS:
+        (path / name).unlink(missing_ok=True)
+
+
 class RunWriter:
-    """Replaces any run in an existing folder, and leaves the user's other files alone."""
+    """Writes to an existing folder, in place of any run that it holds."""
 
     def __init__(self, path: Path, info: RunInfo) -> None:
-        self._path, self._shape, self._count = path, info.shape, 0
-        for name in _OURS:
-            (path / name).unlink(missing_ok=True)
+        self._path, self._shape, self.count = path, info.shape, 0
+        remove_run(path)
         with replacing(path / INFO) as file:
             described = {"format_version": FORMAT_VERSION, "run": info.to_json()}
             file.write(json.dumps(described, indent=2).encode() + b"\n")
@@ -64,15 +69,15 @@ class RunWriter:
                 if row is not None and name not in self._stacks:
                     self._stacks[name] = StackWriter(self._path / f"{name}.npy", self._shape)
                 stack = self._stacks.get(name)
-                while stack is not None and stack.count <= self._count:
-                    stack.append(row if stack.count == self._count else None)
+                while stack is not None and stack.count <= self.count:
+                    stack.append(row if stack.count == self.count else None)
             self._lines.append(json.dumps(outcome.record).encode() + b"\n")
         except OSError:
             for stack in self._stacks.values():
                 with contextlib.suppress(OSError):
-                    stack.cut(self._count)
+                    stack.cut(self.count)
             raise
-        self._count += 1
+        self.count += 1
 
     def close(self) -> None:
         for stack in self._stacks.values():

@@ -94,6 +94,8 @@ def result_rows(info: RunInfo, tally: Tally) -> list[tuple[str, str]]:
     if info.snr_db is not None and abs((tally.mean("snr_db") or 0) - info.snr_db) < 0.05:
         del link["snr_db"]  # it was set, not measured
     solver = {"iterations": "{:.0f} iterations", "duality_gap": "duality gap {:.3g}"}
+    if not tally.mean("iterations"):
+        del solver["iterations"]
     seconds = tally.mean("seconds")
     timing = [] if seconds is None else [f"{1e3 * seconds:.3g} ms a frame"]
     for label, parts in (

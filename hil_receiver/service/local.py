@@ -40,7 +40,8 @@ def preload(method: str) -> None:
     """Load a built-in method in the background, and explain the wait if it has to be compiled."""
 
     def load() -> None:
-        text = f"compiling {method} for this processor; later runs start at once"
+        over_the_bar = "\r\x1b[K" if sys.stderr.isatty() else ""
+        text = f"{over_the_bar}compiling {method} for this processor; later runs start at once"
         notice = threading.Timer(_SLOW_LOAD_S, print, [text], {"file": sys.stderr})
         notice.daemon = True
         notice.start()

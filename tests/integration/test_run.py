@@ -164,6 +164,15 @@ def test_bad_input_names_its_cause(tmp_path, words, cause):
     assert cause in done.stderr
 
 
+def test_a_failing_method_is_named_and_can_be_tried_again(tmp_path):
+    words = ["run", "--frames", 2, "--method", "mine.py:f", "--out", "out"]
+    (tmp_path / "mine.py").write_text("def f(seen, settings):\n    return 1 / 0\n")
+    assert "mine.py, line 2" in command("hil-rx", *words, cwd=tmp_path).stderr
+    (tmp_path / "mine.py").write_text("def f(seen, settings):\n    return seen.signs[:, :16]\n")
+    ok(*words, "--record", cwd=tmp_path)
+    assert "never run unasked" in command("hil-rx", "replay", "out", cwd=tmp_path).stderr
+
+
 def test_an_absent_service_leaves_no_folder(tmp_path):
     with socket.socket() as reserved:
         reserved.bind(("127.0.0.1", 0))
