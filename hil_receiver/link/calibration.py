@@ -151,4 +151,4 @@ def _read_chains(stored: list[dict[str, float]]) -> ComplexArray:
     whole_number("the number of chains", len(stored), 1, MAX_ANTENNAS)
     gains_db = np.array([real_number("gain_db", chain["gain_db"], -60, 60) for chain in stored])
     phases_deg = np.array([real_number("phase_deg", chain["phase_deg"]) for chain in stored])
-    return 10 ** (gains_db / 20) * np.exp(1j * np.radians(phases_deg))
+    return np.asarray(10 ** (gains_db / 20) * np.exp(1j * np.radians(phases_deg)), complex)

@@ -76,7 +76,7 @@ class Air:
         spread = (0.0, 0.0) if ideal_chains else (_CHAIN_GAIN_DB, 180.0)
         self._rx_ports, self._tx_ports = (chain_responses(n, *spread, rng) for n in channel.shape)
         self._phase_slopes = rng.uniform(-1, 1, receiver.chains) * _PHASE_PER_GAIN_DB
-        self._dc_angles = np.exp(2j * np.pi * rng.random((receiver.chains, 1)))
+        self._dc_angles: ComplexArray = np.exp(2j * np.pi * rng.random((receiver.chains, 1)))
         self._delay = rng.uniform(20, 60)
 
     def capture_start(self) -> int:

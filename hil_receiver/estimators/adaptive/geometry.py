@@ -37,7 +37,7 @@ def fit_geometry(paths: Paths, spectrum: ComplexArray, rx: Beams, tx: Beams) -> 
         spectrum,
         rx.array.smoothing @ evidence.sum(axis=1) / evidence.shape[1],
         tx.array.smoothing @ evidence.sum(axis=0) / evidence.shape[0],
-        energy.sum() / energy.size,
+        float(energy.mean()),
     )
     # Beams overlap. Missing entries add to the overlap for diffuse power, but not for one ray.
     seen = np.count_nonzero(rx.weights) * np.count_nonzero(tx.weights)
