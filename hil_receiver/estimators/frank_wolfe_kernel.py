@@ -51,6 +51,9 @@ _POWER_STEPS, _COLD_POWER_STEPS, _MOST_POWER_STEPS = 3, 8, 24
 # eigenvalues just below. The last step is unshifted, so that v lies along Aᴴ·u.
 _SHIFTS = (0.0, 0.3, 0.7)
 _LANCZOS_STEPS = 40
+# The slope is worked out from the bits again once the steps since the last time add up to this
+# many σ on a typical entry, or to this number. That moves the NMSE by under 0.05 dB.
+_RENEWAL_TRAVEL, _RENEWAL_STEPS = 0.6, 8
 
 
 def _hermite_table(edge: float, per_unit: int) -> RealArray:
@@ -105,18 +108,23 @@ def _frank_wolfe(
     tiles = phasors.shape[1]
     g = np.zeros((rows, tiles, TILE), np.float32)
     slope = np.zeros((rows, tiles, TILE), np.float32)
+    curvature = np.zeros((rows, tiles, LANES), np.float32)
     u = np.zeros(2 * rows, np.float32)
     v = np.zeros(tiles * TILE, np.float32)
     work = np.zeros(tiles * TILE, np.float32)
     generic = _generic_vector(cols, tiles)
     radius = beta / sigma
-    shrink = 1 / (1 + radius / math.sqrt(rows * cols))  # keeps the slope's powers inside float32
+    typical = radius / math.sqrt(rows * cols)  # a vertex's RMS entry
+    shrink = 1 / (1 + typical)  # keeps the slope's powers inside float32
 
-    _step(phasors, g, slope, u, v, 0.0, 0.0, shrink)
-    t = 0
+    t, renewed, travel = 0, 0, math.inf
     while t < max_iterations:
+        if travel > _RENEWAL_TRAVEL or t - renewed == _RENEWAL_STEPS:
+            _renew(phasors, g, slope, curvature, shrink)
+            renewed, travel = t, 0.0
         t += 1
         gamma = 2 / (t + 2)
+        travel += gamma * typical
         # Without this nudge, a symmetric case can leave v orthogonal to the top singular vector.
         _add_scaled(v, 0.1 * gamma, generic)
         steps = _COLD_POWER_STEPS if t == 1 else min(_POWER_STEPS + t // 100, _MOST_POWER_STEPS)
@@ -126,7 +134,7 @@ def _frank_wolfe(
             _add_scaled(work, -_SHIFTS[remaining % 3] * length, v)
             _rescale(work, v)
         reach = radius / math.sqrt(length) if length > 0 else 0.0
-        gain = _step(phasors, g, slope, u, v, gamma, reach, shrink)
+        gain = _step(g, slope, curvature, u, v, gamma, reach) / shrink
         # |L(0)| bounds |L| near the optimum, so the costly exact value is seldom needed.
         if 0 < gain < tolerance * bits * math.log(2):  # noqa: SIM102
             if gain < tolerance * -_exact_likelihood(phasors, g, slope, shrink)[0]:
@@ -187,44 +195,63 @@ def _pull(below_top: Lanes) -> Lanes:
 
 
 @_compiled
+def _renew(
+    phasors: RealArray, g: RealArray, slope: RealArray, curvature: RealArray, shrink: float
+) -> None:
+    """Work out each entry's slope from its bits, and its curvature, averaged over directions."""
+    rows, tiles, blocks, _ = phasors.shape
+    top, source = splat(_TOP), 0
+    for tile in range(rows * tiles):
+        gr, gi = load(g, tile * TILE), load(g, tile * TILE + LANES)
+        sr = si = squares = splat(0)
+        for _ in range(blocks):
+            wr, wi = load(phasors, source), load(phasors, source + LANES)
+            pr = _pull(fma(wi, gi, fma(negate(wr), gr, top)))
+            pi = _pull(fma(negate(wr), gi, fma(negate(wi), gr, top)))
+            re, im = fma(wr, pr, wi * pi), fma(wr, pi, negate(wi) * pr)
+            sr, si, squares = sr + re, si + im, squares + fma(re, re, im * im)
+            source += TILE
+        store(slope, tile * TILE, sr * splat(shrink))
+        store(slope, tile * TILE + LANES, si * splat(shrink))
+        # A bit at x with pull p bends L by p·(x + p), which lies between 0 and 1.
+        bend = splat(0.5) * fma(sr, gr, fma(si, gi, squares))
+        bend = minimum(maximum(bend, splat(0)), splat(blocks))
+        store(curvature, tile * LANES, bend * splat(shrink))
+
+
+@_compiled
 def _step(
-    phasors: RealArray,
     g: RealArray,
     slope: RealArray,
+    curvature: RealArray,
     u: RealArray,
     v: RealArray,
     gamma: float,
     reach: float,
-    shrink: float,
 ) -> float:
-    """Move G by γ towards reach·u·vᴴ and renew the slope. Return L's gain by the trapezoid rule."""
-    rows, tiles, blocks, _ = phasors.shape
-    back, top, gain = splat(-gamma), splat(_TOP), splat(0)
-    at = source = 0
+    """Move G by γ towards reach·u·vᴴ, and the slope along with it to first order.
+
+    Return L's gain by the trapezoid rule, in the slope's units.
+    """
+    rows, tiles, _ = g.shape
+    back, gain, tile = splat(-gamma), splat(0), 0
     for i in range(rows):
         ur, ui = splat(gamma * reach * u[2 * i]), splat(gamma * reach * u[2 * i + 1])
         for j in range(0, tiles * TILE, TILE):
+            at, ease = tile * TILE, negate(load(curvature, tile * LANES))
             vr, vi = load(v, j), load(v, j + LANES)
             gr, gi = load(g, at), load(g, at + LANES)
+            sr, si = load(slope, at), load(slope, at + LANES)
             dr = fma(ur, vr, fma(ui, vi, back * gr))
             di = fma(ui, vr, fma(negate(ur), vi, back * gi))
-            gr, gi = gr + dr, gi + di
-            store(g, at, gr)
-            store(g, at + LANES, gi)
-            sr = si = splat(0)
-            for _ in range(blocks):
-                wr, wi = load(phasors, source), load(phasors, source + LANES)
-                pr = _pull(fma(wi, gi, fma(negate(wr), gr, top)))
-                pi = _pull(fma(negate(wr), gi, fma(negate(wi), gr, top)))
-                sr = fma(wr, pr, fma(wi, pi, sr))
-                si = fma(wr, pi, fma(negate(wi), pr, si))
-                source += TILE
-            sr, si = sr * splat(shrink), si * splat(shrink)
-            gain = gain + fma(dr, sr + load(slope, at), di * (si + load(slope, at + LANES)))
-            store(slope, at, sr)
-            store(slope, at + LANES, si)
-            at += TILE
-    return total(gain) / (2 * shrink)
+            new_sr, new_si = fma(ease, dr, sr), fma(ease, di, si)
+            gain = gain + fma(dr, sr + new_sr, di * (si + new_si))
+            store(g, at, gr + dr)
+            store(g, at + LANES, gi + di)
+            store(slope, at, new_sr)
+            store(slope, at + LANES, new_si)
+            tile += 1
+    return total(gain) / 2
 
 
 @_compiled

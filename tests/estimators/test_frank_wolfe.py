@@ -43,6 +43,17 @@ def test_kernel_is_as_accurate_as_the_reference(size, impaired):
     assert nmse_db(truth, fast) == pytest.approx(nmse_db(truth, slow), abs=0.15)
 
 
+@pytest.mark.parametrize("noise_std", [0.2, 1.0, 3.0])
+@pytest.mark.parametrize("num_pilots", [1, 3, 40])
+def test_kernel_takes_the_references_steps_where_the_vertex_is_exact(noise_std, num_pilots):
+    # With one row, power steps are exact, which leaves the linearised slope as the only shortcut.
+    _, seen = observe(1, 5, num_pilots, seed=2, noise_std=noise_std, impaired=True)
+    for count in (5, 30, 79):
+        settings = Settings(beta=0.8, max_iterations=count, tolerance=0, noise_floor=0)
+        fast, slow = (m.solve(seen, settings).channel for m in (frank_wolfe, frank_wolfe_reference))
+        assert np.linalg.norm(fast - slow) < 0.03 * np.linalg.norm(slow)
+
+
 @given(
     st.integers(1, 20),
     st.integers(1, 35),
