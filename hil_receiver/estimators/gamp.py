@@ -13,7 +13,10 @@ from hil_receiver.estimators.result import Estimate
 from hil_receiver.estimators.settings import Settings
 from hil_receiver.observation import Observation
 
-_STEP = 0.4  # the blocks repeat the same rows, which makes undamped GAMP oscillate
+# The blocks repeat the same rows, which makes undamped GAMP oscillate. Many blocks at a high SNR
+# can make it diverge even so, and then it starts again with the next step size.
+_STEPS = (0.4, 0.2, 0.1, 0.05)
+_REVERSAL = 0.02  # of ‖X‖²: two moves whose inner product is further below zero show divergence
 _FIRST_DENSITY = 0.02
 _SETTLED = 1e-5  # squared relative change of X
 _TINY = 1e-12
@@ -21,21 +24,33 @@ _TINY = 1e-12
 
 def solve(observation: Observation, settings: Settings) -> Estimate:
     """Return the approximate posterior mean of H."""
+    for step in _STEPS:
+        x, iterations, diverged = _pass_messages(observation, settings.max_iterations, step)
+        if not diverged:
+            break
+    channel = np.fft.ifft(np.fft.fft(x, axis=0, norm="ortho"), axis=1, norm="ortho")
+    return Estimate(channel, iterations=iterations)
+
+
+def _pass_messages(
+    observation: Observation, max_iterations: int, damped_step: float
+) -> tuple[ComplexArray, int, bool]:
+    """Return X, the iterations, and whether they were cut short by divergence."""
     assert observation.noise_std is not None
     phasors = observation.phasors()
     noise = max(observation.noise_std, 0.05) ** 2
     mixing = np.fft.ifft(observation.training.block, axis=0, norm="ortho")
     unmixing, spread = mixing.conj().T, np.abs(mixing) ** 2
 
-    x = anchor = np.zeros(observation.shape, complex)
+    x = anchor = move = np.zeros(observation.shape, complex)
     density = max(_FIRST_DENSITY, 0.9 / x.size)
     power = 1 / density
     x_var: RealArray = np.ones(observation.shape)
     score = np.zeros(phasors.shape, complex)
     p_var = curvature = np.zeros(observation.shape[1])
     iterations = 0
-    while iterations < settings.max_iterations:
-        step = _STEP if iterations else 1.0
+    while iterations < max_iterations:
+        step = damped_step if iterations else 1.0
         iterations += 1
         # Variances are the same down a column, because F has entries of one magnitude.
         p_var = p_var + step * (x_var.mean(axis=0) @ spread - p_var)
@@ -49,12 +64,14 @@ def solve(observation: Observation, settings: Settings) -> Estimate:
         r = anchor + r_var * (np.fft.ifft(score.sum(axis=0), axis=0, norm="ortho") @ unmixing)
         previous = x
         x, x_var, active = _input_step(r, r_var, density, power)
+        last_move, move = move, x - previous
+        if np.vdot(last_move, move).real < -_REVERSAL * np.vdot(previous, previous).real:
+            return previous, iterations, True
         density = float(np.clip(active.mean(), 0.5 / x.size, 1 - 1e-6))
         power = float(np.mean(np.abs(x) ** 2 + x_var)) / density
-        if np.sum(np.abs(x - previous) ** 2) <= _SETTLED * np.sum(np.abs(x) ** 2):
+        if np.vdot(move, move).real <= _SETTLED * np.vdot(x, x).real:
             break
-    channel = np.fft.ifft(np.fft.fft(x, axis=0, norm="ortho"), axis=1, norm="ortho")
-    return Estimate(channel, iterations=iterations)
+    return x, iterations, False
 
 
 def _output_step(
