@@ -94,6 +94,13 @@ def test_gamp_exploits_a_channel_on_its_grid():
     assert run(channel[None], "gamp")[0] < -20
 
 
+@pytest.mark.parametrize("snr_db", [20, 40])
+def test_gamp_does_not_diverge_on_many_clean_blocks(snr_db):
+    channels, training = draw("rayleigh", 12, (8, 31)), Training.zadoff_chu(31, 496)
+    ours, linear = (run(channels, m, snr_db, training)[0] for m in ("gamp", "bussgang"))
+    assert ours < linear + 0.3
+
+
 @pytest.mark.parametrize(("method", "expected"), [("pga", -7.7), ("ml", -3.6), ("gamp", -8.6)])
 def test_baselines_match_other_implementations(shared_data, method, expected):
     channels = load_channels(shared_data / "channels/nyusim_umi_nlos_20mhz.npz")[::5]
@@ -121,6 +128,13 @@ def test_adaptive_does_no_harm_without_geometry(snr_db):
     rx, tx = np.exp(2j * np.pi * np.random.default_rng(2).random((2, 20, 16)))
     for channels in (draw("rayleigh"), draw("nyusim") * rx[:, :, None] * tx[:, None]):
         assert run(channels, "adaptive", snr_db)[0] < run(channels, "frank-wolfe", snr_db)[0] + 0.3
+
+
+@pytest.mark.parametrize(("num_pilots", "least_gain_db"), [(16, 5), (1024, 15)])
+def test_adaptive_takes_no_harmonics_for_paths(num_pilots, least_gain_db):
+    channels, training = draw("nyusim", 30), Training.zadoff_chu(16, num_pilots)
+    ours, theirs = (run(channels, m, 20, training)[0] for m in ("adaptive", "frank-wolfe"))
+    assert ours < theirs - least_gain_db
 
 
 @pytest.mark.parametrize("method", ["frank-wolfe", "adaptive"])

@@ -22,6 +22,17 @@ class Linear(NamedTuple):
     rows: RealArray
     columns: RealArray
 
+    @property
+    def energy(self) -> float:
+        """The channel's energy in z, in units of one entry's noise."""
+        noise = np.count_nonzero(self.rows) * np.count_nonzero(self.columns)
+        return float(np.vdot(self.z, self.z).real - noise)
+
+    def with_energy(self, energy: float) -> "Linear":
+        """Return the same problem, taken to be so noisy that the channel has this energy."""
+        factor = math.sqrt(energy / self.energy)
+        return Linear(self.z * factor, self.rows * factor, self.columns)
+
 
 class Fit(NamedTuple):
     """An estimate of G, and how strongly each weighted entry follows its own z (0 to 1).

@@ -36,8 +36,14 @@ _NEW_PATHS_A_ROUND = 6
 _TRUSTED = 0.3  # below this share of the blend, the paths are not the channel's own
 # A tie goes to low rank, by one parameter. In a tiny array that would rule the geometry out.
 _FULL_HANDICAP_ENTRIES = 32
-# Without the geometry, noiseless bits leave the amplitudes free to drift, so σ has this floor.
-_UNSTRUCTURED_NOISE_FLOOR = 0.35
+# Noiseless bits leave the amplitudes free to drift, the more so the fewer the blocks. So σ has a
+# floor, which is higher without the geometry. These are for one block.
+_NOISE_FLOOR, _UNSTRUCTURED_NOISE_FLOOR = 0.12, 0.7
+_ENOUGH_BLOCKS = 4
+# A saturated comparator turns a strong path into harmonics, which pass for paths until the belief
+# explains them. So the first round assumes enough noise to hide all but the strongest paths: the
+# channel's energy is this many times the noise's, and more in each later round.
+_FIRST_ENERGY, _ENERGY_GROWTH = 45.0, 2.0
 
 
 class _Answer(NamedTuple):
@@ -83,8 +89,10 @@ def solve(observation: Observation, settings: Settings) -> Estimate:
     """Return the approximate posterior mean of H, its paths and its predicted error."""
     phasors, shape = observation.phasors(), observation.shape
     given = observation.noise_std
-    least, most = NOISE_STD_LIMITS
-    sigma = estimate_noise_std(observation) if given is None else max(given, least)
+    blocks = min(observation.training.num_blocks, _ENOUGH_BLOCKS)
+    least, most = max(NOISE_STD_LIMITS[0], _NOISE_FLOOR / blocks), NOISE_STD_LIMITS[1]
+    last_round = min(_MOST_ROUNDS, settings.max_iterations)
+    sigma = max(estimate_noise_std(observation) if given is None else given, least)
     belief = _Belief(np.zeros(shape, complex), np.ones(shape))
     answer, floor, rounds = None, 0.0, 0
     while True:
@@ -92,17 +100,23 @@ def solve(observation: Observation, settings: Settings) -> Estimate:
         saturation = 1 / (1 + 4 * sigma**2)
         posterior = absorb_bits(phasors, belief.mean, belief.variance, max(sigma, floor))
         linear = Linear(*linearise(belief.mean, belief.variance, *posterior))
+        allowed = _FIRST_ENERGY * _ENERGY_GROWTH ** (rounds - 1) / saturation**3
+        tempered = rounds < last_round and linear.energy > allowed
+        if tempered:
+            linear = linear.with_energy(allowed)
         previous, answer = answer, _denoise(linear, observation.training, answer, saturation)
         # At high SNR the amplitudes creep, so a smaller change still matters.
         enough = _SETTLED * (1 - saturation) * answer.errors.sum()
         settled = previous is not None and power(answer.g - previous.g).sum() <= enough
-        if settled or rounds == min(_MOST_ROUNDS, settings.max_iterations):
+        if (settled and not tempered) or rounds == last_round:
             break
         scale = belief.update(answer, saturation)
         # The bits give G/σ, so what restores the norm corrects σ, once there is a belief.
         if given is None and rounds > 1:
             sigma = min(max(scale * max(sigma, floor), least), most)
-        floor = _UNSTRUCTURED_NOISE_FLOOR * max(1 - 2 * answer.geometry_share, 0)
+        floor = (
+            _UNSTRUCTURED_NOISE_FLOOR / math.sqrt(blocks) * max(1 - 2 * answer.geometry_share, 0)
+        )
     return Estimate(
         observation.training.to_channel(answer.g),
         iterations=rounds,
