@@ -22,10 +22,10 @@ from hil_receiver.service.workers import WorkerPool, usable_cores
 
 _log = logging.getLogger(__name__)
 _HANG_UP_BYTES = 2**27  # ZeroMQ drops the connection at this size; below it we can say why
-_SMALL_WORK = 2**24  # measurements × iterations: some 25 ms of Frank-Wolfe
-_TINY_WORK = 2**18  # some 0.4 ms
-_SLOWNESS = {"frank-wolfe": 1, "bussgang": 1, "adaptive": 8}  # against Frank-Wolfe
-_NUMPY_SLOWNESS = 100
+_SMALL_WORK = 2**24  # measurements × iterations: some 15 ms of Frank-Wolfe
+_TINY_WORK = 2**18  # some 0.3 ms
+_SLOWNESS = {"frank-wolfe": 1, "bussgang": 1, "adaptive": 15}  # against Frank-Wolfe
+_NUMPY_SLOWNESS = 150
 _GRACE_S = 20.0
 _LOG_INTERVAL_S = 1.0
 # Plain ints, since arithmetic on pyzmq's enums takes microseconds.
