@@ -65,7 +65,8 @@ def _pass_messages(
         previous = x
         x, x_var, active = _input_step(r, r_var, density, power)
         last_move, move = move, x - previous
-        if np.vdot(last_move, move).real < -_REVERSAL * np.vdot(previous, previous).real:
+        turned = np.vdot(last_move, move).real < -_REVERSAL * np.vdot(previous, previous).real
+        if turned and iterations > 2:  # the first move is undamped, and often overshoots
             return previous, iterations, True
         density = float(np.clip(active.mean(), 0.5 / x.size, 1 - 1e-6))
         power = float(np.mean(np.abs(x) ** 2 + x_var)) / density

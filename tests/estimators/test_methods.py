@@ -94,9 +94,9 @@ def test_gamp_exploits_a_channel_on_its_grid():
     assert run(channel[None], "gamp")[0] < -20
 
 
-@pytest.mark.parametrize("snr_db", [20, 40])
-def test_gamp_does_not_diverge_on_many_clean_blocks(snr_db):
-    channels, training = draw("rayleigh", 12, (8, 31)), Training.zadoff_chu(31, 496)
+@pytest.mark.parametrize(("num_pilots", "snr_db"), [(496, 20), (496, 40), (31, 40)])
+def test_gamp_neither_diverges_nor_gives_up_on_clean_bits(num_pilots, snr_db):
+    channels, training = draw("rayleigh", 30, (8, 31)), Training.zadoff_chu(31, num_pilots)
     ours, linear = (run(channels, m, snr_db, training)[0] for m in ("gamp", "bussgang"))
     assert ours < linear + 0.3
 
