@@ -52,7 +52,8 @@ _POWER_STEPS, _COLD_POWER_STEPS, _MOST_POWER_STEPS = 3, 8, 24
 _SHIFTS = (0.0, 0.3, 0.7)
 _LANCZOS_STEPS = 40
 # The slope is worked out from the bits again once the steps since the last time add up to this
-# many σ on a typical entry, or to this number. That moves the NMSE by under 0.05 dB.
+# many σ on a typical entry, or to this number. The NMSE stays within 0.1 dB of the
+# reference's.
 _RENEWAL_TRAVEL, _RENEWAL_STEPS = 0.6, 8
 
 

@@ -46,7 +46,7 @@ def test_kernel_is_as_accurate_as_the_reference(size, impaired):
 @pytest.mark.parametrize("noise_std", [0.2, 1.0, 3.0])
 @pytest.mark.parametrize("num_pilots", [1, 3, 40])
 def test_kernel_takes_the_references_steps_where_the_vertex_is_exact(noise_std, num_pilots):
-    # With one row, power steps are exact, which leaves the linearised slope as the only shortcut.
+    # With one row, power steps are exact, so only the slope's shortcuts can differ.
     _, seen = observe(1, 5, num_pilots, seed=2, noise_std=noise_std, impaired=True)
     for count in (5, 30, 79):
         settings = Settings(beta=0.8, max_iterations=count, tolerance=0, noise_floor=0)

@@ -28,9 +28,9 @@ class Linear(NamedTuple):
         noise = np.count_nonzero(self.rows) * np.count_nonzero(self.columns)
         return float(np.vdot(self.z, self.z).real - noise)
 
-    def with_energy(self, energy: float) -> "Linear":
-        """Return the same problem, taken to be so noisy that the channel has this energy."""
-        factor = math.sqrt(energy / self.energy)
+    def weakened(self, share: float) -> "Linear":
+        """Return the same problem, taken to be so noisy that this share of its energy is left."""
+        factor = math.sqrt(share)
         return Linear(self.z * factor, self.rows * factor, self.columns)
 
 

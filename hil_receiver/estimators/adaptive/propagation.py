@@ -91,6 +91,7 @@ def solve(observation: Observation, settings: Settings) -> Estimate:
     given = observation.noise_std
     blocks = min(observation.training.num_blocks, _ENOUGH_BLOCKS)
     least, most = max(NOISE_STD_LIMITS[0], _NOISE_FLOOR / blocks), NOISE_STD_LIMITS[1]
+    unstructured_floor = _UNSTRUCTURED_NOISE_FLOOR / math.sqrt(blocks)
     last_round = min(_MOST_ROUNDS, settings.max_iterations)
     sigma = max(estimate_noise_std(observation) if given is None else given, least)
     belief = _Belief(np.zeros(shape, complex), np.ones(shape))
@@ -101,9 +102,10 @@ def solve(observation: Observation, settings: Settings) -> Estimate:
         posterior = absorb_bits(phasors, belief.mean, belief.variance, max(sigma, floor))
         linear = Linear(*linearise(belief.mean, belief.variance, *posterior))
         allowed = _FIRST_ENERGY * _ENERGY_GROWTH ** (rounds - 1) / saturation**3
-        tempered = rounds < last_round and linear.energy > allowed
+        energy = linear.energy
+        tempered = rounds < last_round and energy > allowed
         if tempered:
-            linear = linear.with_energy(allowed)
+            linear = linear.weakened(allowed / energy)
         previous, answer = answer, _denoise(linear, observation.training, answer, saturation)
         # At high SNR the amplitudes creep, so a smaller change still matters.
         enough = _SETTLED * (1 - saturation) * answer.errors.sum()
@@ -114,9 +116,7 @@ def solve(observation: Observation, settings: Settings) -> Estimate:
         # The bits give G/σ, so what restores the norm corrects σ, once there is a belief.
         if given is None and rounds > 1:
             sigma = min(max(scale * max(sigma, floor), least), most)
-        floor = (
-            _UNSTRUCTURED_NOISE_FLOOR / math.sqrt(blocks) * max(1 - 2 * answer.geometry_share, 0)
-        )
+        floor = unstructured_floor * max(1 - 2 * answer.geometry_share, 0)
     return Estimate(
         observation.training.to_channel(answer.g),
         iterations=rounds,
