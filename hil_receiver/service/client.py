@@ -92,7 +92,7 @@ class Client:
         """Return what `hil_receiver.estimate` would for the same arguments."""
         settings = Settings.from_options(method, options)
         observation = Observation(signs, training, noise_std, phases=phases, mask=mask)
-        return self._wait(self._submit(observation, settings))
+        return self._wait(self.submit(observation, settings))
 
     def estimate_many(
         self, observations: Iterable[Observation], method: str = DEFAULT_METHOD, **options: Any
@@ -101,7 +101,7 @@ class Client:
         settings = Settings.from_options(method, options)
         tickets: deque[Ticket] = deque()
         for observation in observations:
-            tickets.append(self._submit(observation, settings))
+            tickets.append(self.submit(observation, settings))
             if len(tickets) >= tickets[-1].batch_limit * self._open().batches_ahead:
                 yield self._wait(tickets.popleft())
         while tickets:
@@ -131,9 +131,8 @@ class Client:
                 for link, answered in zip(links, fresh(), strict=True)
             }
 
-    # The run's pipeline uses the next two, which are not part of the public interface.
-
-    def _submit(self, observation: Observation, settings: Settings) -> Ticket:
+    def submit(self, observation: Observation, settings: Settings) -> Ticket:
+        """Queue one frame without waiting. Internal: for a run's pipeline, and may change."""
         if not isinstance(observation, Observation):
             raise InputError("estimate_many takes Observation(signs, training, noise_std) objects.")
         if not isinstance(settings.method, str):
@@ -144,7 +143,8 @@ class Client:
         with self._lock:
             return self._open().submit(observation, settings)
 
-    def _collect(self, ticket: Ticket, wait_s: float) -> Estimate | None:
+    def collect(self, ticket: Ticket, wait_s: float) -> Estimate | None:
+        """Return a ticket's estimate, or None after `wait_s` without it. Internal, as `submit`."""
         if ticket.result is None:
             with self._lock:
                 self._open().pump(lambda: ticket.result is not None, wait_s)
@@ -152,8 +152,10 @@ class Client:
             raise ticket.result
         return ticket.result
 
+    _submit, _collect = submit, collect  # until the pipeline has moved
+
     def _wait(self, ticket: Ticket) -> Estimate:
-        while (result := self._collect(ticket, 0.05)) is None:  # let other threads have a turn
+        while (result := self.collect(ticket, 0.05)) is None:  # let other threads have a turn
             pass
         return result
 
