@@ -75,7 +75,7 @@ def _load(
     values = chosen.read()
     if ray_lists.is_ray_list(name, values):
         num_rx, num_tx = (count or DEFAULT_ANTENNAS for count in size)
-        return _checked(ray_lists.channels_from_rays(values, num_rx, num_tx), size)
+        return checked_channels(ray_lists.channels_from_rays(values, num_rx, num_tx), size)
 
     matlab = reader in _MATLAB_READERS
     if chosen.stack_axis is not None:
@@ -95,7 +95,7 @@ def _load(
         )
     elif (_infer_axis(values.shape, size, matlab) if axis is None else axis) != 0:
         values = np.moveaxis(values, -1, 0)
-    return _checked(values, size)
+    return checked_channels(values, size)
 
 
 def _reader(path: Path) -> _Reader:
@@ -174,7 +174,7 @@ def _fits(found: tuple[int, ...], size: _Size) -> bool:
     return all(wanted in (None, count) for wanted, count in zip(size, found, strict=True))
 
 
-def _checked(channels: NDArray[Any], size: _Size) -> ComplexArray:
+def checked_channels(channels: NDArray[Any], size: _Size) -> ComplexArray:
     if not channels.size:
         raise InputError(f"it holds no channel (shape {list(channels.shape)}). Save it again.")
     count, rows, columns = channels.shape

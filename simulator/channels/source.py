@@ -1,9 +1,11 @@
 """The channels of a run, by frame number, from a model or a file."""
 
+import hashlib
 import logging
 import os
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +13,7 @@ from hil_receiver.arrays import ComplexArray
 from hil_receiver.checks import check_size, whole_number
 from hil_receiver.errors import InputError, unknown_name
 from hil_receiver.metrics import normalize
-from simulator.channels.files import load_channels
+from simulator.channels.files import checked_channels, load_channels
 from simulator.channels.models import DEFAULT_ANTENNAS, DEFAULT_MODEL, MODELS, draw_channel
 
 _log = logging.getLogger(__name__)
@@ -27,6 +29,13 @@ class Channels:
     seed: int = 0
     stored: ComplexArray | None = None
     note: str = ""
+    num_taps: int = 1
+
+    def identity(self) -> list[Any]:
+        """Return JSON values that change whenever the channels do. Files count by content."""
+        if self.stored is None:
+            return [self.name, *self.shape, self.seed]
+        return [hashlib.sha256(np.ascontiguousarray(self.stored).data).hexdigest(), *self.shape]
 
     @property
     def count(self) -> int | None:
@@ -41,16 +50,24 @@ class Channels:
 
 
 def open_channels(
-    spec: str | os.PathLike[str] | None = None,
+    spec: Any = None,
     num_rx: int | None = None,
     num_tx: int | None = None,
     *,
     seed: int = 0,
     axis: int | None = None,
     variable: str | None = None,
+    **coming: Any,
 ) -> Channels:
     """Open a model by name or a file by path. A size left as None is the file's, or 16."""
     whole_number("seed", seed, 0, 2**63 - 1)
+    if any(value not in (None, 1, "linear") for value in coming.values()):
+        raise InputError(f"{', '.join(coming)} are not available yet.")
+    if isinstance(spec, Channels):
+        return spec
+    if spec is not None and not isinstance(spec, str | os.PathLike):
+        values = np.array(spec, ndmin=3)
+        return _stored(checked_channels(values, (num_rx, num_tx)), Path("array"), seed)
     name = os.fspath(spec) if spec is not None else DEFAULT_MODEL
     if name in MODELS:
         shape = (
@@ -64,6 +81,10 @@ def open_channels(
         raise unknown_name("channel model or file", name, MODELS)
 
     stored = load_channels(path, axis=axis, variable=variable, num_rx=num_rx, num_tx=num_tx)
+    return _stored(stored, path, seed)
+
+
+def _stored(stored: ComplexArray, path: Path, seed: int) -> Channels:
     shape = (stored.shape[1], stored.shape[2])
     peaks = np.abs(stored).max(axis=(1, 2))
     if not peaks.all():
