@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from hil_receiver.arrays import ComplexArray
+from hil_receiver.checks import whole_number
 from hil_receiver.errors import InputError
 from hil_receiver.profiles.profile import Profile, load_profile
 from simulator.channels.source import open_channels
@@ -25,6 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--loss-db", type=float, help="from TX to RX (default: 30 for one cable, otherwise 40)")
     add("--fault", choices=FAULTS, help="make captures fail in this way")
     add("--fault-after", type=int, default=0, metavar="N", help="serve N good captures first")
+    add("--fault-every", type=int, default=10, metavar="N", help="one waveform in N is late (10)")
     physical = parser.add_argument_group("benches with a physical channel")
     scene = physical.add_mutually_exclusive_group()
     scene.add_argument(
@@ -55,7 +57,9 @@ def main(args: argparse.Namespace) -> None:
         if args.save_channel:
             np.save(args.save_channel, bench.air.channel)
         if args.fault:
-            bench.servers[-1].fault = Fault(args.fault, args.fault_after)
+            every = whole_number("--fault-every", args.fault_every, 1, 10**9)
+            server = bench.servers[0 if args.fault == "late-waveform" else -1]
+            server.fault = Fault(args.fault, args.fault_after, every)
         print(*bench.uris, sep="\n", flush=True)
         forever = threading.Event()
         while not forever.wait(0.2):  # a signal that another thread took is only seen on waking

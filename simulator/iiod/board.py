@@ -32,6 +32,7 @@ class Board:
         ]
         self.source = "tones"  # or "buffer", or "zero"
         self._waveform, self._cyclic = np.zeros((chains, 1), np.complex64), True
+        self._lingering: ComplexArray | None = None
         # Two tone generators for I and two for Q in each chain. They run from power-up.
         self._tones = np.tile([0.25, 1e6, 0.0], (chains, 2, 2, 1))
         self._tones[:, 0, :, _PHASE] = 90_000
@@ -57,12 +58,15 @@ class Board:
         down = all(gain == SILENT_DB for chip in self.chips for gain in chip.tx_gain_db)
         return down and self.source != "buffer" and not self._tones[..., _SCALE].any()
 
-    def play(self, waveform: ComplexArray, cyclic: bool) -> None:
+    def play(self, waveform: ComplexArray, cyclic: bool, late: bool = False) -> None:
+        """Send `waveform`. If it is `late`, the next capture still hears the one before."""
+        self._lingering = self._waveform if late else None
         self._waveform, self._cyclic, self.source = waveform, cyclic, "buffer"
 
     def signal(self) -> Signal | None:
         """Return what the DACs are sending now. A buffer that is not cyclic is heard once."""
-        waveform = self._waveform
+        waveform = self._waveform if self._lingering is None else self._lingering
+        self._lingering = None
         if self.source == "buffer" and self._cyclic:
             return lambda times: sample_cyclic(waveform, times)
         if self.source == "buffer":

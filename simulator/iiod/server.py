@@ -16,17 +16,22 @@ from simulator.iiod.air import Air, Exposure
 from simulator.iiod.board import Board
 from simulator.iiod.tree import Device, refuse
 
-FAULTS = ("stall", "drop", "short-read")
+FAULTS = ("stall", "drop", "short-read", "late-waveform")
 _LONGEST_LINE = 1024
 _LONGEST_VALUE = 2**16
 
 
 @dataclass
 class Fault:
-    """Makes every capture fail once `after` of them have been served."""
+    """Makes every capture fail once `after` of them have been served.
+
+    "late-waveform" belongs on the transmitter, and counts waveforms instead: past the first
+    `after`, one in `every` reaches the air a capture late.
+    """
 
     kind: str
     after: int = 0
+    every: int = 10
 
 
 @dataclass
@@ -200,7 +205,7 @@ class _Session(socketserver.StreamRequestHandler):
     def _misbehave(self) -> bool:
         """Play the fault, if one is due. Return whether this read is to come up short."""
         fault = self.server.fault
-        if fault is None:
+        if fault is None or fault.kind == "late-waveform":
             return False
         fault.after -= 1
         if fault.after >= 0 or fault.kind == "short-read":
@@ -218,9 +223,17 @@ class _Session(socketserver.StreamRequestHandler):
         codes = np.frombuffer(self._payload(length, MAX_BUFFER_BYTES), "<i2") >> 4
         parts = np.zeros((length // buffer.stride, 2 * board.chains), np.float32)
         parts[:, buffer.columns] = codes.reshape(len(parts), -1) / np.float32(ADC_COUNTS)
+        late = self._is_late()
         with self.server.lock:
-            board.play(np.ascontiguousarray(parts.view(np.complex64).T), buffer.cyclic)
+            board.play(np.ascontiguousarray(parts.view(np.complex64).T), buffer.cyclic, late)
         return b"%d\n" % length
+
+    def _is_late(self) -> bool:
+        fault = self.server.fault
+        if fault is None or fault.kind != "late-waveform":
+            return False
+        fault.after -= 1
+        return fault.after < 0 and fault.after % fault.every == 0
 
 
 def _counted(data: bytes) -> bytes:

@@ -7,6 +7,7 @@ import subprocess
 import numpy as np
 import pytest
 
+from simulator.iiod.server import Fault
 from tests.helpers import require
 
 pytestmark = pytest.mark.radio
@@ -14,8 +15,13 @@ SIZE = 4096
 
 
 @pytest.fixture
-def pluto(emulate, libraries):
-    radio = libraries[1].Pluto(emulate("pluto_cable").uris[0])
+def radios(emulate):
+    return emulate("pluto_cable")
+
+
+@pytest.fixture
+def pluto(radios, libraries):
+    radio = libraries[1].Pluto(radios.uris[0])
     radio.sample_rate, radio.rx_lo, radio.tx_lo = 2_000_000, 10**9, 10**9
     radio.gain_control_mode_chan0, radio.rx_buffer_size = "manual", SIZE
     radio.rx_hardwaregain_chan0, radio.tx_cyclic_buffer = 20, True
@@ -55,6 +61,16 @@ def test_queued_buffers_hold_old_samples(pluto):
     pluto.tx_destroy_buffer()
     pluto.tx(tone(200))
     assert [strongest(pluto, fresh=False)[0] for _ in range(5)] == [100, 100, 100, 200, 200]
+
+
+def test_one_waveform_in_three_can_be_a_capture_late(pluto, radios):
+    radios.servers[0].fault = Fault("late-waveform", every=3)
+    heard = []
+    for cycles in range(1, 7):
+        pluto.tx_destroy_buffer()
+        pluto.tx(tone(cycles))
+        heard.append((strongest(pluto)[0], strongest(pluto)[0]))
+    assert heard == [(1, 1), (2, 2), (2, 3), (4, 4), (5, 5), (5, 6)]
 
 
 def test_closing_the_buffer_brings_the_tone_generator_back(pluto):
