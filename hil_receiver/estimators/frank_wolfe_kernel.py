@@ -3,18 +3,15 @@
 Complex arrays are held in tiles: LANES real parts, then their imaginary parts. A matrix is
 [rows, tiles a row, TILE] and the phasors are [rows, tiles a row, blocks, TILE], so that every pass
 reads memory once, in order. Padding has phasor 0 and so never moves. G is held in units of σ.
-
-Numba's cache watches this file only. After a change to simd.py, change this file too.
 """
 
 import math
 
 import numpy as np
-from numba import njit
-from scipy.special import log_ndtr
 
 from hil_receiver.arrays import ComplexArray, IntArray, RealArray
-from hil_receiver.estimators.likelihood import mills_ratio
+from hil_receiver.compiled import compiled, subroutine
+from hil_receiver.estimators.likelihood_kernel import log_cdf, probit_moments
 from hil_receiver.estimators.simd import (
     LANES,
     Lanes,
@@ -29,8 +26,6 @@ from hil_receiver.estimators.simd import (
 )
 
 TILE = 2 * LANES
-_compiled = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
-_inlined = njit(inline="always")
 
 # φ/Φ(x) ≈ (a·P(a))² with a = _TOP − x on [−4, _TOP]; zero above, a straight line below.
 # A minimax fit: the error is under 0.5% of φ/Φ + 0.02 on that range, and under 2% beyond.
@@ -57,19 +52,7 @@ _LANCZOS_STEPS = 40
 _RENEWAL_TRAVEL, _RENEWAL_STEPS = 0.6, 8
 
 
-def _hermite_table(edge: float, per_unit: int) -> RealArray:
-    """Return cubic pieces of log Φ on [−edge, edge], exact in value and slope at their ends."""
-    x = np.linspace(-edge, edge, int(2 * edge * per_unit) + 1)
-    value, slope = log_ndtr(x), mills_ratio(x) / per_unit
-    rise, left, right = np.diff(value), slope[:-1], slope[1:]
-    return np.stack([value[:-1], left, 3 * rise - 2 * left - right, left + right - 2 * rise], 1)
-
-
-_EDGE, _PER_UNIT = 12.0, 16
-_LOG_CDF = _hermite_table(_EDGE, _PER_UNIT)
-
-
-@_compiled
+@compiled
 def frank_wolfe_batch(
     signs: ComplexArray,
     columns: IntArray,
@@ -89,7 +72,7 @@ def frank_wolfe_batch(
     return figures
 
 
-@_compiled
+@subroutine
 def _frank_wolfe(
     signs: ComplexArray,
     columns: IntArray,
@@ -151,7 +134,7 @@ def _frank_wolfe(
     return t, value, max(gap, 0.0)
 
 
-@_compiled
+@subroutine
 def _tile_phasors(
     signs: ComplexArray, columns: IntArray, offsets: RealArray, cols: int
 ) -> tuple[RealArray, int]:
@@ -172,7 +155,7 @@ def _tile_phasors(
     return phasors, bits
 
 
-@_compiled
+@subroutine
 def _generic_vector(cols: int, tiles: int) -> RealArray:
     """Return a fixed unit vector with no symmetry: a chirp at an irrational rate."""
     vector = np.zeros(tiles * TILE, np.float32)
@@ -183,7 +166,7 @@ def _generic_vector(cols: int, tiles: int) -> RealArray:
     return vector
 
 
-@_compiled
+@subroutine
 def _pull(below_top: Lanes) -> Lanes:
     """Return φ/Φ at x = _TOP − below_top, without a branch or a division."""
     positive = maximum(below_top, splat(0))
@@ -195,7 +178,7 @@ def _pull(below_top: Lanes) -> Lanes:
     return fma(root, root, positive - a)
 
 
-@_compiled
+@subroutine
 def _renew(
     phasors: RealArray, g: RealArray, slope: RealArray, curvature: RealArray, shrink: float
 ) -> None:
@@ -220,7 +203,7 @@ def _renew(
         store(curvature, tile * LANES, bend * splat(shrink))
 
 
-@_compiled
+@subroutine
 def _step(
     g: RealArray,
     slope: RealArray,
@@ -255,7 +238,7 @@ def _step(
     return total(gain) / 2
 
 
-@_compiled
+@subroutine
 def _gram_product(a: RealArray, v: RealArray, u: RealArray, out: RealArray) -> float:
     """Set u = A·v, as (real, imaginary) pairs, and out = Aᴴ·u. Return ‖u‖²."""
     rows, width = a.shape[0], a.shape[1] * TILE
@@ -279,7 +262,7 @@ def _gram_product(a: RealArray, v: RealArray, u: RealArray, out: RealArray) -> f
     return _dot(out, v)
 
 
-@_compiled
+@subroutine
 def _dot(a: RealArray, b: RealArray) -> float:
     sums = splat(0)
     for j in range(0, len(a), LANES):
@@ -287,13 +270,13 @@ def _dot(a: RealArray, b: RealArray) -> float:
     return total(sums)
 
 
-@_compiled
+@subroutine
 def _add_scaled(target: RealArray, factor: float, other: RealArray) -> None:
     for j in range(0, len(target), LANES):
         store(target, j, fma(splat(factor), load(other, j), load(target, j)))
 
 
-@_compiled
+@subroutine
 def _rescale(vector: RealArray, out: RealArray) -> float:
     """Set `out` to the vector at unit length, unless it has none. Return its length."""
     length = math.sqrt(_dot(vector, vector))
@@ -303,20 +286,7 @@ def _rescale(vector: RealArray, out: RealArray) -> float:
     return length
 
 
-@_inlined
-def _log_cdf(x: float) -> tuple[float, float]:
-    """Return log Φ(x) and φ/Φ(x), to about 1e-6."""
-    if x <= -_EDGE:
-        pull = -x - 1 / x + 2 / x**3 - 10 / x**5
-        return -x * x / 2 - math.log(pull * math.sqrt(2 * math.pi)), pull
-    position = (min(x, _EDGE - 1) + _EDGE) * _PER_UNIT
-    whole = np.floor(position)
-    piece, f = np.uintp(np.intp(whole)), position - whole
-    c0, c1, c2, c3 = _LOG_CDF[piece, 0], _LOG_CDF[piece, 1], _LOG_CDF[piece, 2], _LOG_CDF[piece, 3]
-    return c0 + f * (c1 + f * (c2 + f * c3)), _PER_UNIT * (c1 + f * (2 * c2 + 3 * f * c3))
-
-
-@_compiled
+@subroutine
 def _exact_likelihood(
     phasors: RealArray, g: RealArray, slope: RealArray, shrink: float
 ) -> tuple[float, float]:
@@ -331,8 +301,8 @@ def _exact_likelihood(
                     w = complex(phasors[i, j, b, lane], phasors[i, j, b, LANES + lane])
                     if w != 0:
                         z = w * entry
-                        (left, pull_re), (right, pull_im) = _log_cdf(z.real), _log_cdf(z.imag)
-                        value += left + right
+                        pull_re, pull_im = probit_moments(z.real)[0], probit_moments(z.imag)[0]
+                        value += log_cdf(z.real) + log_cdf(z.imag)
                         sums += w.conjugate() * complex(pull_re, pull_im)
                 inner += (sums.conjugate() * entry).real
                 slope[i, j, lane] = shrink * sums.real
@@ -340,7 +310,7 @@ def _exact_likelihood(
     return value, inner
 
 
-@_compiled
+@subroutine
 def _largest_singular_value(
     a: RealArray, v: RealArray, u: RealArray, work: RealArray, rank: int
 ) -> float:

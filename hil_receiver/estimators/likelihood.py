@@ -14,6 +14,32 @@ def mills_ratio(x: RealArray) -> RealArray:
     return np.sqrt(2 / np.pi) / erfcx(-x / np.sqrt(2))
 
 
+def log_interval(lower: RealArray, upper: RealArray) -> RealArray:
+    """Return log P(lower < n < upper) for n ~ N(0, 1). One end may be infinite."""
+    near, far = np.maximum(lower, -upper), np.maximum(upper, -lower)
+    tail = log_ndtr(-near)
+    return tail if np.isinf(far).all() else tail + np.log(-np.expm1(log_ndtr(-far) - tail))
+
+
+def interval_moments(lower: RealArray, upper: RealArray) -> tuple[RealArray, RealArray]:
+    """Return the gradient and curvature of log P(lower < μ + n < upper) at μ = 0.
+
+    They are the mean of n ~ N(0, 1) cut to the interval, and one less its variance.
+    """
+    # The interval is the tail from its near end, less the tail from its far end.
+    near, far = np.maximum(lower, -upper), np.maximum(upper, -lower)
+    mean = mills_ratio(-near)
+    curvature = mean * (mean - near)
+    if not np.isinf(far).all():
+        far = np.minimum(far, np.abs(near) + 40)
+        far_mean = mills_ratio(-far)
+        odds = 1 / np.expm1(np.minimum(log_ndtr(-near) - log_ndtr(-far), 700))
+        apart = far_mean - mean
+        mean = mean - odds * apart
+        curvature += odds * (curvature - far_mean * (far_mean - far) + (1 + odds) * apart**2)
+    return np.where(lower >= -upper, mean, -mean), np.clip(curvature, 0, 1)
+
+
 def log_likelihood(phasors: ComplexArray, pseudo_channel: ComplexArray, sigma: float) -> float:
     """Return L(G) in nats, for phasors [num_blocks, num_rx, num_tx] and G [num_rx, num_tx]."""
     z = (phasors * pseudo_channel / sigma)[phasors != 0]

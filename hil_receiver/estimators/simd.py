@@ -2,6 +2,7 @@
 
 Numba's own vectoriser gives up on loops as short as a row of 16 antennas. These are LLVM's portable
 vectors, so they compile for any processor: two AVX2 registers, or four of NEON.
+Each operation is written twice: in NumPy, which runs with NUMBA_DISABLE_JIT=1, and for LLVM.
 Loads and stores take a flat offset into a contiguous float32 array, and do not check bounds.
 """
 
@@ -9,13 +10,17 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
-from numba import extending, types
+from numba import types
 from numba.core import cgutils
-from numba.extending import models, overload, register_model
+from numba.core.typing import signature
+from numba.extending import lower_builtin, models, register_model, type_callable
 
-intrinsic: Any = extending.intrinsic  # its stubs count the typing context as an argument
-Lanes = Any  # exists only inside compiled code
+from hil_receiver.arrays import RealArray
+from hil_receiver.compiled import Function, watched
+
+Lanes = Any  # float32 [LANES] in Python, and a vector in compiled code
 LANES = 16
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 _INDICES = ir.VectorType(ir.IntType(32), LANES)
@@ -35,92 +40,119 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, numba_type, _VECTOR)
 
 
-def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
-    return builder.shuffle_vector(vector, vector, ir.Constant(_INDICES, order))
+def _lower(function: Any, returns: Any, takes: tuple[Any, ...], emit: Callable[..., Any]) -> None:
+    """Compile calls of `function` to emit(builder, *arguments). An array arrives as a pointer."""
+
+    def typer(*given: Any) -> Any:
+        pairs = list(zip(takes, given, strict=True))
+        if any((wanted == _LANES) != (found == _LANES) for wanted, found in pairs):
+            return None
+        return signature(returns, *(found if w is types.Array else w for w, found in pairs))
+
+    typers = (lambda a: typer(a), lambda a, b: typer(a, b), lambda a, b, c: typer(a, b, c))
+    type_callable(function)(lambda _context: typers[len(takes) - 1])
+
+    @lower_builtin(function, *takes)
+    def build(context: Any, builder: Any, called: Any, arguments: Any) -> Any:
+        values = [
+            context.make_array(kind)(context, builder, value).data
+            if isinstance(kind, types.Array)
+            else value
+            for kind, value in zip(called.args, arguments, strict=True)
+        ]
+        result = emit(builder, *values)
+        return context.get_dummy_value() if returns == types.void else result
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, args[0]).data
-    return builder.bitcast(builder.gep(data, [args[1]]), _VECTOR.as_pointer())
+def _as(emit: Callable[..., Any], returns: Any, *takes: Any) -> Callable[[Function], Function]:
+    def register(function: Function) -> Function:
+        _lower(function, returns, takes, emit)
+        return watched(function)
+
+    return register
 
 
-@intrinsic
-def load(_typing: Any, array: Any, offset: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, signature, args), align=4, typ=_VECTOR)
-
-    return _LANES(array, types.intp), emit
+def _shuffle(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(first, second, ir.Constant(_INDICES, order))
 
 
-@intrinsic
-def store(_typing: Any, array: Any, offset: Any, vector: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[2], _address(context, builder, signature, args), align=4)
-
-    return types.void(array, types.intp, _LANES), emit
+def _address(builder: Any, data: Any, offset: Any) -> Any:
+    return builder.bitcast(builder.gep(data, [offset]), _VECTOR.as_pointer())
 
 
-@intrinsic
-def splat(_typing: Any, scalar: Any) -> Any:
+def _emit_load(builder: Any, data: Any, offset: Any) -> Any:
+    return builder.load(_address(builder, data, offset), align=4, typ=_VECTOR)
+
+
+@_as(_emit_load, _LANES, types.Array, types.intp)
+def load(array: RealArray, offset: int) -> Lanes:
+    return array.reshape(-1)[offset : offset + LANES].copy()
+
+
+def _emit_store(builder: Any, data: Any, offset: Any, vector: Any) -> None:
+    builder.store(vector, _address(builder, data, offset), align=4)
+
+
+@_as(_emit_store, types.void, types.Array, types.intp, _LANES)
+def store(array: RealArray, offset: int, vector: Lanes) -> None:
+    array.reshape(-1)[offset : offset + LANES] = vector
+
+
+def _emit_splat(builder: Any, scalar: Any) -> Any:
+    first = builder.insert_element(ir.Constant(_VECTOR, None), scalar, ir.IntType(32)(0))
+    return _shuffle(builder, first, first, [0] * LANES)
+
+
+@_as(_emit_splat, _LANES, types.float32)
+def splat(scalar: Any) -> Lanes:
     """Put a scalar in every lane."""
-
-    def emit(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-        first = builder.insert_element(ir.Constant(_VECTOR, None), args[0], ir.IntType(32)(0))
-        return _shuffle(builder, first, [0] * LANES)
-
-    return _LANES(types.float32), emit
+    return np.full(LANES, scalar, np.float32)
 
 
-@intrinsic
-def total(_typing: Any, vector: Any) -> Any:
+def _emit_total(builder: Any, sums: Any) -> Any:
+    for distance in (8, 4, 2, 1):
+        order = [i ^ distance for i in range(LANES)]
+        sums = builder.fadd(sums, _shuffle(builder, sums, sums, order))
+    return builder.extract_element(sums, ir.IntType(32)(0))
+
+
+@_as(_emit_total, types.float32, _LANES)
+def total(vector: Lanes) -> float:
     """Return the sum of the lanes."""
-
-    def emit(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-        sums = args[0]
-        for distance in (8, 4, 2, 1):
-            sums = builder.fadd(sums, _shuffle(builder, sums, [i ^ distance for i in range(LANES)]))
-        return builder.extract_element(sums, ir.IntType(32)(0))
-
-    return types.float32(_LANES), emit
+    return float(vector.sum())
 
 
-@intrinsic
-def fma(_typing: Any, a: Any, b: Any, c: Any) -> Any:
+def _emit_fma(builder: Any, *arguments: Any) -> Any:
+    kind = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.fmuladd.v16f32")
+    return builder.call(function, arguments)
+
+
+@_as(_emit_fma, _LANES, _LANES, _LANES, _LANES)
+def fma(a: Lanes, b: Lanes, c: Lanes) -> Lanes:
     """Return a·b + c, fused where the processor can."""
-
-    def emit(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-        kind = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.fmuladd.v16f32")
-        return builder.call(function, args)
-
-    return _LANES(_LANES, _LANES, _LANES), emit
+    return a * b + c
 
 
-@intrinsic
-def negate(_typing: Any, a: Any) -> Any:
-    return _LANES(_LANES), lambda _context, builder, _signature, args: builder.fneg(args[0])
+@_as(ir.IRBuilder.fneg, _LANES, _LANES)
+def negate(a: Lanes) -> Lanes:
+    return -a
 
 
-def _lanewise(build: Callable[[Any, Any, Any], Any]) -> Any:
-    @intrinsic
-    def apply(_typing: Any, a: Any, b: Any) -> Any:
-        return _LANES(_LANES, _LANES), lambda _context, builder, _sig, args: build(builder, *args)
-
-    return apply
+def _emit_choice(comparison: str) -> Callable[..., Any]:
+    return lambda builder, a, b: builder.select(builder.fcmp_ordered(comparison, a, b), a, b)
 
 
-def _define(symbol: Callable[..., Any], instruction: str) -> None:
-    apply = _lanewise(lambda builder, a, b: getattr(builder, instruction)(a, b))
-
-    def choose(a, b):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
-        # Numba wants the two signatures identical, and a lambda cannot be annotated.
-        return (lambda a, b: apply(a, b)) if a == b == _LANES else None
-
-    overload(symbol)(choose)
+@_as(_emit_choice("<"), _LANES, _LANES, _LANES)
+def minimum(a: Lanes, b: Lanes) -> Lanes:
+    return np.minimum(a, b)
 
 
-minimum = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
-maximum = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
-_define(operator.add, "fadd")
-_define(operator.sub, "fsub")
-_define(operator.mul, "fmul")
+@_as(_emit_choice(">"), _LANES, _LANES, _LANES)
+def maximum(a: Lanes, b: Lanes) -> Lanes:
+    return np.maximum(a, b)
+
+
+_lower(operator.add, _LANES, (_LANES, _LANES), ir.IRBuilder.fadd)
+_lower(operator.sub, _LANES, (_LANES, _LANES), ir.IRBuilder.fsub)
+_lower(operator.mul, _LANES, (_LANES, _LANES), ir.IRBuilder.fmul)

@@ -1,0 +1,109 @@
+import importlib
+import os
+import subprocess
+import sys
+
+import numba
+import pytest
+
+from tests.helpers import ROOT
+
+FILES = {
+    "sizes": "SCALE = 2\n",
+    "inner": "@inlined\ndef offset(x):\n    return x + 1\n",
+    "unrelated": "@compiled\ndef other(x):\n    return x\n",
+    "outer": (
+        "import inner, unrelated\nfrom sizes import SCALE\n"
+        "@compiled\ndef kernel(x):\n    return SCALE * inner.offset(x)\n"
+    ),
+}
+
+
+@pytest.fixture
+def start(tmp_path, monkeypatch):
+    """Return a function that imports the files afresh, and gives kernel(1) and its cache hits."""
+    for name, text in FILES.items():
+        header = "from hil_receiver.compiled import compiled, inlined\n"
+        (tmp_path / f"{name}.py").write_text(header + text)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
+
+    def run():
+        try:
+            kernel = importlib.import_module("outer").kernel
+            return kernel(1), sum(kernel.stats.cache_hits.values())
+        finally:
+            for name in FILES:
+                sys.modules.pop(name, None)
+
+    return run
+
+
+def edit(path, old, new):
+    path.write_text(path.read_text().replace(old, new))
+
+
+def test_only_a_change_to_what_a_kernel_uses_compiles_it_again(start, tmp_path):
+    assert [start(), start()] == [(4, 0), (4, 1)]
+    edit(tmp_path / "unrelated.py", "return x", "return -x")
+    assert start() == (4, 1)
+    edit(tmp_path / "inner.py", "+ 1", "+ 2")
+    assert start() == (6, 0)
+    edit(tmp_path / "sizes.py", "2", "5")
+    assert [start(), start()] == [(15, 0), (15, 1)]
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [lambda b: b"", lambda b: b[: len(b) // 2], lambda b: b[:900] + bytes(64) + b[964:]],
+    ids=["empty", "cut", "overwritten"],
+)
+def test_a_damaged_cache_is_replaced(start, tmp_path, damage):
+    start()
+    for path in (tmp_path / "cache").rglob("*.nbc"):
+        path.write_bytes(damage(path.read_bytes()))
+    assert [start(), start()] == [(4, 0), (4, 1)]
+
+
+def test_a_cache_that_cannot_be_written_is_done_without(start, tmp_path, monkeypatch):
+    start()
+    (path,) = (tmp_path / "cache").rglob("*.nbc")
+    path.unlink()
+    path.mkdir()
+    assert start() == (4, 0)
+
+    def refuse(*_args, **_kwargs):
+        raise PermissionError
+
+    monkeypatch.setattr(os, "makedirs", refuse)  # no folder at all
+    assert start() == (4, 0)
+
+
+def test_the_vector_operations_are_part_of_the_cache_key(monkeypatch):
+    from hil_receiver import compiled
+    from hil_receiver.estimators import frank_wolfe_kernel, simd
+
+    files = frank_wolfe_kernel.frank_wolfe_batch._cache._cache_file
+    before = files._digest(b"")
+    monkeypatch.setitem(compiled._source_digests, simd.__file__, b"edited")
+    assert files._digest(b"") != before
+
+
+def test_frank_wolfe_gives_the_same_without_the_compiler():
+    program = (
+        "import numpy as np, hil_receiver as h\n"
+        "t = h.Training.zadoff_chu(4, 16)\n"
+        "y = h.quantize(np.outer([1, 1j, -0.3], [1, 0.5, 1j, 2]) @ t.pilots)\n"
+        "likelihood = h.estimate(y, t, 1.0).log_likelihood\n"
+    )
+    done = subprocess.run(
+        [sys.executable, "-W", "error", "-c", program + "print(likelihood)"],
+        env={**os.environ, "NUMBA_DISABLE_JIT": "1"},
+        cwd=ROOT,
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr
+    exec(program, here := {})
+    assert float(done.stdout) == pytest.approx(here["likelihood"], rel=1e-3)
