@@ -11,24 +11,31 @@ from hil_receiver.errors import InputError
 _DISTORTION = 0.3634  # η = 1 − 2/π, the share of power that a one-bit ADC turns into noise
 
 
-def best_scale(truth: ComplexArray, estimate: ComplexArray) -> ComplexArray:
-    """Return the complex κ that minimises ‖H − κĤ‖, for each channel on the last two axes."""
+def best_scale(truth: ComplexArray, estimate: ComplexArray, wideband: bool = False) -> ComplexArray:
+    """Return the complex κ that minimises ‖H − κĤ‖, for each channel on the last two axes.
+
+    With `wideband`, here and below, the last three axes are one channel, with one κ for all taps.
+    """
+    if wideband:
+        truth, estimate = _taps_as_rows(truth), _taps_as_rows(estimate)
     power = np.sum(np.abs(estimate) ** 2, axis=(-2, -1))
     return np.sum(estimate.conj() * truth, axis=(-2, -1)) / np.where(power > 0, power, 1)
 
 
-def nmse(truth: ComplexArray, estimate: ComplexArray) -> RealArray:
+def nmse(truth: ComplexArray, estimate: ComplexArray, wideband: bool = False) -> RealArray:
     """Return ‖H − κĤ‖²/‖H‖² for each channel on the last two axes, as a ratio.
 
     Sign bits carry no absolute amplitude, so the best scale κ is not counted as an error.
     """
+    if wideband:
+        truth, estimate = _taps_as_rows(truth), _taps_as_rows(estimate)
     error = truth - best_scale(truth, estimate)[..., None, None] * estimate
     return np.sum(np.abs(error) ** 2, axis=(-2, -1)) / np.sum(np.abs(truth) ** 2, axis=(-2, -1))
 
 
-def nmse_db(truth: ComplexArray, estimate: ComplexArray) -> float:
+def nmse_db(truth: ComplexArray, estimate: ComplexArray, wideband: bool = False) -> float:
     """Return the NMSE averaged over channels, then put in dB."""
-    return decibels(float(np.mean(nmse(truth, estimate))))
+    return decibels(float(np.mean(nmse(truth, estimate, wideband))))
 
 
 def decibels(ratio: float) -> float:
@@ -36,13 +43,14 @@ def decibels(ratio: float) -> float:
     return float(10 * np.log10(max(ratio, 1e-30)))
 
 
-def normalize(channel: ComplexArray) -> ComplexArray:
-    """Return one channel at the nominal norm, ‖H‖_F² = num_rx·num_tx. Zero stays zero."""
+def normalize(channel: ComplexArray, wideband: bool = False) -> ComplexArray:
+    """Return one channel at the nominal norm, Σ_tap ‖H[tap]‖_F² = num_rx·num_tx, or zero."""
     peak = np.abs(channel).max()
     if peak == 0:
         return channel
     scaled = channel / peak  # squares of tiny gains would underflow
-    return scaled * np.sqrt(scaled.size / np.vdot(scaled, scaled).real)
+    entries = scaled.shape[-2] * scaled.shape[-1] if wideband else scaled.size
+    return scaled * np.sqrt(entries / np.vdot(scaled, scaled).real)
 
 
 def nuclear_norm_percentile(channels: Iterable[ComplexArray], percentile: float = 90) -> float:
@@ -87,6 +95,10 @@ def peak_to_average_db(pseudo_channel: ComplexArray) -> float:
     magnitude = np.abs(pseudo_channel)
     ratio = magnitude.max(axis=(-2, -1)) / magnitude.mean(axis=(-2, -1))
     return 2 * decibels(float(np.mean(ratio)))
+
+
+def _taps_as_rows(channels: ComplexArray) -> ComplexArray:
+    return channels.reshape(*channels.shape[:-3], -1, channels.shape[-1])
 
 
 def _water_fill(gains: RealArray, total: float) -> RealArray:

@@ -1,12 +1,14 @@
-"""One frame of sign bits, with all that an estimator may know about them."""
+"""One frame of quantised samples, with all that an estimator may know about them."""
 
-from typing import Any, Self
+from typing import Any, Protocol, Self, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from hil_receiver.arrays import BoolArray, ComplexArray
-from hil_receiver.checks import check_size, real_number
+from hil_receiver.adc import ONE_BIT, Adc
+from hil_receiver.antennas import AntennaArray, default_array
+from hil_receiver.arrays import BoolArray, ComplexArray, RealArray
+from hil_receiver.checks import check_size, numeric_array, real_number
 from hil_receiver.errors import InputError
 from hil_receiver.training import Training
 
@@ -15,15 +17,7 @@ NOISE_STD_RANGE = (0.0, 1e6)
 
 def quantize(samples: ArrayLike) -> NDArray[np.complex64]:
     """Return sign(Re) + j·sign(Im) with sign(0) = +1: a pair of one-bit ADCs."""
-    values = _numeric("samples", samples, "iufc")
-    flat = np.ascontiguousarray(values, np.result_type(values, np.complex64)).reshape(-1)
-    parts = flat.view(flat.real.dtype)
-    if np.isnan(parts.min(initial=0)):
-        raise InputError("samples holds NaN, which has no sign. Replace it, and mask it out.")
-    signs = (parts >= 0).astype(np.float32)
-    signs *= 2
-    signs -= 1
-    return signs.view(np.complex64).reshape(values.shape)
+    return ONE_BIT.quantize(samples)
 
 
 def noise_std_at(snr_db: float) -> float:
@@ -32,18 +26,23 @@ def noise_std_at(snr_db: float) -> float:
 
 
 class Observation:
-    """signs = quantize(exp(j·phases) ∘ (H @ training.pilots) + noise), wherever mask is true.
+    """What a receiver measured, wherever `mask` is true:
 
-    signs      complex64 ±1±1j, [num_rx, num_pilots]; 1+1j where masked out
-    noise_std  σ in each of I and Q for ‖H‖_F² = num_rx·num_tx, or None if unknown
-    phases     float32 radians in the shape of signs, or None for zeros
-    mask       bool in the shape of signs, true for a measurement that exists, or None for all
+        levels = adc(exp(j·phases) ∘ training.receive(diag(rx gains)·H·diag(tx gains)) + noise)
+
+    levels     complex64 [num_rx, num_pilots], odd in I and Q; 1+1j where masked out
+    signs      their signs, ±1±1j; with one bit, the levels themselves
+    noise_std  σ in each of I and Q for Σ_tap ‖H[tap]‖_F² = num_rx·num_tx, or None if unknown
+    phases     float32 radians in the shape of levels, or None for zeros
+    mask       bool in the shape of levels, true for a measurement that exists, or None for all
+    adc        one bit by default
+    rx_array   geometry and chain gains, as is `tx_array`; ideal half-wavelength lines by default
 
     Phases are held as float32, as the wire and recordings hold them, so that an estimate is the
     same wherever it is computed.
     """
 
-    __slots__ = ("mask", "noise_std", "phases", "signs", "training")
+    __slots__ = ("adc", "levels", "mask", "noise_std", "phases", "rx_array", "training", "tx_array")
 
     def __init__(
         self,
@@ -53,78 +52,152 @@ class Observation:
         *,
         phases: ArrayLike | None = None,
         mask: ArrayLike | None = None,
+        adc: Adc | None = None,
+        rx_array: AntennaArray | str | None = None,
+        tx_array: AntennaArray | str | None = None,
     ) -> None:
         if not isinstance(training, Training):
             raise InputError(
-                f"training must be a Training, not {type(training).__name__}. "
-                "Build one with Training.zadoff_chu(num_tx, num_pilots)."
+                f"training must be a Training, not {type(training).__name__}. Build one with "
+                "Training.zadoff_chu(num_tx, num_pilots) or Training.from_pilots(pilots)."
             )
-        values = _numeric("signs", signs, "biufc")
+        if not isinstance(adc, Adc | None):
+            raise InputError(f"adc must be an Adc, such as Adc(bits=2, step=0.9), not {adc!r:.60}.")
+        values = numeric_array("signs", signs, "biufc")
         if values.ndim != 2 or values.shape[1] != training.num_pilots:
             transposed = values.ndim == 2 and values.shape[0] == training.num_pilots
             raise InputError(
                 f"signs must have shape [num_rx, {training.num_pilots}], one column for each "
                 f"pilot, not {list(values.shape)}.{' Pass signs.T.' if transposed else ''}"
             )
-        check_size(values.shape[0], training.num_tx, training.num_pilots)
-        self.training = training
+        check_size(len(values), training.num_tx, training.num_pilots, training.num_taps)
+        self.training, self.adc = training, adc or ONE_BIT
+        self.rx_array = _checked_array(rx_array, len(values))
+        self.tx_array = _checked_array(tx_array, training.num_tx)
         self.noise_std = _checked_noise_std(noise_std)
         self.mask = None if mask is None else _checked_mask(mask, values.shape)
         self.phases = None if phases is None else _checked_phases(phases, values.shape, self.mask)
-        self.signs = _checked_signs(values, self.mask)
+        self.levels = _checked_levels(values, self.mask, self.adc)
 
     @classmethod
-    def _unchecked(cls, *parts: Any) -> Self:
-        """Join (signs, training, noise_std, phases, mask) that are already as described above."""
+    def trusted(
+        cls,
+        levels: NDArray[np.complex64],
+        training: Training,
+        noise_std: float | None,
+        phases: NDArray[np.float32] | None = None,
+        mask: BoolArray | None = None,
+        adc: Adc = ONE_BIT,
+        rx_array: AntennaArray | None = None,
+        tx_array: AntennaArray | None = None,
+    ) -> Self:
+        """Join parts that are already as described above, without checks. For internal use."""
         self = cls.__new__(cls)
-        self.signs, self.training, self.noise_std, self.phases, self.mask = parts
+        self.levels, self.training, self.noise_std = levels, training, noise_std
+        self.phases, self.mask, self.adc = phases, mask, adc
+        self.rx_array = rx_array or default_array(len(levels))
+        self.tx_array = tx_array or default_array(training.num_tx)
         return self
+
+    _unchecked = trusted
+
+    @property
+    def signs(self) -> NDArray[np.complex64]:
+        return self.levels if self.adc.bits == 1 else quantize(self.levels)
+
+    @signs.setter
+    def signs(self, signs: NDArray[np.complex64]) -> None:
+        self.levels, self.adc = signs, ONE_BIT
 
     @property
     def shape(self) -> tuple[int, int]:
-        """The channel's shape, (num_rx, num_tx)."""
-        return self.signs.shape[0], self.training.num_tx
+        """(num_rx, num_tx)."""
+        return len(self.levels), self.training.num_tx
+
+    @property
+    def channel_shape(self) -> tuple[int, ...]:
+        """The estimate's shape: (num_taps, num_rx, num_tx), or `shape` for one tap."""
+        return self.training.channel_shape(len(self.levels))
+
+    @property
+    def power(self) -> float:
+        """The mean power of a received pilot that the chains' gains imply; 1 without gains."""
+        return self.rx_array.mean_power * self.tx_array.mean_power
+
+    @property
+    def is_basic(self) -> bool:
+        """Whether this is the paper's case: one bit, one tap, built-in pilots and ideal lines."""
+        plain_training = self.training.own is None and self.training.num_taps == 1
+        ideal_lines = self.rx_array.is_default and self.tx_array.is_default
+        return plain_training and ideal_lines and self.adc.bits == 1
+
+    def replace(self, **changes: Any) -> Self:
+        """Return a checked copy, with any of the constructor's arguments changed."""
+        parts = {name: getattr(self, name) for name in Observation.__slots__} | changes
+        levels = parts.pop("levels")
+        return type(self)(parts.pop("signs", levels), **parts)
 
     def with_noise_std(self, noise_std: float | None) -> Self:
-        """Return the same bits with another noise level."""
-        noise_std = _checked_noise_std(noise_std)
-        return self._unchecked(self.signs, self.training, noise_std, self.phases, self.mask)
+        """Return the same levels with another noise level."""
+        rest = self.phases, self.mask, self.adc, self.rx_array, self.tx_array
+        return self.trusted(self.levels, self.training, _checked_noise_std(noise_std), *rest)
 
     def phasors(self) -> ComplexArray:
-        """Return the unit phasors w, shape [num_blocks, num_rx, num_tx]; 0 where none was taken.
+        """Return the unit phasors w, shape [num_blocks, num_rx, num_columns]; 0 where none is.
 
-        Both bits of a measurement of the entry g of G = H·S say that w·g + noise lies in the first
-        quadrant: a quarter turn only swaps and flips bits, so w absorbs the signs together with
-        the block's offset and the known phase.
+        Both signs of a measurement of the entry g of G = H·S say that w·g + noise lies in the first
+        quadrant: a quarter turn only swaps and flips levels, so w absorbs the signs together with
+        the pilot's offset and the known phase.
         """
-        training = self.training
-        turned = self.signs.conj() * ((0.5 + 0.5j) * np.exp(1j * training.offsets))
+        turned = self.signs.conj() * ((0.5 + 0.5j) * np.exp(1j * self.training.offsets))
         if self.phases is not None:
             turned *= np.exp(1j * self.phases.astype(float))
         if self.mask is not None:
             turned *= self.mask
-        phasors = np.zeros((training.num_blocks, *self.shape), complex)
-        phasors[np.arange(training.num_pilots) // training.num_tx, :, training.columns] = turned.T
-        return phasors
+        return self._in_blocks(turned, 0)
+
+    def intervals(self) -> tuple[RealArray, RealArray]:
+        """Return where in that quadrant: lower ≤ (Re, Im) of w·g + noise < upper.
+
+        Each has the phasors' shape and a last axis of 2. One bit gives 0 and infinity.
+        """
+        folded = self._in_blocks(self.levels * self.signs.conj() * (0.5 + 0.5j), 1 + 1j)
+        return self.adc.intervals(folded.view(float).reshape(*folded.shape, 2))
+
+    def _in_blocks(self, values: ComplexArray, missing: complex) -> ComplexArray:
+        training = self.training
+        shape = (training.num_blocks, len(values), training.num_columns)
+        if training.num_pilots == shape[0] * shape[2]:
+            split = values.reshape(shape[1], shape[0], shape[2])
+            return np.ascontiguousarray(split.transpose(1, 0, 2), complex)
+        blocks = np.full(shape, missing, complex)
+        blocks[np.arange(training.num_pilots) // shape[2], :, training.columns] = values.T
+        return blocks
+
+
+@runtime_checkable
+class Captured(Protocol):
+    """What estimators may know of a `Frame`: not the truth that it also holds."""
+
+    @property
+    def index(self) -> int: ...
+
+    @property
+    def observation(self) -> Observation | None: ...
+
+    def calibrated(self, estimate: Any) -> Any: ...
 
 
 def _checked_noise_std(noise_std: float | None) -> float | None:
     return None if noise_std is None else real_number("noise_std", noise_std, *NOISE_STD_RANGE)
 
 
-def _numeric(name: str, values: ArrayLike, kinds: str) -> NDArray[Any]:
-    try:
-        array = np.asarray(values)
-    except (ValueError, TypeError):
-        raise InputError(f"{name} must be a rectangular array of numbers.") from None
-    if array.dtype.kind not in kinds:
-        wanted = "numbers" if "c" in kinds else "real numbers"
-        raise InputError(f"{name} must be an array of {wanted}, not of {array.dtype}.")
-    return array
+def _checked_array(array: AntennaArray | str | None, size: int) -> AntennaArray:
+    return default_array(size) if array is None else AntennaArray.parse(array, size)
 
 
 def _broadcast(name: str, values: ArrayLike, shape: tuple[int, ...]) -> NDArray[Any]:
-    array = _numeric(name, values, "biuf")
+    array = numeric_array(name, values, "biuf")
     try:
         return np.broadcast_to(array, shape)
     except ValueError:
@@ -158,21 +231,27 @@ def _checked_phases(
     return np.array(values, np.float32, order="C")
 
 
-def _checked_signs(values: NDArray[Any], mask: BoolArray | None) -> NDArray[np.complex64]:
+def _checked_levels(
+    values: NDArray[Any], mask: BoolArray | None, adc: Adc
+) -> NDArray[np.complex64]:
     if mask is not None:
         values = np.where(mask, values, 1 + 1j)
+    row = column = 0
     if values.dtype.kind == "c":
         values = np.ascontiguousarray(values)
-        parts = values.view(values.real.dtype)
-        if np.count_nonzero(np.abs(parts) == 1) == parts.size:
+        sizes = np.abs(values.view(values.real.dtype))
+        valid = sizes == 1 if adc.bits == 1 else np.minimum(sizes, adc.top_level + 1) % 2 == 1
+        if np.count_nonzero(valid) == valid.size:
             return values.astype(np.complex64)
-        row, column = np.argwhere((np.abs(values.real) != 1) | (np.abs(values.imag) != 1))[0]
-    else:
-        row = column = 0
+        row, column = np.argwhere(~valid)[0] // (1, 2)
     found = values[row, column]
-    fix = (
-        "Pass samples through hil_receiver.quantize() first."
-        if np.isfinite(found)
-        else "Mark missing measurements with mask= instead of NaN or infinity."
-    )
-    raise InputError(f"signs must all be ±1±1j, but signs[{row}, {column}] is {found}. {fix}")
+    if not np.isfinite(found):
+        fix = "Mark missing measurements with mask= instead of NaN or infinity."
+    elif adc.bits == 1:
+        fix = "Pass samples through hil_receiver.quantize() first, or give adc= with their levels."
+    else:
+        fix = "Pass samples through adc.quantize() first."
+    name, wanted = "signs", "±1±1j"
+    if adc.bits > 1:
+        name, wanted = "levels", f"odd, from −{adc.top_level} to {adc.top_level} in I and Q"
+    raise InputError(f"{name} must all be {wanted}, but {name}[{row}, {column}] is {found}. {fix}")

@@ -53,3 +53,60 @@ def test_few_pilots_are_distinct_seeded_columns():
 def test_bad_training_is_explained(build, words):
     with pytest.raises(InputError, match=words):
         build()
+
+
+def convolved(channel, training):
+    """The model as written: each tap times the pilots, delayed round each block."""
+    blocks = training.pilots.reshape(training.num_tx, -1, training.block_length)
+    delayed = (np.roll(blocks, tap, axis=2).reshape(len(blocks), -1) for tap in range(len(channel)))
+    return sum(tap @ pilots for tap, pilots in zip(channel, delayed, strict=True))
+
+
+QPSK = 1j ** np.random.default_rng(0).integers(4, size=(3, 40))
+
+
+@pytest.mark.parametrize(
+    "training",
+    [
+        Training.zadoff_chu(3, 30, num_taps=5, root=2),
+        Training.zadoff_chu(8, 128, num_taps=8),
+        Training.zadoff_chu(7, 49, num_taps=7),
+        Training.dft(6, 48, num_taps=8),
+        Training.from_pilots(QPSK, 4),
+        Training.from_pilots(QPSK, 4, 20),
+        Training.from_pilots(Training.zadoff_chu(4, 48, num_taps=4).pilots, 4),
+    ],
+)
+def test_taps_are_a_cyclic_convolution_with_an_adjoint_and_an_inverse(training):
+    rng = np.random.default_rng(1)
+    channel = rng.normal(size=(*training.channel_shape(2), 2)) @ [1, 1j]
+    np.testing.assert_allclose(training.receive(channel), convolved(channel, training), atol=1e-9)
+    np.testing.assert_allclose(np.abs(training.pilots), training.num_tx**-0.5)
+    pseudo = training.to_pseudo_channel(channel)
+    other = rng.normal(size=(*pseudo.shape, 2)) @ [1, 1j]
+    assert np.vdot(other, pseudo) == pytest.approx(np.vdot(training.adjoint(other), channel))
+    np.testing.assert_allclose(training.to_channel(pseudo), channel, atol=1e-9)
+    assert Training.from_json(training.to_json()) == training
+
+
+@pytest.mark.parametrize("num_tx", [2, 4, 7, 16, 32])
+@pytest.mark.parametrize("num_taps", [2, 5, 16])
+def test_a_path_with_taps_gives_a_flat_pseudo_channel(num_tx, num_taps):
+    training = Training.zadoff_chu(num_tx, num_tx * num_taps, num_taps=num_taps)
+    paths = np.zeros((num_taps, 50, num_tx), complex)
+    paths[1] = np.exp(1j * np.outer(np.linspace(0, 2 * np.pi, 50), np.arange(num_tx)))
+    assert np.abs(training.to_pseudo_channel(paths)).max() < 1.42
+
+
+def test_own_pilots_get_the_fast_path_when_they_repeat_a_unitary_block():
+    from scipy.linalg import hadamard
+
+    turned = np.hstack([hadamard(8) * np.exp(0.4j * b) for b in range(3)])[:, :21]
+    found = [Training.from_pilots(p) for p in (turned.astype("c8"), turned[:, :5], QPSK)]
+    assert [(t.unitary, t.num_blocks) for t in found] == [(True, 3), (True, 1), (False, 1)]
+    np.testing.assert_allclose(found[0].pilots, turned / np.sqrt(8), atol=1e-6)
+    for t in found:
+        np.testing.assert_allclose(
+            t.block[:, t.columns] * np.exp(1j * t.offsets), t.pilots, atol=1e-6
+        )
+    assert found[0].digest == Training.from_pilots(3 * turned).digest != found[1].digest

@@ -1,33 +1,67 @@
 """What an estimator returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from typing import Any, Self
 
 from hil_receiver.arrays import ComplexArray
 
 
 @dataclass(frozen=True)
 class PropagationPath:
-    """The term gain · a(aoa) a(aod)ᴴ of a channel, with a(θ)[n] = exp(jπ·n·cos θ).
+    """The term gain · a(arrival) a(departure)ᴴ of a channel, with a = `AntennaArray.response`.
 
-    Angles run from 0 to 180° from the axis of a half-wavelength linear array.
+    On a half-wavelength line, a(θ)[n] = exp(jπ·n·cos θ), with θ from 0 to 180° from its axis. The
+    chains' gains are not part of a path. None marks what the measurement does not resolve.
+
+    aoa_deg, aod_deg   azimuths; None at an end of `separate` antennas
+    aoa_elevation_deg  where the array spreads in two dimensions or three, as `aod_elevation_deg`
+    delay_taps         after tap 0, with its fraction
+    doppler            cycles per unit of a track's time: a frame, or a second on a physical bench
+    user               which of the `separate` antennas the path belongs to
+    ambiguous          a grating lobe gives the same response from another direction
     """
 
-    aoa_deg: float
-    aod_deg: float
+    aoa_deg: float | None
+    aod_deg: float | None
     gain: complex
+    aoa_elevation_deg: float | None = None
+    aod_elevation_deg: float | None = None
+    delay_taps: float | None = None
+    doppler: float | None = None
+    user: int | None = None
+    ambiguous: bool = False
+
+    def to_json(self) -> dict[str, Any]:
+        """Return plain values. After the first three, only those that are set."""
+        gain = [self.gain.real, self.gain.imag]
+        stored = {"aoa_deg": self.aoa_deg, "aod_deg": self.aod_deg, "gain": gain}
+        for name, default in _OPTIONAL:
+            if (value := getattr(self, name)) is not default:
+                stored[name] = value
+        return stored
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> Self:
+        """Undo `to_json`."""
+        return cls(**{**stored, "gain": complex(*stored["gain"])})
+
+
+_OPTIONAL = [(field.name, field.default) for field in fields(PropagationPath)[3:]]
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
     """A channel estimate. None marks what its method does not compute.
 
-    channel            complex128 [num_rx, num_tx]
+    channel            complex128 [num_rx, num_tx], or [num_taps, num_rx, num_tx] with taps
     log_likelihood     of the bits given `channel`, in nats, at the σ that the method used
-    duality_gap        how far `log_likelihood` can lie below the constrained optimum
+    duality_gap        a bound on how far `log_likelihood` lies below the constrained optimum
     noise_std          σ as given, or as estimated from the bits
     seconds            time in the estimator
     paths              the propagation paths found, strongest first
-    predicted_nmse_db  the method's own estimate of its error
+    predicted_nmse_db  the method's own estimate of its error, where that can be trusted
+    geometry_fits      False if the bits show a channel that paths on the stated arrays do not
+                       explain; None if they are too weak to tell
     """
 
     channel: ComplexArray
@@ -39,3 +73,4 @@ class Estimate:
     seconds: float = 0.0
     paths: tuple[PropagationPath, ...] = ()
     predicted_nmse_db: float | None = None
+    geometry_fits: bool | None = None
