@@ -7,19 +7,25 @@ from typing import Any
 import numpy as np
 
 from hil_receiver.arrays import ComplexArray
-from hil_receiver.checks import real_number, whole_number
+from hil_receiver.checks import MAX_ANTENNAS, real_number, whole_number
 from hil_receiver.errors import InputError
 from hil_receiver.estimators.result import Estimate, PropagationPath
 from hil_receiver.estimators.settings import Settings
 from hil_receiver.observation import Observation
+
+_PATH_FIGURES = (
+    *("aoa_deg", "aod_deg", "aoa_elevation_deg", "aod_elevation_deg"),
+    *("delay_taps", "doppler"),
+)
 
 
 def run_custom(
     name: str, function: Callable[..., Any], observation: Observation, settings: Settings
 ) -> Estimate:
     """Return a new, checked Estimate from function(observation, settings)."""
+    own_copy = observation.replace()  # the levels may yet be recorded, or go to other methods
     try:
-        returned = function(_own_copy(observation), settings)
+        returned = function(own_copy, settings)
     except (Exception, SystemExit) as error:
         frames = traceback.extract_tb(error.__traceback__)[1:]
         place = f" at {frames[0].filename}, line {frames[0].lineno}" if frames else ""
@@ -28,23 +34,12 @@ def run_custom(
             f"method {name!r} raised {type(error).__name__}{place}: {error}{hint}"
         ) from error
     try:
-        return _checked(returned, observation.shape)
+        return _checked(returned, observation.channel_shape)
     except InputError as error:
         raise InputError(f"method {name!r} returned a bad estimate: {error}") from None
 
 
-def _own_copy(observation: Observation) -> Observation:
-    """The bits may yet be recorded or given to other methods, so the function gets a copy."""
-    return Observation(
-        observation.signs,
-        observation.training,
-        observation.noise_std,
-        phases=observation.phases,
-        mask=observation.mask,
-    )
-
-
-def _checked(returned: Any, shape: tuple[int, int]) -> Estimate:
+def _checked(returned: Any, shape: tuple[int, ...]) -> Estimate:
     if not isinstance(returned, Estimate):
         return Estimate(_channel(returned, shape))
     figures: dict[str, Any] = {
@@ -58,12 +53,14 @@ def _checked(returned: Any, shape: tuple[int, int]) -> Estimate:
         _channel(returned.channel, shape),
         iterations=whole_number("iterations", returned.iterations, 0, 2**31 - 1),
         paths=tuple(_path(path) for path in returned.paths),
+        geometry_fits=None if returned.geometry_fits is None else bool(returned.geometry_fits),
         **figures,
     )
 
 
-def _channel(values: Any, shape: tuple[int, int]) -> ComplexArray:
-    wanted = f"it must be an array of shape {list(shape)}, [num_rx, num_tx], or an Estimate"
+def _channel(values: Any, shape: tuple[int, ...]) -> ComplexArray:
+    axes = "[num_rx, num_tx]" if len(shape) == 2 else "[num_taps, num_rx, num_tx]"
+    wanted = f"it must be an array of shape {list(shape)}, {axes}, or an Estimate"
     try:
         array = np.asarray(values)
     except (ValueError, TypeError):
@@ -84,6 +81,9 @@ def _path(path: Any) -> PropagationPath:
         raise InputError("paths must be a tuple of PropagationPath(aoa_deg, aod_deg, gain).")
     gain = complex(path.gain)
     real_number("a path's gain", abs(gain))
-    return PropagationPath(
-        real_number("aoa_deg", path.aoa_deg), real_number("aod_deg", path.aod_deg), gain
-    )
+    figures: dict[str, Any] = {
+        name: None if (value := getattr(path, name)) is None else real_number(name, value)
+        for name in _PATH_FIGURES
+    }
+    user = None if path.user is None else whole_number("user", path.user, 0, MAX_ANTENNAS - 1)
+    return PropagationPath(gain=gain, user=user, ambiguous=bool(path.ambiguous), **figures)

@@ -1,59 +1,109 @@
-"""`estimate()`: one entry to every method."""
+"""`estimate()` and `estimate_many()`: one entry to every method."""
 
 import functools
 import importlib
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 from numpy.typing import ArrayLike
 
-from hil_receiver.errors import unknown_name
+from hil_receiver.adc import Adc
+from hil_receiver.antennas import AntennaArray
+from hil_receiver.errors import InputError, unknown_name
 from hil_receiver.estimators.custom import run_custom
 from hil_receiver.estimators.noise import estimate_noise_std
+from hil_receiver.estimators.request import Subject, read_arguments, subject_of
 from hil_receiver.estimators.result import Estimate
-from hil_receiver.estimators.settings import DEFAULT_METHOD, Settings
-from hil_receiver.observation import Observation, quantize
+from hil_receiver.estimators.settings import DEFAULT_METHOD, OPTIONS_USED, Settings
+from hil_receiver.observation import Captured, Observation, quantize
 from hil_receiver.plugins import load_callable
-from hil_receiver.training import LARGEST_MATMUL, Training
+from hil_receiver.training import Training
 
 Method = Callable[[Observation, Settings], Any]
 
 # Name → module with a solve(observation, settings). Loaded on first use: Numba is slow to import.
-METHODS = {
-    "frank-wolfe": "frank_wolfe",
-    "pga": "pga",
-    "ml": "ml",
-    "gamp": "gamp",
-    "bussgang": "bussgang",
-    "adaptive": "adaptive",
-}
+METHODS = {name: name.replace("-", "_") for name in OPTIONS_USED}
+_BATCH_MEASUREMENTS = 2**15  # 32 of the paper's frames, which stay in the processor's cache
 
 
 def estimate(
-    signs: ArrayLike,
-    training: Training,
+    signs: ArrayLike | Observation | Captured,
+    training: Training | str | Method | None = None,
     noise_std: float | None = None,
     method: str | Method = DEFAULT_METHOD,
     *,
     phases: ArrayLike | None = None,
     mask: ArrayLike | None = None,
+    adc: Adc | None = None,
+    rx_array: AntennaArray | str | None = None,
+    tx_array: AntennaArray | str | None = None,
     **options: Any,
 ) -> Estimate:
-    """Estimate H from signs = quantize(H @ training.pilots + noise).
+    """Estimate H from signs = quantize(H @ training.pilots + noise), or from a whole frame.
 
-    signs      complex ±1±1j, [num_rx, num_pilots]
-    noise_std  σ in each of I and Q, for ‖H‖_F² = num_rx·num_tx; None estimates it from the bits
+    `estimate(frame, method="adaptive")` takes a `Frame` or an `Observation`, with its own training,
+    noise level, phases, mask, converters and arrays; any that you pass replace the frame's. A
+    frame's calibration is applied to the result.
+
+    signs      complex ±1±1j, or the levels of `adc`, [num_rx, num_pilots]
+    noise_std  σ in each of I and Q, for Σ_tap ‖H[tap]‖_F² = num_rx·num_tx; None estimates it
     method     a name in `METHODS`, or your own function(observation, settings) that returns a
                channel or an `Estimate`, given itself or as "file.py:function"
-    phases     known turn of each measurement before its comparator, in radians
+    phases     known phase of each measurement before its converter, in radians
     mask       true for each measurement that exists
-    options    beta, max_iterations, tolerance and noise_floor; see `Settings`
+    adc        the converters; one bit by default
+    rx_array   geometry and chain gains, as is `tx_array`. The estimate includes the gains.
+    options    beta, max_iterations, tolerance and noise_floor; see `Settings`. Your own method
+               finds any others in `settings.options`.
 
     Raises `InputError`, a ValueError, for a bad argument.
     """
+    details = {"adc": adc, "rx_array": rx_array, "tx_array": tx_array}
+    subject, settings = read_arguments(
+        signs, training, noise_std, method, options, phases=phases, mask=mask, **details
+    )
+    return subject.finished(solve(subject.observation, settings))
+
+
+def estimate_many(
+    observations: Iterable[Observation | Captured],
+    method: str | Method = DEFAULT_METHOD,
+    **options: Any,
+) -> Iterator[Estimate]:
+    """Yield exactly what `estimate` gives for each Observation or Frame, in order.
+
+    For Frank-Wolfe it reads some frames ahead and estimates them together, which is faster.
+    """
     settings = Settings.from_options(method, options)
-    return solve(Observation(signs, training, noise_std, phases=phases, mask=mask), settings)
+    if isinstance(method, str):
+        check_method(method)
+    if not isinstance(observations, Iterable):
+        raise InputError("estimate_many takes a list of frames. For one, call estimate().")
+    limit = _BATCH_MEASUREMENTS if method == "frank-wolfe" else 0
+    return (
+        subject.finished(result)
+        for batch in _batches(map(subject_of, observations), limit)
+        for subject, result in zip(
+            batch, solve_batch([subject.observation for subject in batch], settings), strict=True
+        )
+    )
+
+
+def _batches(subjects: Iterator[Subject], limit: int) -> Iterator[list[Subject]]:
+    batch, size = [], 0
+    try:
+        for subject in subjects:
+            batch.append(subject)
+            size += subject.observation.levels.size
+            if size >= limit:
+                yield batch
+                batch, size = [], 0
+    except Exception:
+        yield batch  # the frames that were read ahead of the fault are not lost
+        raise
+    yield batch
 
 
 def solve(observation: Observation, settings: Settings) -> Estimate:
@@ -61,38 +111,35 @@ def solve(observation: Observation, settings: Settings) -> Estimate:
 
     The exception is `adaptive`, which estimates one better along with the channel.
     """
-    chosen = settings.method
-    name = chosen if isinstance(chosen, str) else getattr(chosen, "__name__", type(chosen).__name__)
+    chosen, name = settings.method, settings.method_name
     method = load_method(chosen) if isinstance(chosen, str) else _guarded(chosen, name)
     started = time.perf_counter()
-    if observation.noise_std is None and chosen != "adaptive":
-        observation = observation.with_noise_std(estimate_noise_std(observation))
+    if chosen != "adaptive":
+        observation = _with_noise_level(observation)
     result = method(observation, settings)
     seconds = time.perf_counter() - started
     noise_std = result.noise_std if observation.noise_std is None else observation.noise_std
-    result.__dict__.update(method=name, noise_std=noise_std, seconds=seconds)
-    return result
+    return replace(result, method=name, noise_std=noise_std, seconds=seconds)
 
 
 def solve_batch(observations: Sequence[Observation], settings: Settings) -> list[Estimate]:
-    """Return `solve` of each frame. They must agree in training and shape.
+    """Return `solve` of each frame.
 
-    Small Frank-Wolfe frames go to the kernel together, or threads would spend a quarter of their
-    time passing the GIL around. They share the time that this takes.
+    Frank-Wolfe takes like frames together, and they share its time. That spares Python's costs,
+    and a service's threads from passing the GIL around.
     """
-    small = observations[0].training.num_tx <= LARGEST_MATMUL
-    together = small and settings.method == "frank-wolfe" and len(observations) > 1
-    if not together or any(seen.noise_std is None for seen in observations):
+    if settings.method != "frank-wolfe":
         return [solve(seen, settings) for seen in observations]
     load_method("frank-wolfe")
     from hil_receiver.estimators import frank_wolfe
 
-    started = time.perf_counter()
-    results = frank_wolfe.solve_batch(observations, settings)
-    seconds = (time.perf_counter() - started) / len(results)
-    for seen, result in zip(observations, results, strict=True):
-        result.__dict__.update(method="frank-wolfe", noise_std=seen.noise_std, seconds=seconds)
-    return results
+    return frank_wolfe.solve_batch([_with_noise_level(seen) for seen in observations], settings)
+
+
+def _with_noise_level(observation: Observation) -> Observation:
+    if observation.noise_std is not None:
+        return observation
+    return observation.with_noise_std(estimate_noise_std(observation))
 
 
 def check_method(name: str) -> None:

@@ -1,5 +1,7 @@
 """Frank-Wolfe over the nuclear-norm ball, compiled. Read `frank_wolfe_reference` first."""
 
+import itertools
+import time
 from collections.abc import Sequence
 
 import numpy as np
@@ -17,7 +19,13 @@ def solve(observation: Observation, settings: Settings) -> Estimate:
 
 
 def solve_batch(observations: Sequence[Observation], settings: Settings) -> list[Estimate]:
-    """Do the same for frames of one training and shape, releasing the GIL once for them all."""
+    """Do the same for many frames, releasing the GIL once for each run of like ones."""
+    runs = itertools.groupby(observations, lambda seen: (seen.training, seen.shape))
+    return [result for _, run in runs for result in _solve_alike(list(run), settings)]
+
+
+def _solve_alike(observations: Sequence[Observation], settings: Settings) -> list[Estimate]:
+    started = time.perf_counter()
     training, shape = observations[0].training, observations[0].shape
     pseudo_channels = np.empty((len(observations), *shape), complex)
     figures = frank_wolfe_batch(
@@ -31,8 +39,11 @@ def solve_batch(observations: Sequence[Observation], settings: Settings) -> list
         pseudo_channels,
     )
     channels = training.to_channel(pseudo_channels)
+    seconds = (time.perf_counter() - started) / len(observations)
     return [
-        Estimate(channels[k], iterations=int(count), log_likelihood=value, duality_gap=gap)
+        Estimate(
+            channels[k], "frank-wolfe", int(count), value, gap, observations[k].noise_std, seconds
+        )
         for k, (count, value, gap) in enumerate(figures.tolist())
     ]
 

@@ -1,18 +1,84 @@
-"""How to estimate."""
+"""How to estimate: the methods, their options, and which uses which."""
 
+import json
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import InitVar, dataclass, replace
 from typing import Any, Self
+
+import numpy as np
 
 from hil_receiver.checks import MAX_ITERATIONS, real_number, whole_number
 from hil_receiver.errors import InputError, unknown_name
 
 DEFAULT_METHOD = "frank-wolfe"
+OPTIONS = ("beta", "max_iterations", "tolerance", "noise_floor")
+OPTIONS_USED = {
+    "frank-wolfe": OPTIONS,
+    "pga": OPTIONS,
+    "ml": ("max_iterations", "tolerance", "noise_floor"),
+    "gamp": ("max_iterations",),
+    "bussgang": (),
+    "adaptive": ("max_iterations",),
+}
+MAX_OPTIONS_CHARACTERS = 4096  # as JSON; they travel in the header of every request
 _BETA_AT_16_BY_16 = 20.1  # the paper's: nine in ten of its channels lie inside
 
 
-@dataclass(frozen=True)
+class OwnOptions(Mapping[str, Any]):
+    """The options of a user's method: read-only, hashable, and the same after a trip as JSON."""
+
+    def __init__(self, values: Mapping[str, Any]) -> None:
+        if not isinstance(values, Mapping) or not all(isinstance(name, str) for name in values):
+            raise InputError(f"options must map names to values, not {values!r:.60}.")
+        self._texts = {name: _as_json(name, values[name]) for name in sorted(values)}
+        if sum(map(len, (*self._texts, *self._texts.values()))) > MAX_OPTIONS_CHARACTERS:
+            raise InputError(
+                f"a method's options may take {MAX_OPTIONS_CHARACTERS:,} characters as JSON. "
+                "Put larger values in a file, and pass its name."
+            )
+
+    def __getitem__(self, name: str) -> Any:
+        return json.loads(self._texts[name])  # a fresh copy, which the method may change
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._texts)
+
+    def __len__(self) -> int:
+        return len(self._texts)
+
+    def __eq__(self, other: object) -> bool:
+        # By their text, because 1, 1.0 and True are equal in Python but may not act alike.
+        return self._texts == other._texts if isinstance(other, OwnOptions) else dict(self) == other
+
+    def __hash__(self) -> int:
+        return hash(tuple(self._texts.items()))
+
+    def __repr__(self) -> str:
+        return repr(dict(self))
+
+
+def _as_json(name: str, value: Any) -> str:
+    def plain(item: Any) -> Any:
+        if isinstance(item, np.ndarray | np.generic) and item.dtype.kind in "biuU":
+            return item.tolist()
+        if isinstance(item, np.ndarray | np.generic) and item.dtype.kind == "f":
+            return item.astype(float).tolist()
+        raise TypeError
+
+    try:
+        return json.dumps(value, allow_nan=False, default=plain)
+    except (TypeError, ValueError, RecursionError):
+        raise InputError(
+            f"option {name!r:.60} must be a finite real number, text, true or false, None, or a "
+            f"list or dict of those, so that a run can store it; not this {type(value).__name__}."
+        ) from None
+
+
+_NO_OPTIONS = OwnOptions({})
+
+
+@dataclass(frozen=True, eq=False)
 class Settings:
     """The options of `estimate()`. A method ignores those that it has no use for.
 
@@ -21,6 +87,7 @@ class Settings:
     max_iterations  the paper's T_max
     tolerance       the paper's ε, relative to the log-likelihood
     noise_floor     the least σ that the likelihood uses
+    options         your own method's options, by name; their values are those that JSON can hold
     """
 
     method: str | Callable[..., Any] = DEFAULT_METHOD
@@ -28,8 +95,9 @@ class Settings:
     max_iterations: int = 80
     tolerance: float = 1e-10
     noise_floor: float = 0.5
+    options: InitVar[Mapping[str, Any]] = _NO_OPTIONS
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, options: Mapping[str, Any]) -> None:
         if not isinstance(self.method, str) and not callable(self.method):
             raise InputError(f"method must be a name or a function, not {self.method!r:.60}.")
         vars(self).update(
@@ -38,16 +106,52 @@ class Settings:
             tolerance=real_number("tolerance", self.tolerance, 0, 1),
             noise_floor=real_number("noise_floor", self.noise_floor, 0, 1e6),
         )
+        if options is not _NO_OPTIONS and (own := OwnOptions(options)):
+            if not _is_own(self.method):
+                raise unknown_name("option", next(iter(own)), OPTIONS)
+            vars(self).update(options=own)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Settings) and vars(self) == vars(other)
+
+    def __hash__(self) -> int:
+        return hash(tuple(vars(self).values()))
 
     @classmethod
-    def from_options(cls, method: str | Callable[..., Any], options: dict[str, Any]) -> Self:
-        """Build settings from keyword arguments, naming a misspelt one."""
-        try:
-            return cls(method, **options)
-        except TypeError:
-            known = [field.name for field in fields(cls)[1:]]
-            wrong = next(name for name in options if name not in known)
-            raise unknown_name("option", wrong, known) from None
+    def from_options(cls, method: str | Callable[..., Any], options: Mapping[str, Any]) -> Self:
+        """Build settings from keyword arguments. Unknown ones are a user's method's, or refused."""
+        known = {name: options[name] for name in (*OPTIONS, "options") if name in options}
+        if len(known) < len(options):
+            own = {name: value for name, value in options.items() if name not in known}
+            known["options"] = {**OwnOptions(known.get("options", {})), **own}
+        return cls(method, **known)
+
+    def with_method(self, method: str | Callable[..., Any]) -> Self:
+        """Return these settings for another method. A built-in one drops the `options`."""
+        own = getattr(self, "options") if _is_own(method) else {}  # noqa: B009
+        return replace(self, method=method, options=own)
+
+    def to_json(self) -> dict[str, Any]:
+        """Return plain values. A function is given by its name; `options` only if there are any."""
+        stored = {"method": self.method_name, **{name: getattr(self, name) for name in OPTIONS}}
+        own = getattr(self, "options")  # noqa: B009
+        return {**stored, "options": dict(own)} if own else stored
+
+    @classmethod
+    def from_json(cls, stored: Any) -> Self:
+        """Undo `to_json`, or raise InputError. Keys that are absent take their defaults."""
+        if not isinstance(stored, dict) or not isinstance(stored.get("method", ""), str):
+            raise InputError('settings must be a JSON object, and its "method" a string.')
+        for name in stored.keys() - {"method", "options", *OPTIONS}:
+            raise unknown_name("option", name, OPTIONS)
+        return cls(**stored)
+
+    @property
+    def method_name(self) -> str:
+        """The method as an `Estimate` names it."""
+        if isinstance(self.method, str):
+            return self.method
+        return getattr(self.method, "__name__", type(self.method).__name__)
 
     def radius(self, num_rx: int, num_tx: int) -> float:
         """Return β for a channel of this size."""
@@ -58,3 +162,14 @@ class Settings:
     def likelihood_std(self, noise_std: float) -> float:
         """Return the σ for the likelihood, which is never zero."""
         return max(noise_std, self.noise_floor, 1e-4)
+
+
+def unused_options(method: str | Callable[..., Any], names: Iterable[str]) -> list[str]:
+    """Return those of the named options that have no effect. A user's method may use any."""
+    if not isinstance(method, str) or method not in OPTIONS_USED:
+        return []
+    return [name for name in names if name not in OPTIONS_USED[method]]
+
+
+def _is_own(method: str | Callable[..., Any]) -> bool:
+    return not isinstance(method, str) or method not in OPTIONS_USED
