@@ -3,6 +3,7 @@
 The names in `__all__` and `hil_receiver.metrics` are the public interface; the rest is internal.
 """
 
+import hil_receiver.run.outcome  # noqa: F401  (imported later, it would hide the function)
 from hil_receiver.errors import HilError, InputError, RadioError, ServiceError
 from hil_receiver.estimators.dispatch import estimate
 from hil_receiver.estimators.result import Estimate, PropagationPath
@@ -12,6 +13,9 @@ from hil_receiver.observation import Observation, quantize
 from hil_receiver.profiles.profile import load_profile
 from hil_receiver.radios.benches import open_bench
 from hil_receiver.radios.radio import Radio, RadioRequest
+from hil_receiver.runs.capture import run
+from hil_receiver.runs.replay import replay
+from hil_receiver.runs.result import Run, load_run
 from hil_receiver.service.client import Client
 from hil_receiver.training import Training
 
@@ -26,11 +30,15 @@ __all__ = [
     "Radio",
     "RadioError",
     "RadioRequest",
+    "Run",
     "ServiceError",
     "Settings",
     "Training",
     "estimate",
     "load_profile",
+    "load_run",
     "open_bench",
     "quantize",
+    "replay",
+    "run",
 ]

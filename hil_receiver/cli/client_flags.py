@@ -1,12 +1,10 @@
 """Flags that say which estimation service to use."""
 
 import argparse
-import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 from hil_receiver.service.client import DEFAULT_TIMEOUT_S, Client
-from hil_receiver.service.local import local_service
 
 
 def add_client_flags(
@@ -32,18 +30,3 @@ def add_client_flags(
 
 def connect(args: argparse.Namespace, endpoints: Sequence[str]) -> Client:
     return Client(endpoints, timeout_s=args.timeout, key_file=args.key, server_key=args.server_key)
-
-
-@contextlib.contextmanager
-def open_client(args: argparse.Namespace, method: str) -> Iterator[Client]:
-    """Yield a client of --service, which is known to answer, or of a private service."""
-    if args.service:
-        with connect(args, args.service) as client:
-            client.status()  # fail before a transmitter is switched on
-            yield client
-    else:
-        with (
-            local_service(method) as endpoint,
-            Client(endpoint, timeout_s=args.timeout, reconnect_s=3) as client,
-        ):
-            yield client

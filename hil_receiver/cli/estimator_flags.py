@@ -1,10 +1,9 @@
 """Flags that choose the estimator."""
 
 import argparse
-from dataclasses import fields, replace
 from typing import Literal
 
-from hil_receiver.estimators.dispatch import METHODS, check_method
+from hil_receiver.estimators.dispatch import METHODS
 from hil_receiver.estimators.settings import Settings
 
 
@@ -30,15 +29,6 @@ def add_estimator_flags(parser: argparse.ArgumentParser) -> argparse._ArgumentGr
     ):
         group.add_argument(flag, type=kind, metavar="N" if kind is int else "X", help=text)
     return group
-
-
-def settings_from(args: argparse.Namespace, base: Settings) -> Settings:
-    """Return `base` with whatever the flags change."""
-    given = {field.name: getattr(args, field.name) for field in fields(Settings)}
-    settings = replace(base, **{name: value for name, value in given.items() if value is not None})
-    if not args.service:  # another service may offer other methods
-        check_method(str(settings.method))
-    return settings
 
 
 def _noise_std(text: str) -> float | Literal["auto"]:

@@ -12,7 +12,7 @@ from hil_receiver.arrays import ComplexArray
 from hil_receiver.checks import real_number, whole_number
 from hil_receiver.cli.bench_flags import add_uri_flag
 from hil_receiver.cli.channel_flags import CHANNELS_HELP, add_file_flags, add_size_flags
-from hil_receiver.cli.link_setup import ChannelSource, choose_link
+from hil_receiver.cli.link_setup import choose_link
 from hil_receiver.cli.training_flags import add_training_flags
 from hil_receiver.errors import InputError
 from hil_receiver.link.export import export_waveform
@@ -21,6 +21,7 @@ from hil_receiver.link.plan import plan_layout
 from hil_receiver.link.transmitter import array_burst, synthetic_burst
 from hil_receiver.profiles.profile import Profile, load_profile
 from hil_receiver.radios.rig import Rig
+from hil_receiver.runs.setup import ChannelSource
 
 _MAX_EXPORT_SAMPLES = 2**30
 _CHECK_INTERVAL_S = 1.0

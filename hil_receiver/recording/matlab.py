@@ -1,5 +1,6 @@
 """Export to MATLAB's .mat."""
 
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -9,9 +10,11 @@ from numpy.typing import NDArray
 
 from hil_receiver.errors import InputError
 from hil_receiver.recording.durable import replacing
+from hil_receiver.recording.run_folder import MATLAB, RunFolder
 
 VERSION_VARIABLE = "hil_format_version"
 FORMAT_VERSION = 1
+_COLUMNS = ("frame", "nmse_db", "nmse_vs_reference_db", "predicted_nmse_db")
 _MAX_VARIABLE_BYTES = 2**31 - 2**10  # MATLAB's limit before v7.3
 
 
@@ -21,9 +24,20 @@ def check_variable_size(name: str, size: int) -> None:
 
 
 def write_mat(path: Path, arrays: Mapping[str, NDArray[Any]]) -> None:
-    """Save arrays by name. Stacks [count, num_rx, num_tx] become [num_rx, num_tx, count]."""
+    """Save arrays by name. Stacks [count, (taps,) rx, tx] become [rx, tx, (taps,) count]."""
     from scipy.io import savemat
 
-    turned = {name: np.moveaxis(a, 0, -1) if a.ndim == 3 else a for name, a in arrays.items()}
+    turned = {name: np.swapaxes(a.T, 0, 1) if a.ndim >= 3 else a for name, a in arrays.items()}
     with replacing(path) as file:
         savemat(file, {**turned, VERSION_VARIABLE: float(FORMAT_VERSION)}, oned_as="column")
+
+
+def export_run(folder: RunFolder) -> Path:
+    """Write the folder's estimates.mat: its stacks, and each frame's number and scores."""
+    check_variable_size("H_hat", 16 * folder.count * math.prod(folder.info.channel_shape))
+    with folder.stacks() as stacks:
+        arrays: dict[str, Any] = {name: rows.read(folder.count) for name, rows in stacks.items()}
+    table = [[record.get(name) for name in _COLUMNS] for record in folder.records()]
+    arrays.update(zip(_COLUMNS, np.array(table, float).reshape(-1, len(_COLUMNS)).T, strict=True))
+    write_mat(folder.path / MATLAB, arrays)
+    return folder.path / MATLAB

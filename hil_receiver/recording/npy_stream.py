@@ -63,3 +63,10 @@ class StackReader:
     def __getitem__(self, index: int) -> ComplexArray:
         self._file.seek(self._start + index * self._row, io.SEEK_SET)
         return np.frombuffer(self._file.read(self._row), _DTYPE).reshape(self._shape)
+
+    def read(self, count: int) -> ComplexArray:
+        """Return the first `count` rows, with NaN for those that the stream lacks."""
+        rows = np.full((count, *self._shape), complex(np.nan, np.nan))
+        for index in range(min(count, self.count)):
+            rows[index] = self[index]
+        return rows

@@ -14,10 +14,10 @@ from typing import Any
 
 from hil_receiver.checks import check_version
 from hil_receiver.errors import InputError
+from hil_receiver.pipeline.info import RunInfo
+from hil_receiver.pipeline.outcome import Outcome
 from hil_receiver.recording.durable import GrowingFile, replacing
 from hil_receiver.recording.npy_stream import StackReader, StackWriter, npy_header, row_bytes
-from hil_receiver.run.info import RunInfo
-from hil_receiver.run.outcome import Outcome
 from hil_receiver.text import read_text
 
 _log = logging.getLogger(__name__)

@@ -16,11 +16,11 @@ from hil_receiver.checks import check_version
 from hil_receiver.errors import InputError
 from hil_receiver.frames import Frame, LinkStatus
 from hil_receiver.observation import Observation
+from hil_receiver.pipeline.info import RunInfo
+from hil_receiver.pipeline.outcome import link_record
 from hil_receiver.recording.run_folder import SAMPLES, SIGNS
 from hil_receiver.recording.sigmf_files import DAMAGE, SigmfFiles
 from hil_receiver.recording.sigmf_writer import SigmfWriter
-from hil_receiver.run.info import RunInfo
-from hil_receiver.run.outcome import link_record
 
 _log = logging.getLogger(__name__)
 FORMAT_VERSION = 1

@@ -1,1 +1,1 @@
-"""A run: frames in, estimates out, in order and in constant memory."""
+"""Old import paths, until their users have moved to `pipeline`."""

@@ -8,9 +8,9 @@ import sigmf
 
 from hil_receiver import Frame, InputError, Settings, Training
 from hil_receiver.frames import LinkStatus
+from hil_receiver.pipeline.info import RunInfo
 from hil_receiver.recording.sigmf_files import find_sigmf
 from hil_receiver.recording.sign_recording import Recorder, recorded_frames, recorded_run
-from hil_receiver.run.info import RunInfo
 
 TRAINING = Training.zadoff_chu(4, 14, root=3)
 

@@ -7,8 +7,8 @@ import pytest
 
 from hil_receiver import Frame, RadioError, Settings
 from hil_receiver.frames import LinkStatus
-from hil_receiver.run.info import RunInfo
-from hil_receiver.run.pipeline import Pipeline
+from hil_receiver.pipeline.info import RunInfo
+from hil_receiver.pipeline.loop import Pipeline
 
 
 def run(client, frames, source, can_wait=True, settings=None, deliver=None):

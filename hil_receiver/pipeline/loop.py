@@ -11,9 +11,9 @@ from typing import Any
 from hil_receiver.errors import HilError
 from hil_receiver.frames import Frame
 from hil_receiver.interrupts import Interrupts
-from hil_receiver.run.info import RunInfo
-from hil_receiver.run.outcome import Outcome
-from hil_receiver.service.client import Client
+from hil_receiver.pipeline.info import RunInfo
+from hil_receiver.pipeline.outcome import Outcome
+from hil_receiver.pipeline.solvers import Solver
 
 _MOST_IN_FLIGHT, _MEASUREMENTS_IN_FLIGHT = 64, 2**21
 _LIVE_IN_FLIGHT = _LIVE_WAITING = 8
@@ -30,13 +30,21 @@ class Pipeline:
     """Delivers one Outcome for every frame, in order.
 
     A source that `can_wait` is paused while the service is behind. Any other keeps being read,
-    and its oldest unsent frames are delivered as dropped.
+    and its oldest unsent frames are delivered as dropped. `check` is called often, and may raise
+    KeyboardInterrupt. A frame waits without its bulky samples, unless `keep_samples`.
     """
 
     def __init__(
-        self, client: Client, info: RunInfo, deliver: Callable[[Outcome], None], can_wait: bool
+        self,
+        solver: Solver,
+        info: RunInfo,
+        deliver: Callable[[Outcome], None],
+        can_wait: bool,
+        keep_samples: bool = False,
+        check: Callable[[], None] = lambda: None,
     ) -> None:
-        self._client, self._info, self._deliver, self._can_wait = client, info, deliver, can_wait
+        self._solver, self._info, self._deliver, self._can_wait = solver, info, deliver, can_wait
+        self._keep_samples, self._check = keep_samples, check
         fitting = _MEASUREMENTS_IN_FLIGHT // (info.num_rx * info.training.num_pilots)
         self._window = max(2, min(fitting, _MOST_IN_FLIGHT if can_wait else _LIVE_IN_FLIGHT))
         self._slots: deque[_Slot] = deque()
@@ -44,7 +52,7 @@ class Pipeline:
         self._in_flight = 0
         self._broken = False  # an exchange with the service ended in an error
 
-    def run(self, frames: Iterator[Frame], captured: Callable[[Frame], None]) -> None:
+    def run(self, frames: Iterator[Frame], captured: Callable[[Frame], None] | None = None) -> None:
         """Run to the end of `frames`. `captured` sees each frame before it is estimated."""
         with Interrupts() as interrupts:
             try:
@@ -54,19 +62,23 @@ class Pipeline:
                         frame = next(frames, None)
                     if frame is None:
                         break
-                    captured(frame)
+                    if captured is not None:
+                        captured(frame)
                     self._add(frame)
                     self._keep_up(time.monotonic() - started, interrupts)
+                    self._check()
                 self._wait_until(0, interrupts)
             except (KeyboardInterrupt, HilError):
                 # Frames already captured are worth a short wait, unless the service is the cause.
+                self._check = lambda: None
                 if not self._broken:
                     with contextlib.suppress(HilError):
                         self._wait_until(0, interrupts, _DRAIN_S)
                 raise
 
     def _add(self, frame: Frame) -> None:
-        slot = _Slot(replace(frame, samples=None) if frame.samples is not None else frame)
+        bulky = frame.samples is not None and not self._keep_samples
+        slot = _Slot(replace(frame, samples=None) if bulky else frame)
         self._slots.append(slot)
         if frame.observation is not None:
             self._unsent.append(slot)
@@ -87,6 +99,7 @@ class Pipeline:
         deadline = time.monotonic() + limit_s
         while len(self._slots) > left and (remaining := deadline - time.monotonic()) > 0:
             interrupts.check()
+            self._check()
             self._advance(min(_POLL_S, remaining))
 
     def _advance(self, wait_s: float) -> None:
@@ -96,7 +109,7 @@ class Pipeline:
             self._send()
             slot, estimate = self._slots[0], None
             if slot.frame.observation is not None:
-                estimate = self._client._collect(slot.ticket, wait_s)
+                estimate = self._solver.collect(slot.ticket, wait_s)
                 if estimate is None:
                     break
                 self._in_flight -= 1
@@ -113,6 +126,6 @@ class Pipeline:
             assert observation is not None
             if override is not None:
                 observation = observation.with_noise_std(None if override == "auto" else override)
-            slot.ticket = self._client._submit(observation, self._info.settings)
+            slot.ticket = self._solver.submit(observation, self._info.settings)
             self._unsent.popleft()
             self._in_flight += 1

@@ -1,0 +1,1 @@
+"""Frames in, estimates out, in order and in constant memory."""

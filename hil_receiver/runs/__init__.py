@@ -1,0 +1,1 @@
+"""Whole runs: from options to frames, through the pipeline, to a folder and a `Run`."""

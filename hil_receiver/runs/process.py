@@ -1,0 +1,162 @@
+"""What every kind of run shares: estimate a stream of frames, and show and store the results."""
+
+import contextlib
+import errno
+import logging
+import re
+import shlex
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from hil_receiver.errors import HilError, InputError
+from hil_receiver.estimators.settings import Settings
+from hil_receiver.frames import Frame
+from hil_receiver.pipeline.info import RunInfo
+from hil_receiver.pipeline.loop import Pipeline
+from hil_receiver.pipeline.outcome import ESTIMATED, Outcome
+from hil_receiver.pipeline.solvers import InProcess, Solver
+from hil_receiver.recording.run_folder import check_destination
+from hil_receiver.reporting.summary import Tally
+from hil_receiver.runs.monitor import Monitor
+from hil_receiver.runs.options import EstimatorOptions, OutputOptions
+from hil_receiver.runs.store import Store
+from hil_receiver.service.client import Client
+
+_log = logging.getLogger(__name__)
+_MOST_WARNINGS = 20
+_OUT_OF_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ProcessOptions(OutputOptions, EstimatorOptions):
+    """What `process` needs, whatever the source of the frames."""
+
+    def check_output(self) -> None:
+        """Refuse a bad --out before any work is done."""
+        if self.folder is None:
+            self.warn_unused(["force"], "without --out")
+        else:
+            check_destination(self.folder, self.force)
+
+
+@contextlib.contextmanager
+def open_solver(options: EstimatorOptions, settings: Settings) -> Iterator[Solver]:
+    """Yield a client of --service, which is known to answer, or of a private service.
+
+    A method that is a function cannot leave this process, and runs here.
+    """
+    if options.service:
+        if not isinstance(settings.method, str):
+            raise InputError(
+                'a function cannot be sent to a service. Name it as "file.py:function", or leave '
+                "service out."
+            )
+        keys = {"key_file": options.key, "server_key": options.server_key}
+        with Client(options.service, timeout_s=options.timeout, **keys) as client:
+            client.status()  # fail before a transmitter is switched on
+            yield client
+        return
+    options.warn_unused(["key", "server_key"], "without --service")
+    if not isinstance(settings.method, str):
+        options.warn_unused(["timeout"], "on a method that is a function")
+        yield InProcess()
+        return
+    # Imported late: that module is also run as a program, after this package has loaded.
+    from hil_receiver.service.local import local_service
+
+    with (
+        local_service(settings.method) as endpoint,
+        Client(endpoint, timeout_s=options.timeout, reconnect_s=3) as client,
+    ):
+        yield client
+
+
+def process(
+    frames: Iterator[Frame],
+    info: RunInfo,
+    options: ProcessOptions,
+    monitor: Monitor,
+    *,
+    total: int | None = None,
+    solver: Solver | None = None,
+    can_wait: bool = True,
+    record: bool = False,
+) -> None:
+    """However the run ends, the frames that it finished are stored and summarised.
+
+    solver    from `open_solver`, where it had to be open before the source of the frames
+    can_wait  false for a source that goes on while nobody reads it
+    record    keep the frames' levels in the folder too
+    """
+    tally, warn = Tally(), _LinkWarnings()
+    try:
+        with contextlib.ExitStack() as stack:
+            if solver is None:
+                solver = stack.enter_context(open_solver(options, info.settings))
+            monitor.started(info, total)
+            sinks, store = [], None
+            if options.folder is not None:
+                store = Store(options.folder, info, monitor, force=options.force, record=record)
+                sinks.append(stack.enter_context(contextlib.closing(store)))
+            stack.callback(monitor.finished, info, tally)
+            sinks += _open_watchers(options, info, monitor, stack)
+            if hasattr(frames, "close"):  # so that nothing transmits while the report is drawn
+                stack.callback(frames.close)
+
+            def deliver(outcome: Outcome) -> None:
+                for sink in sinks:
+                    sink.append(outcome)
+                tally.add(outcome.record)
+                warn(outcome.frame)
+                monitor.append(outcome, tally)
+
+            pipeline = Pipeline(
+                solver, info, deliver, can_wait, options.wants_live_page, monitor.check
+            )
+            pipeline.run(frames, store and store.captured)
+    except OSError as error:
+        if error.errno not in _OUT_OF_SPACE or options.out is None:
+            raise
+        raise HilError(
+            f"cannot write {error.filename}: {error.strerror}. The finished frames are kept.\n"
+            f"Make room, then run: hil-rx report {shlex.quote(str(options.out))}"
+        ) from None
+    if not tally.statuses[ESTIMATED]:
+        raise HilError(
+            f"none of the {tally.statuses.total()} frames had lock, so nothing was estimated.\n"
+            "`hil-rx doctor PROFILE` checks the level and the link."
+        )
+
+
+def _open_watchers(
+    options: OutputOptions, info: RunInfo, monitor: Monitor, stack: contextlib.ExitStack
+) -> list[Any]:
+    watchers: list[Any] = []
+    if options.wants_live_page:
+        from hil_receiver.reporting.live import LivePage
+
+        page = stack.enter_context(contextlib.closing(LivePage(info, options.live_port or 0)))
+        watchers.append(page)
+        monitor.serving("live", page.url)
+    if options.wants_live_page or options.publish is not None:
+        from hil_receiver.reporting.publisher import Publisher
+
+        publisher = Publisher(info.shape, options.publish or 0)
+        watchers.append(stack.enter_context(contextlib.closing(publisher)))
+        monitor.serving("publish", publisher.endpoint)
+    return watchers
+
+
+class _LinkWarnings:
+    """Gives each kind of warning once, whatever the figures in it."""
+
+    def __init__(self) -> None:
+        self._given: set[str] = set()
+
+    def __call__(self, frame: Frame) -> None:
+        for warning in frame.link.warnings:
+            kind = re.sub(r"[-+−\d.,]+", "", warning)
+            if kind not in self._given and len(self._given) < _MOST_WARNINGS:
+                self._given.add(kind)
+                _log.warning("frame %d: %s", frame.index, warning)
