@@ -12,8 +12,10 @@ from hil_receiver.errors import InputError
 
 MAX_BITS = 7
 STEP_RANGE = (1e-9, 1e9)
-# The steps with the least squared error for a unit Gaussian, from 1 bit up (Max, 1960).
+# The steps with the least squared error for a unit Gaussian, from 1 bit up, and that error
+# (Max, 1960).
 _GAUSSIAN_STEPS = (1.596, 0.9957, 0.586, 0.3352, 0.1881, 0.1041, 0.0569)
+_DISTORTIONS = (0.3634, 0.1188, 0.03744, 0.01154, 0.003495, 0.00104, 0.0003043)
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,11 @@ class Adc:
     def top_level(self) -> int:
         """The largest level, 2^bits − 1."""
         return 2**self.bits - 1
+
+    @property
+    def distortion(self) -> float:
+        """The share of a Gaussian's power that this many bits turn into noise, at the best step."""
+        return _DISTORTIONS[self.bits - 1]
 
     def quantize(self, samples: ArrayLike) -> NDArray[np.complex64]:
         """Return the level of I plus j times the level of Q, in the shape of `samples`."""

@@ -4,11 +4,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from hil_receiver.adc import Adc
 from hil_receiver.arrays import ComplexArray, RealArray
 from hil_receiver.checks import real_number
 from hil_receiver.errors import InputError
-
-_DISTORTION = 0.3634  # η = 1 − 2/π, the share of power that a one-bit ADC turns into noise
 
 
 def best_scale(truth: ComplexArray, estimate: ComplexArray, wideband: bool = False) -> ComplexArray:
@@ -54,9 +53,13 @@ def normalize(channel: ComplexArray, wideband: bool = False) -> ComplexArray:
 
 
 def nuclear_norm_percentile(channels: Iterable[ComplexArray], percentile: float = 90) -> float:
-    """Return the β whose ball holds this share of the channels, each at the nominal norm."""
+    """Return the β whose ball holds this share of the channels, each at the nominal norm.
+
+    A channel with taps counts as its pseudo-channel does: the taps side by side, at unit mean gain.
+    """
     percentile = real_number("the percentile", percentile, 0, 100)
     matrices = (np.asarray(channel, complex) for channel in channels)
+    matrices = (np.hstack(list(m)) if m.ndim == 3 else m for m in matrices)
     norms = [
         float(np.linalg.norm(normalize(m), "nuc")) if m.ndim == 2 else np.nan for m in matrices
     ]
@@ -65,17 +68,20 @@ def nuclear_norm_percentile(channels: Iterable[ComplexArray], percentile: float 
     return float(np.percentile(norms, percentile))
 
 
-def achievable_rate(truth: ComplexArray, estimate: ComplexArray, snr_db: float) -> float:
+def achievable_rate(
+    truth: ComplexArray, estimate: ComplexArray, snr_db: float, bits: int = 1
+) -> float:
     """Return Mo, Schniter and Heath's lower bound on one channel's rate, in bit/s/Hz.
 
     Both ends use the singular vectors of the estimate, with water-filling over a total power of
-    `snr_db` above unit noise. The receiver has one-bit ADCs. `truth` is at the nominal norm.
+    `snr_db` above unit noise. The receiver's ADCs have `bits`. `truth` is at the nominal norm.
     """
     u, values, vh = np.linalg.svd(normalize(estimate), full_matrices=False)
     powers = _water_fill(values**2, 10 ** (snr_db / 10))
     streams = truth @ (vh.conj().T * np.sqrt(powers))
-    kept = 1 - _DISTORTION
-    noise = kept * (1 + _DISTORTION * np.sum(np.abs(streams) ** 2, axis=1))
+    distortion = Adc(bits).distortion
+    kept = 1 - distortion
+    noise = kept * (1 + distortion * np.sum(np.abs(streams) ** 2, axis=1))
     coupling = np.abs(kept * (u.conj().T @ streams)) ** 2
     wanted = np.diag(coupling)
     unwanted = noise @ np.abs(u) ** 2 + coupling.sum(axis=1) - wanted

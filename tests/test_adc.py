@@ -22,6 +22,7 @@ def test_the_step_for_an_rms_has_the_least_error(bits):
         for step in (0.95 * best, best, 1.05 * best)
     ]
     assert np.argmin(errors) == 1
+    assert errors[1] / 9 == pytest.approx(Adc(bits).distortion, rel=0.02)
 
 
 @pytest.mark.parametrize("bits", [1, 3])
