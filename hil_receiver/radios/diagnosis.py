@@ -72,6 +72,8 @@ def _radio(bench: Bench) -> Iterator[Finding]:
     for radio in filter(None, (settings.get("transmitter"), settings)):
         firmware = f", firmware {radio['firmware']}" if radio.get("firmware") else ""
         yield Finding("radio", f"{radio.get('model', radio['backend'])}{firmware}")
+        if radio.get("reset"):
+            yield Finding("reset", f"undid {'; '.join(radio['reset'])}")
     yield Finding("channels", f"{rig.tx_chains} transmit and {rig.rx_chains} receive in use")
     parts = [f"{settings['carrier_hz'] / 1e6:.3f} MHz"] if "carrier_hz" in settings else []
     parts.append(f"{settings['sample_rate_hz'] / 1e6:g} MS/s")

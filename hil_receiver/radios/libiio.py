@@ -4,11 +4,16 @@ import errno
 import importlib
 import importlib.metadata
 import re
+import time
+from collections.abc import Callable
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeVar
 
 from hil_receiver.errors import InputError, RadioError, missing_extra
 
+_T = TypeVar("_T")
+_LOOKS, _LOOK_AGAIN_S = 4, 0.004
+_BUSY_PATIENCE_S = 1.0
 _PINS = "pip install pyadi-iio==0.0.21 pylibiio==0.25"
 _INSTALL = (
     "On Debian or Ubuntu: sudo apt install libiio0. Elsewhere, install libiio 0.25 from "
@@ -81,13 +86,52 @@ def connect(uri: str, timeout_s: float) -> Any:
     return context
 
 
+def is_streaming(core: Any) -> bool:
+    """Return whether a program holds the core's buffer, and leave the core as it was.
+
+    iiod lets readers share a buffer, but refuses a cyclic one while anyone has it. A run reopens
+    its buffers for each frame, so one look could fall between two of them.
+    """
+    iio, _ = load_libraries()
+    for channel in [channel for channel in core.channels if channel.scan_element][:2]:
+        channel.enabled = True
+    switches = [channel.attrs["raw"] for channel in core.channels if "raw" in channel.attrs]
+    stopped = switches and switches[0].value.strip() == "0"
+    for _ in range(_LOOKS):
+        try:
+            iio.Buffer(core, 64, True)
+        except OSError as error:
+            return error.errno == errno.EBUSY  # any other fault shows when the core is used
+        time.sleep(_LOOK_AGAIN_S)
+    if stopped:
+        switches[0].value = "0"  # closing a transmit buffer starts the tone generator
+    return False
+
+
+def when_free(stream: Callable[[], _T]) -> _T:
+    """Call `stream`, waiting out another program's `is_streaming`."""
+    deadline = time.monotonic() + _BUSY_PATIENCE_S
+    while True:
+        try:
+            return stream()
+        except OSError as error:
+            if error.errno != errno.EBUSY or time.monotonic() > deadline:
+                raise
+        time.sleep(_LOOK_AGAIN_S / 4)
+
+
+def busy(uri: str, doing: str, suggest_listening: bool = False) -> RadioError:
+    listen = " If it is `hil-rx tx`, you can receive its frames instead, with --listen."
+    return RadioError(
+        f"the radio at {uri} is busy: another program is {doing} with it.\n"
+        f"Stop that program.{listen * suggest_listening}"
+    )
+
+
 def link_failure(uri: str, doing: str, error: OSError, timed_out: bool) -> RadioError:
     """Return the error for a call that failed after the radio was connected."""
     if error.errno == errno.EBUSY:
-        return RadioError(
-            f"the radio at {uri} is busy: another program holds its buffer.\n"
-            "Stop that program. If it is `hil-rx tx`, add --listen here."
-        )
+        return busy(uri, "streaming")
     if timed_out or error.errno == errno.ETIMEDOUT:
         return RadioError(
             f"the link to the radio at {uri} stalled while {doing}: it timed out.\n"

@@ -5,6 +5,7 @@ import logging
 import threading
 import time
 import traceback
+import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -15,24 +16,50 @@ from hil_receiver.arrays import ComplexArray
 from hil_receiver.errors import InputError, RadioError
 from hil_receiver.interrupts import Interrupts, unwind_on_termination
 from hil_receiver.link.level import ADC_COUNTS, peak
-from hil_receiver.radios.ad936x import PHYS, RX_CORES, TX_CORES, Tuner, count_chains, silence
-from hil_receiver.radios.libiio import checked_uri, connect, link_failure, load_libraries
+from hil_receiver.radios.ad936x import (
+    PHYS,
+    RX_CORES,
+    TX_CORES,
+    Tuner,
+    count_chains,
+    find_core,
+    silence,
+)
+from hil_receiver.radios.leftovers import (
+    BOOT_KERNEL_BUFFERS,
+    Leftover,
+    Setting,
+    find_leftovers,
+    kept_attributes,
+    receiver_defaults,
+)
+from hil_receiver.radios.libiio import (
+    busy,
+    checked_uri,
+    connect,
+    is_streaming,
+    link_failure,
+    load_libraries,
+    when_free,
+)
 from hil_receiver.radios.radio import RadioRequest
 
 MAX_BUFFER_BYTES = 2**24
 _DAC_STEP = 16  # the DAC takes the top 12 bits of an int16
 _GPO_BY_HAND = "adi,gpo-manual-mode-enable"
 _log = logging.getLogger(__name__)
+_receivers: "weakref.WeakSet[Pluto]" = weakref.WeakSet()
 
 
 class Pluto:
     def __init__(self, request: RadioRequest) -> None:
         self._request, self._asked = request, request.profile.radio
-        self._uri = checked_uri(request.uri, request.profile.name)
+        self.uri = checked_uri(request.uri, request.profile.name)
         self._lock = threading.RLock()
         self._device: Any = None
         self._tuner: Any = None
-        self._owns_tx = self._on_air = self._link_failed = self._gpo_ready = False
+        self._owns_tx = self._owns_rx = self._on_air = self._link_failed = self._gpo_ready = False
+        self._returns: list[Setting] = []  # what is written when the radio is handed back
         try:
             with self._calling("setting it up"):
                 self._open()
@@ -47,7 +74,7 @@ class Pluto:
         counts = np.rint(waveform * (ADC_COUNTS - 1)) * _DAC_STEP
         with self._calling("transmitting"):
             self._device.tx_destroy_buffer()
-            self._device.tx(counts[0] if len(counts) == 1 else list(counts))
+            when_free(lambda: self._device.tx(counts[0] if len(counts) == 1 else list(counts)))
             if not self._on_air:
                 self._tuner.set_gain("tx", self._asked.tx_gain_db)
                 self._on_air = True
@@ -55,12 +82,11 @@ class Pluto:
     def receive(self, num_samples: int) -> ComplexArray:
         self._check_size(self._request.rx_chains, num_samples)
         with self._calling("receiving"):
-            # A buffer that outlived a capture would hand old samples to the next one.
+            # The last capture's buffer holds old samples. It stayed open to keep others out.
+            self._take_turn()
+            self._device.rx_destroy_buffer()
             self._device.rx_buffer_size = -(-num_samples // 4) * 4
-            try:
-                samples = np.array(self._device.rx(), np.complex64, ndmin=2)
-            finally:
-                self._device.rx_destroy_buffer()
+            samples = np.array(when_free(self._device.rx), np.complex64, ndmin=2)
         samples *= 1 / ADC_COUNTS
         return samples[:, :num_samples]
 
@@ -82,9 +108,11 @@ class Pluto:
             debug = self._device.ctx.find_device(PHYS[0]).debug_attrs
             if "gpo_set" not in debug or _GPO_BY_HAND not in debug:
                 raise RadioError(
-                    f"the radio at {self._uri} has no GPO control. Update its firmware."
+                    f"the radio at {self.uri} has no GPO control. Update its firmware."
                 )
             if not self._gpo_ready:
+                before = debug[_GPO_BY_HAND].value
+                self._returns.append(Setting(PHYS[0], "debug", _GPO_BY_HAND, before))
                 debug[_GPO_BY_HAND].value = "1"
                 self._gpo_ready = True
             debug["gpo_set"].value = f"0xF {bits}"
@@ -92,59 +120,135 @@ class Pluto:
     def close(self) -> None:
         with self._lock, Interrupts():  # a second Ctrl-C must not cut the silencing short
             atexit.unregister(self.close)
-            loud, self._owns_tx = self._owns_tx, False
-            if loud and not self._link_failed:
+            if self._device is None:
+                return
+            _receivers.discard(self)
+            context = self._device.ctx
+            if self._owns_tx and not self._link_failed:
                 with suppress(OSError):
-                    silence(self._device.ctx)
-                    loud = False
-            if self._device is not None:
-                self._device.rx_destroy_buffer()  # left to the collector, these can segfault
-                self._device.tx_destroy_buffer()
+                    silence(context)  # first, as closing the buffer starts the tone generator
+            self._device.rx_destroy_buffer()  # left to the collector, these can segfault
+            self._device.tx_destroy_buffer()
             self._device = self._tuner = None
-            if loud:
-                self._silence_afresh()
+            if not self._link_failed:
+                with suppress(OSError):
+                    return self._hand_back(context)
+            del context  # a USB port takes one connection
+            self._hand_back_afresh()
 
     def _open(self) -> None:
         request = self._request
-        context = connect(self._uri, self._asked.timeout_s)
+        context = connect(self.uri, self._asked.timeout_s)
         self._device = device = self._driver_for(context)
-        self._tuner = Tuner(device, self._uri, request.rx_chains, request.tx_chains)
+        shared = self._claim()
+        resets = self._reset(shared)
+        if request.tx_chains:
+            device.tx_enabled_channels = list(range(request.tx_chains))
+            device.tx_cyclic_buffer = True
+        if request.rx_chains:
+            device.rx_enabled_channels = list(range(request.rx_chains))
+            self._returns, self._owns_rx = receiver_defaults(device.ctx), True
+            find_core(device.ctx, RX_CORES).set_kernel_buffers_count(1)
+            _receivers.add(self)
+        self._tuner = Tuner(device, self.uri, request.rx_chains, request.tx_chains, shared)
         self._settings = self._tuner.settings
         self._settings |= {
             "model": context.attrs.get("hw_model", context.description),
             "serial": context.attrs.get("hw_serial"),
             "firmware": context.attrs.get("fw_version"),
+            "reset": [reset.says for reset in resets],
+            "retuned": any(reset.moves_lo for reset in resets),
         }
-        if request.tx_chains:
-            device.tx_enabled_channels = list(range(request.tx_chains))
-            device.tx_cyclic_buffer = True
-            self._claim_transmitter()
-        if request.rx_chains:
-            device.rx_enabled_channels = list(range(request.rx_chains))
-            next(filter(None, map(device.ctx.find_device, RX_CORES))).set_kernel_buffers_count(1)
         self._tuner.tune(self._asked, coherent=request.profile.bench.wiring != "synthetic")
 
-    def _claim_transmitter(self) -> None:
-        """Open the buffer before changing anything: if another program holds it, leave it be."""
-        iio, _ = load_libraries()
-        core = self._device.ctx.find_device(TX_CORES[0])
-        for index in range(2 * self._request.tx_chains):
-            core.find_channel(f"voltage{index}", True).enabled = True
-        claim = iio.Buffer(
-            core, 64, True
-        )  # pyadi-iio's tx() would mute the DAC before it found out
-        self._owns_tx = True
+    def _claim(self) -> bool:
+        """Change nothing of another program's. Return whether one uses the other direction."""
+        request, context = self._request, self._device.ctx
+        self._take_turn()
+        receiving = is_streaming(find_core(context, RX_CORES))
+        if receiving and request.rx_chains:
+            raise busy(self.uri, "receiving")
+        transmitting = is_streaming(find_core(context, TX_CORES))
+        if transmitting and request.tx_chains:
+            listens = request.rx_chains or request.profile.bench.radios == 2
+            raise busy(self.uri, "transmitting", suggest_listening=bool(listens))
         unwind_on_termination()
         atexit.register(self.close)
-        silence(self._device.ctx)
-        del claim
+        if request.tx_chains:
+            self._owns_tx = True
+            silence(context)
+        return receiving or transmitting
+
+    def _reset(self, shared: bool) -> list[Leftover]:
+        """Undo what other programs left on the sides in use, and say so."""
+        request, context = self._request, self._device.ctx
+        keep = kept_attributes(self._asked.options)
+        found = find_leftovers(context, bool(request.rx_chains), bool(request.tx_chains), keep)
+        both_ways = [leftover for leftover in found if leftover.both_ways]
+        if both_ways and shared:
+            raise RadioError(
+                f"another program is using the radio at {self.uri} with {both_ways[0].says}, "
+                "and undoing that would disturb it.\nStop that program."
+            )
+        if any(leftover.setting.name == "ensm_mode" for leftover in found):
+            silence(context)  # or waking the chip would start a transmitter that nobody runs
+        for leftover in found:
+            if not leftover.setting.write(context):
+                raise RadioError(
+                    f"the radio at {self.uri} was left with {leftover.says}, and that cannot be "
+                    "undone from here.\nRestart the radio."
+                )
+        found = list({leftover.says: leftover for leftover in found}.values())
+        if found:
+            says = "; ".join(leftover.says for leftover in found)
+            _log.warning("reset what another program left on %s: %s.", self.uri, says)
+        return found
+
+    def _siblings(self) -> list["Pluto"]:
+        return [other for other in _receivers if other is not self and other.uri == self.uri]
+
+    def _take_turn(self) -> None:
+        """Benches of one program may share a receiver, which only other programs are kept from."""
+        for other in self._siblings():
+            other.release_receiver()
+
+    def release_receiver(self) -> None:
+        if self._lock.acquire(blocking=False):  # in a capture, it is waited for as a busy radio
+            try:
+                if self._device is not None:
+                    self._device.rx_destroy_buffer()
+            finally:
+                self._lock.release()
+
+    def _hand_back(self, context: Any) -> None:
+        if self._owns_tx:
+            silence(context)
+        if self._owns_rx and not self._siblings():
+            for setting in self._returns:
+                setting.write(context)
+            find_core(context, RX_CORES).set_kernel_buffers_count(BOOT_KERNEL_BUFFERS)
+
+    def _hand_back_afresh(self) -> None:
+        """A failed link may be out of step with the radio, where a new one is not."""
+        silent = not self._owns_tx
+        if self._owns_tx or self._owns_rx:
+            with suppress(RadioError, OSError):
+                context = connect(self.uri, self._asked.timeout_s)
+                if not silent:
+                    silence(context)
+                    silent = True
+                self._hand_back(context)
+        if not silent:
+            _log.warning(
+                "%s cannot be reached, and may still be transmitting. Unplug it.", self.uri
+            )
 
     def _driver_for(self, context: Any) -> Any:
         _, adi = load_libraries()
         request, name = self._request, self._request.profile.path.name
         rx_chains, tx_chains = count_chains(context, RX_CORES), count_chains(context, TX_CORES)
         if context.find_device(PHYS[0]) is None or not rx_chains or not tx_chains:
-            raise RadioError(f"the device at {self._uri} is not a Pluto or another AD936x radio.")
+            raise RadioError(f"the device at {self.uri} is not a Pluto or another AD936x radio.")
         sides = (
             ("receive", request.rx_chains, rx_chains),
             ("transmit", request.tx_chains, tx_chains),
@@ -157,26 +261,17 @@ class Pluto:
                     else "Use an FMComms5 for 4×4, or pluto_switched for more antennas."
                 )
                 raise RadioError(
-                    f"{name} needs {needed} {side} channels, but the radio at {self._uri} has "
+                    f"{name} needs {needed} {side} channels, but the radio at {self.uri} has "
                     f"{present}.\n{fix}"
                 )
         if context.find_device(PHYS[1]) is None:
             return (adi.Pluto if rx_chains == 1 else adi.ad9361)(context)
         try:
-            device = adi.FMComms5(self._uri)  # the one class that takes no open context
+            device = adi.FMComms5(self.uri)  # the one class that takes no open context
         except Exception as error:
             raise (error.__context__ or error) from None  # it hides every cause behind one message
         device.ctx.set_timeout(round(self._asked.timeout_s * 1000))
         return device
-
-    def _silence_afresh(self) -> None:
-        """A failed link may be out of step with the radio, where a new one is not."""
-        try:
-            silence(connect(self._uri, self._asked.timeout_s))
-        except (RadioError, OSError):
-            _log.warning(
-                "%s cannot be reached, and may still be transmitting. Unplug it.", self._uri
-            )
 
     def _check_size(self, chains: int, num_samples: int) -> None:
         most = MAX_BUFFER_BYTES // (4 * chains)
@@ -197,7 +292,7 @@ class Pluto:
                 traceback.clear_frames(error.__traceback__)  # they hold buffers and the USB port
                 self._link_failed = True
                 timed_out = time.monotonic() - started >= 0.95 * self._asked.timeout_s
-                raise link_failure(self._uri, doing, error, timed_out) from None
+                raise link_failure(self.uri, doing, error, timed_out) from None
 
 
 def open_radio(request: RadioRequest) -> Pluto:

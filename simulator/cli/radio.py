@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from hil_receiver.arrays import ComplexArray
-from hil_receiver.checks import whole_number
+from hil_receiver.checks import real_number, whole_number
 from hil_receiver.errors import InputError
 from hil_receiver.profiles.profile import Profile, load_profile
 from simulator.channels.source import open_channels
@@ -24,6 +24,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=int, default=0, help="fixes the chains, the channel and the noise")
     add("--ppm", type=float, default=DEFAULT_PPM, help="between a pair's crystals (default: 50)")
     add("--loss-db", type=float, help="from TX to RX (default: 30 for one cable, otherwise 40)")
+    add(
+        "--echo",
+        action="append",
+        default=[],
+        metavar="DELAY,DB[,DEG]",
+        help="add a reflection: its delay in symbols, gain and phase; may be repeated",
+    )
     add("--fault", choices=FAULTS, help="make captures fail in this way")
     add("--fault-after", type=int, default=0, metavar="N", help="serve N good captures first")
     add("--fault-every", type=int, default=10, metavar="N", help="one waveform in N is late (10)")
@@ -48,6 +55,7 @@ def main(args: argparse.Namespace) -> None:
     with EmulatedBench(
         profile,
         _hidden_channel(profile, args),
+        echoes=[_echo(text) for text in args.echo],
         port=args.port,
         seed=args.seed,
         ppm=args.ppm,
@@ -64,6 +72,19 @@ def main(args: argparse.Namespace) -> None:
         forever = threading.Event()
         while not forever.wait(0.2):  # a signal that another thread took is only seen on waking
             pass
+
+
+def _echo(text: str) -> tuple[float, complex]:
+    try:
+        delay, gain_db, degrees = map(float, text.split(",") + ["0"] * (text.count(",") == 1))
+    except ValueError:
+        raise InputError(
+            f"--echo takes a delay in symbols, a gain in dB and perhaps a phase in degrees, as in "
+            f"1.5,-6 or 1.5,-6,90; not {text!r:.60}."
+        ) from None
+    gain = 10 ** (real_number("an echo's gain in dB", gain_db, -200, 40) / 20)
+    phase = np.radians(real_number("an echo's phase", degrees))
+    return real_number("an echo's delay", delay, 0, 1000), gain * np.exp(1j * phase)
 
 
 def _hidden_channel(profile: Profile, args: argparse.Namespace) -> ComplexArray | None:

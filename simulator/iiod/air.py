@@ -1,5 +1,7 @@
 """What lies between the emulated DACs and ADCs: mixers, chains, cables, switches and noise."""
 
+from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -7,11 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hil_receiver.arrays import ComplexArray, RealArray
+from hil_receiver.link.layout import IF_CYCLES
 from hil_receiver.link.level import ADC_COUNTS, complex_noise, mean_power
 from hil_receiver.metrics import decibels
 from hil_receiver.radios.switched import GPO_PORTS
 from simulator.iiod.board import Board, Signal
-from simulator.iiod.chip import RX, TX, Chip
+from simulator.iiod.chip import RX, TEST_AT_RX, TX, Chip
 from simulator.impairments import chain_responses, digitize, oscillator
 
 # Round figures for a Pluto. Levels are in dB of ADC full scale at 0 dB of gain.
@@ -32,9 +35,9 @@ class _Path(NamedTuple):
 
     rows: slice
     columns: slice
-    gains: ComplexArray
+    gains: ComplexArray  # [delays, receivers, transmitters]
     offset: float  # cycles per sample
-    delay: float
+    delays: list[float]  # in DAC samples
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,12 +51,16 @@ class Exposure:
     rx_gains_db: list[float | None]  # None under automatic gain control
     noise_std: float
     dc: ComplexArray
+    replaced: dict[int, Signal | None]  # by chip: what a self-test gives in place of its ADCs
 
 
 class Air:
     """Joins `transmitter` to `receiver`, which may be the same board.
 
-    channel  the hidden channel between antenna ports, or [[1]] for a cable
+    channel  the hidden channel between antenna ports, or [[1]] for a cable; or its taps
+             [num_taps, num_rx, num_tx], a symbol of `symbol_samples` apart
+    echoes   (delay in symbols, gain) of each further copy of what the channel passes.
+             These gains and the taps' hold at the signal's centre, which is above the LO
     ports    on a switched bench, the (rx, tx) ports chosen by an outside controller, if any
     """
 
@@ -63,18 +70,22 @@ class Air:
         receiver: Board,
         channel: ComplexArray,
         *,
+        echoes: Sequence[tuple[float, complex]],
+        symbol_samples: int,
         switched: bool,
         loss_db: float,
         ideal_chains: bool,
         seed: int,
     ) -> None:
         self.transmitter, self.receiver, self.channel = transmitter, receiver, channel
-        self.loss_db = loss_db
+        self.loss_db, self.echoes, self._symbol_samples = loss_db, echoes, symbol_samples
         self.ports: tuple[int, int] | None = None
         self._switched, self._ideal = switched, ideal_chains
         self._rng = rng = np.random.default_rng([seed, _STREAM])
         spread = (0.0, 0.0) if ideal_chains else (_CHAIN_GAIN_DB, 180.0)
-        self._rx_ports, self._tx_ports = (chain_responses(n, *spread, rng) for n in channel.shape)
+        self._rx_ports, self._tx_ports = (
+            chain_responses(size, *spread, rng) for size in channel.shape[-2:]
+        )
         self._phase_slopes = rng.uniform(-1, 1, receiver.chains) * _PHASE_PER_GAIN_DB
         self._dc_angles: ComplexArray = np.exp(2j * np.pi * rng.random((receiver.chains, 1)))
         self._delay = rng.uniform(20, 60)
@@ -84,17 +95,18 @@ class Air:
         return int(self._rng.integers(2**24))
 
     def expose(self, board: Board) -> Exposure:
-        chip = board.chips[0]
-        if chip.loopback.read() == "1":
-            direct = _Path(slice(None), slice(None), np.eye(board.chains, dtype=np.complex64), 0, 0)
-            unity: list[float | None] = [0.0] * board.chains
-            return Exposure(board.signal(), [direct], 1.0, 0.0, unity, 0.0, 0 * self._dc_angles)
-        sender = self.transmitter
-        rate_hz = chip.rate_hz * board.clock_ratio
+        sender, signal = self.transmitter, self.transmitter.signal()
+        rate_hz = board.rate_hz(RX) * board.clock_ratio
+        replaced: dict[int, Signal | None] = {}
+        for number, chip in enumerate(board.chips):
+            if chip.self_test(TEST_AT_RX):
+                replaced[number] = _test_signal
+            elif chip.loopback.read() == "1":
+                replaced[number] = signal if board is sender else board.signal()
         return Exposure(
-            sender.signal() if board is self.receiver else None,
+            signal if board is self.receiver else None,
             self._paths(rate_hz),
-            sender.chips[0].rate_hz * sender.clock_ratio / rate_hz,
+            sender.rate_hz(TX) * sender.clock_ratio / rate_hz,
             0.0 if board is sender else _LINEWIDTH_HZ / rate_hz,
             [
                 gain if mode.read() == "manual" else None
@@ -102,7 +114,8 @@ class Air:
                 for gain, mode in zip(chip.rx_gain_db, chip.modes, strict=True)
             ],
             (10 ** (_NOISE_DB_PER_HZ / 10) * rate_hz / 2) ** 0.5,
-            self._dc_angles * _DC_COUNTS[str(chip.dc_tracking.read())] / ADC_COUNTS,
+            self._dc_angles * _DC_COUNTS[str(board.chips[0].dc_tracking.read())] / ADC_COUNTS,
+            replaced,
         )
 
     def render(self, board: Board, exposure: Exposure, start: int, count: int) -> NDArray[np.int16]:
@@ -115,30 +128,34 @@ class Air:
             if gain_db is None:
                 gain_db = _automatic_gain(board.chips[chain // 2], chain % 2, samples[chain])
             gain = 10 ** (gain_db / 20)
-            floor = _ADC_NOISE_COUNTS / ADC_COUNTS * bool(exposure.noise_std)
-            turn = 1.0 if self._ideal else np.exp(1j * self._phase_slopes[chain] * gain_db)
-            samples[chain] *= np.complex64(gain * turn)
+            floor = _ADC_NOISE_COUNTS / ADC_COUNTS
+            phasor = 1.0 if self._ideal else np.exp(1j * self._phase_slopes[chain] * gain_db)
+            samples[chain] *= np.complex64(gain * phasor)
             samples[chain] += complex_noise(
                 self._rng, (count,), np.hypot(gain * exposure.noise_std, floor)
             )
         samples += exposure.dc.astype(np.complex64)
-        return digitize(samples.T).astype("<i2")
+        for number, signal in exposure.replaced.items():
+            rows = slice(2 * number, min(2 * number + 2, board.chains))
+            samples[rows] = 0 if signal is None else signal(ticks)[rows]
+        return digitize(board.corrected(RX, samples).T).astype("<i2")
 
     def _add_paths(
         self, samples: ComplexArray, exposure: Exposure, signal: Signal, ticks: RealArray
     ) -> None:
         sent = {
             delay: signal(ticks * exposure.step - delay)
-            for delay in {p.delay for p in exposure.paths}
+            for delay in {delay for path in exposure.paths for delay in path.delays}
         }
         for path in exposure.paths:
-            arrived = np.einsum("rt,tn->rn", path.gains, sent[path.delay][path.columns])
+            copies = [sent[delay][path.columns] for delay in path.delays]
+            arrived = np.einsum("drt,dtn->rn", path.gains, copies)
             if path.offset or exposure.linewidth:
                 arrived *= oscillator(ticks, path.offset, exposure.linewidth, self._rng)
             samples[path.rows] += arrived
 
     def _paths(self, rate_hz: float) -> list[_Path]:
-        wiring = self._wiring() * 10 ** ((_LOOP_GAIN_DB - self.loss_db) / 20)
+        arrivals = self._arrivals()
         paths = []
         for r, t in np.ndindex(len(self.receiver.chips), len(self.transmitter.chips)):
             rx, tx = self.receiver.chips[r], self.transmitter.chips[t]
@@ -149,34 +166,47 @@ class Air:
             if not (rx.is_on(RX) and tx.is_on(TX) and abs(offset_hz) < rate_hz / 2):
                 continue
             rows, columns = slice(2 * r, 2 * r + 2), slice(2 * t, 2 * t + 2)
-            turn = 1.0 if self._ideal else np.exp(1j * (tx.lo_phases[TX] - rx.lo_phases[RX]))
-            gains = wiring[rows, columns] * turn * 10 ** (np.array(tx.tx_gain_db) / 20)
+            lo = 1.0 if self._ideal else np.exp(1j * (tx.lo_phases[TX] - rx.lo_phases[RX]))
+            level = 10 ** ((np.array(tx.tx_gain_db) + _LOOP_GAIN_DB - self.loss_db) / 20)
+            gains = np.array([wiring[rows, columns] for wiring in arrivals.values()]) * lo * level
             if not self._ideal and rx.rx2_in_phase.read() == "0":
-                gains[1:] *= -1
-            skew = _UNSYNCHRONISED_SKEW * (r * (not rx.synchronised) + t * (not tx.synchronised))
+                gains[:, 1:] *= -1
+            start = self._delay + _skew(self.receiver, rx) + _skew(self.transmitter, tx)
+            delays = [start + delay * self._symbol_samples for delay in arrivals]
             paths.append(
-                _Path(
-                    rows,
-                    columns,
-                    gains.astype(np.complex64),
-                    offset_hz / rate_hz,
-                    self._delay + skew,
-                )
+                _Path(rows, columns, gains.astype(np.complex64), offset_hz / rate_hz, delays)
             )
         return paths
 
-    def _wiring(self) -> ComplexArray:
-        """Return the gain from each transmit chain to each receive chain."""
-        through = self._rx_ports[:, None] * self.channel * self._tx_ports
-        wiring = np.zeros((self.receiver.chains, self.transmitter.chains), complex)
-        if not self._switched:
-            wiring[: through.shape[0], : through.shape[1]] = through
-            return wiring
-        rx_port, tx_port = self.ports or divmod(self.receiver.chips[0].gpo, GPO_PORTS)
-        if rx_port < through.shape[0] and tx_port < through.shape[1]:
-            wiring[0, 0] = through[rx_port, tx_port]
-        wiring[1, 1] = 1
-        return wiring
+    def _arrivals(self) -> dict[float, ComplexArray]:
+        """Return the gain from each transmit chain to each receive chain, by delay in symbols."""
+        shape = (self.receiver.chains, self.transmitter.chains)
+        arrivals: dict[float, ComplexArray] = defaultdict(lambda: np.zeros(shape, complex))
+        for tap, channel in enumerate(np.array(self.channel, ndmin=3)):
+            through = self._rx_ports[:, None] * channel * self._tx_ports
+            if self._switched:
+                rx_port, tx_port = self.ports or divmod(self.receiver.chips[0].gpo, GPO_PORTS)
+                through = through[rx_port : rx_port + 1, tx_port : tx_port + 1]
+            for delay, gain in ((0.0, 1.0), *self.echoes):
+                centred = np.exp(2j * np.pi * IF_CYCLES * self._symbol_samples * (tap + delay))
+                rows, columns = through.shape
+                arrivals[tap + delay][:rows, :columns] += gain * centred * through
+        if self._switched:
+            arrivals[0.0][1, 1] = 1  # the reference cable
+        return arrivals
+
+
+def _skew(board: Board, chip: Chip) -> int:
+    """Return by how many samples a chip lags its board's first."""
+    first = board.chips[0]
+    if chip is first:
+        return 0
+    mistimed = any(chip.registers[number] != first.registers[number] for number in (0x6, 0x7))
+    return _UNSYNCHRONISED_SKEW * (not chip.synchronised) + mistimed
+
+
+def _test_signal(times: RealArray) -> ComplexArray:
+    return np.tile(np.exp(2j * np.pi * times / 32) / 2, (4, 1))
 
 
 def _automatic_gain(chip: Chip, chain: int, arriving: ComplexArray) -> float:

@@ -1,6 +1,7 @@
 """The radios of a profile, emulated and served on loopback."""
 
 import threading
+from collections.abc import Sequence
 from contextlib import ExitStack
 from typing import Self
 
@@ -22,7 +23,10 @@ _CABLE_LOSS_DB, _AIR_LOSS_DB = 30.0, 40.0
 class EmulatedBench:
     """Serves from its own threads until it is closed. `uris` has the transmitter first.
 
-    channel       the hidden channel of a physical bench; by default a Rayleigh one from `seed`
+    channel       the hidden channel of a physical bench; by default a Rayleigh one from `seed`.
+                  With taps it is [num_taps, num_rx, num_tx], and they are one symbol apart.
+                  A synthetic bench takes only [num_taps, 1, 1], for its cable
+    echoes        (delay in symbols, gain) of each reflection, on any bench
     port          the first radio's TCP port, and a second one takes the next; 0 picks free ones
     ppm           how much faster the transmitter's crystal runs, where there are two radios
     loss_db       from transmit port to receive port
@@ -34,6 +38,7 @@ class EmulatedBench:
         profile: Profile,
         channel: ComplexArray | None = None,
         *,
+        echoes: Sequence[tuple[float, complex]] = (),
         port: int = 0,
         seed: int = 0,
         ppm: float = DEFAULT_PPM,
@@ -49,10 +54,11 @@ class EmulatedBench:
         whole_number("the seed", seed, 0, 2**63 - 1)
         real_number("ppm", ppm, -1000, 1000)
         if bench.wiring == "synthetic":
-            channel = np.ones((1, 1), complex)
-        elif channel is None:
+            cabled = channel is not None and channel.shape[1:] == (1, 1)
+            channel = channel if cabled else np.ones((1, 1), complex)
+        if channel is None:
             channel = open_channels("rayleigh", profile.num_rx, profile.num_tx, seed=seed)[0]
-        chains = max(profile.chains(*channel.shape))
+        chains = max(profile.chains(*channel.shape[-2:]))
         if chains > 4:
             raise InputError(
                 f"{profile.path.name} needs {chains} chains; no radio here has over 4."
@@ -68,6 +74,8 @@ class EmulatedBench:
             boards[0],
             boards[-1],
             channel,
+            echoes=echoes,
+            symbol_samples=profile.frame.oversampling,
             switched=bench.wiring == "switched",
             loss_db=real_number("the loss in dB", loss_db, -50, 300),
             ideal_chains=ideal_chains,

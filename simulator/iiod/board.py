@@ -5,8 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from hil_receiver.arrays import ComplexArray, RealArray
+from hil_receiver.link.level import ADC_COUNTS
 from hil_receiver.radios.ad936x import PHYS, RX_CORES, SILENT_DB, TX_CORES
-from simulator.iiod.chip import XO_HZ, Chip
+from simulator.iiod.chip import RX, TX, XO_HZ, Chip
 from simulator.iiod.tree import Attribute, Channel, Device, context_xml, refuse
 from simulator.impairments import sample_cyclic
 
@@ -17,6 +18,8 @@ _MODELS = {
     4: "Emulated FMComms5",
 }
 _SCALE, _FREQUENCY, _PHASE = range(3)
+_CORRECTIONS = ("calibscale", "calibphase", "calibbias")
+_FPGA_FILTER = 8
 
 
 class Board:
@@ -36,13 +39,17 @@ class Board:
         # Two tone generators for I and two for Q in each chain. They run from power-up.
         self._tones = np.tile([0.25, 1e6, 0.0], (chains, 2, 2, 1))
         self._tones[:, 0, :, _PHASE] = 90_000
+        self._filtered = [False, False]  # the FPGA's ÷8 on receive, and ×8 on transmit
+        # The FPGA's correction of each I and Q: its own gain, the other arm's, and an offset.
+        self._corrections = np.tile([1.0, 0.0, 0.0], (2, 2 * chains, 1))
         self.rx_core = self._rx_core(RX_CORES[chains > 2], chains)
         self.tx_core = self._tx_core(TX_CORES[0], chains, 0)
         devices = [chip.device for chip in self.chips] + [self.tx_core, self.rx_core]
         if chains > 2:
-            devices += [self._tx_core(TX_CORES[1], 0, 2), self._rx_core("cf-ad9361-B", 0)]
+            devices += [self._tx_core(TX_CORES[1], 0, 2), self._rx_core(RX_CORES[2], 0)]
         self.devices = {f"iio:device{number}": device for number, device in enumerate(devices)}
         attrs = {"hw_model": _MODELS[chains], "hw_serial": serial, "fw_version": "v0.39"}
+        attrs[f"{PHYS[0]},xo_correction"] = str(XO_HZ)
         self.xml = context_xml(self.devices, attrs)
         self.kernel_buffers = 4
         self.open_buffers: set[str] = set()
@@ -58,6 +65,19 @@ class Board:
         down = all(gain == SILENT_DB for chip in self.chips for gain in chip.tx_gain_db)
         return down and self.source != "buffer" and not self._tones[..., _SCALE].any()
 
+    def rate_hz(self, side: int) -> int:
+        """Return the rate of the samples that stream on this side, by the board's own clock."""
+        return self.chips[0].rate_hz // (_FPGA_FILTER if self._filtered[side] else 1)
+
+    def corrected(self, side: int, samples: ComplexArray) -> ComplexArray:
+        """Return [chains, times] after the FPGA's IQ correction."""
+        if (self._corrections[side] == (1, 0, 0)).all():
+            return samples
+        own, other, offset = self._corrections[side].T.reshape(3, self.chains, 2, 1)
+        parts = np.stack([samples.real, samples.imag], axis=1)
+        parts = own * parts + other * parts[:, ::-1] + offset / ADC_COUNTS
+        return (parts[:, 0] + 1j * parts[:, 1]).astype(np.complex64)
+
     def play(self, waveform: ComplexArray, cyclic: bool, late: bool = False) -> None:
         """Send `waveform`. If it is `late`, the next capture still hears the one before."""
         self._lingering = self._waveform if late else None
@@ -66,7 +86,7 @@ class Board:
     def signal(self) -> Signal | None:
         """Return what the DACs are sending now. A buffer that is not cyclic is heard once."""
         waveform = self._waveform if self._lingering is None else self._lingering
-        self._lingering = None
+        waveform, self._lingering = self.corrected(TX, waveform), None
         if self.source == "buffer" and self._cyclic:
             return lambda times: sample_cyclic(waveform, times)
         if self.source == "buffer":
@@ -76,27 +96,33 @@ class Board:
             )
         if self.source == "zero" or not self._tones[..., _SCALE].any():
             return None
-        tones, rate_hz = self._tones.copy(), self.chips[0].rate_hz
+        tones, rate_hz = self._tones.copy(), self.rate_hz(TX)
         return lambda times: _tone_samples(tones, times / rate_hz)
 
-    def _rate(self) -> dict[str, Attribute]:
-        chip = self.chips[0]
+    def _stream_attrs(self, side: int, index: int) -> dict[str, Attribute]:
+        def rates() -> list[int]:
+            return [self.chips[0].rate_hz, self.chips[0].rate_hz // _FPGA_FILTER]
 
-        def keep(text: str) -> None:  # the FPGA's decimator is not emulated
-            if int(text) != chip.rate_hz:
-                raise refuse()
+        def set_rate(text: str) -> None:
+            self._filtered[side] = bool(rates().index(int(text)))
 
-        return {
-            "sampling_frequency": Attribute(lambda: chip.rate_hz, keep),
-            "sampling_frequency_available": Attribute(
-                lambda: f"{chip.rate_hz} {chip.rate_hz // 8}"
-            ),
+        def correction(term: int) -> Attribute:
+            def write(text: str) -> None:
+                self._corrections[side, index, term] = float(text)
+
+            return Attribute(lambda: f"{self._corrections[side, index, term]:f}", write)
+
+        names = _CORRECTIONS if side == RX else _CORRECTIONS[:2]
+        return {name: correction(term) for term, name in enumerate(names)} | {
+            "sampling_frequency": Attribute(lambda: self.rate_hz(side), set_rate),
+            "sampling_frequency_available": Attribute(lambda: "{} {}".format(*rates())),
         }
 
     def _streams(self, chains: int, output: bool, sample_format: str) -> list[Channel]:
+        side = TX if output else RX
         return [
-            Channel(f"voltage{index}", output, self._rate(), scan=(index, sample_format))
-            for index in range(2 * chains)
+            Channel(f"voltage{n}", output, self._stream_attrs(side, n), scan=(n, sample_format))
+            for n in range(2 * chains)
         ]
 
     def _rx_core(self, name: str, chains: int) -> Device:

@@ -12,7 +12,14 @@ XO_HZ = 40_000_000
 _MODES = ("manual", "fast_attack", "slow_attack", "hybrid")
 _STATES = ("sleep", "wait", "alert", "fdd", "pinctrl", "pinctrl_fdd_indep")
 _LOWEST_RATE_HZ = 2_083_333  # without the FIR's decimation
+_FIR_CLOCK_HZ = 122_880_000
 _SYNC_STEPS = 6
+_PORTS = (
+    ("A_BALANCED", "B_BALANCED", "C_BALANCED", "A_N", "A_P", "TX_MONITOR1", "TX_MONITOR2"),
+    ("A", "B"),
+)  # the cables are on the first of each
+_CALIBRATION_MODES = ("auto", "manual", "manual_tx_quad")
+TEST_AT_TX, TEST_AT_RX = 1, 2  # where a built-in self-test puts its signal
 
 
 class Chip:
@@ -34,7 +41,17 @@ class Chip:
         self.bandwidth_hz = [18_000_000, 18_000_000]
         self.rx_gain_db, self.tx_gain_db = [71.0] * chains, [-10.0] * chains
         self.modes = [stored("slow_attack", _MODES) for _ in range(chains)]
-        self.powerdown = [stored("0", "01"), stored("0", "01")]
+        self.powered_down = [False, False]
+        self._external_lo = [stored("0", "01"), stored("0", "01")]
+        self._ports = [stored(names[0], names) for names in _PORTS]
+        self._self_tests = {"bist_prbs": 0, "bist_tone": 0}
+        self._calibration_mode = "auto"
+        self.tx_calibrations = 0  # each is a burst on the air
+        self.tx_pauses = 0  # while clocks or filters were changed
+        # The delays of the data interface, which each chip tunes for itself at power-up.
+        self.registers = {0x6: 0x0B - name.endswith("B"), 0x7: 0x70}
+        self._register = 0
+        self.fir_config = ""
         self.dc_tracking, self.loopback = stored("1", "01"), stored("0", "012")
         self.rx2_in_phase = stored("0", "01")
         self.state = stored("fdd", _STATES)
@@ -48,7 +65,17 @@ class Chip:
         return self._sync_steps == _SYNC_STEPS
 
     def is_on(self, side: int) -> bool:
-        return self.state.read() == "fdd" and self.powerdown[side].read() == "0"
+        """Whether this side's samples reach, or come from, its antenna ports."""
+        return (
+            self.state.read() == "fdd"
+            and not self.powered_down[side]
+            and self._external_lo[side].read() == "0"
+            and self._ports[side].read() == _PORTS[side][0]
+            and not (side == TX and (self.loopback.read() == "2" or self.self_test(TEST_AT_TX)))
+        )
+
+    def self_test(self, where: int) -> bool:
+        return where in self._self_tests.values()
 
     def rx_gain_range(self) -> tuple[int, int]:
         lo_hz = self.lo_hz[RX]
@@ -80,20 +107,27 @@ class Chip:
             self.lo_hz[side] = _within(int(text), low, high)
             self.lo_phases[side] = self._rng.uniform(0, 2 * np.pi)
 
+        def power_down(text: str) -> None:
+            if self.powered_down[side]:
+                self.lo_phases[side] = self._rng.uniform(0, 2 * np.pi)
+            self.powered_down[side] = bool(_within(int(text), 0, 1))
+
         return {
+            "external": self._external_lo[side],
             "frequency": Attribute(lambda: self.lo_hz[side], tune),
             "frequency_available": fixed(f"[{low} 1 {high}]"),
-            "powerdown": self.powerdown[side],
+            "powerdown": Attribute(lambda: int(self.powered_down[side]), power_down),
         }
 
     def _path_attrs(self, side: int) -> dict[str, Attribute]:
         def set_bandwidth(text: str) -> None:  # clamped without a word, as on the real chip
             self.bandwidth_hz[side] = min(max(int(text), 200_000), self._widest_hz[side])
+            self._recalibrate()
 
         return {
             "rf_bandwidth": Attribute(lambda: self.bandwidth_hz[side], set_bandwidth),
             "rf_bandwidth_available": fixed(f"[200000 1 {self._widest_hz[side]}]"),
-            "rf_port_select": stored("A" if side == TX else "A_BALANCED"),
+            "rf_port_select": self._ports[side],
             "sampling_frequency": Attribute(lambda: self.rate_hz, self._set_rate),
             "sampling_frequency_available": Attribute(lambda: "[{} 1 {}]".format(*self._rates())),
         }
@@ -113,7 +147,7 @@ class Chip:
 
     def _tx_attrs(self, chain: int) -> dict[str, Attribute]:
         def set_gain(text: str) -> None:
-            self.tx_gain_db[chain] = _within(round(_decibels(text) * 4), -359, 0) / 4
+            self.tx_gain_db[chain] = _within(int(_decibels(text) * 4), -359, 0) / 4  # truncated
 
         return {
             "hardwaregain": Attribute(lambda: f"{self.tx_gain_db[chain]:f} dB", set_gain),
@@ -132,7 +166,12 @@ class Chip:
             taps = f"{128 * bool(self._fir_decimation)},{self._fir_decimation}"
             return f"FIR Rx: {taps} Tx: {taps}"
 
+        def calibration_mode() -> str:  # the driver adds the phase that it last found
+            return self._calibration_mode + " 21" * (self._calibration_mode == "manual_tx_quad")
+
         return {
+            "calib_mode": Attribute(calibration_mode, self._set_calibration_mode),
+            "calib_mode_available": fixed(" ".join(_CALIBRATION_MODES)),
             "ensm_mode": self.state,
             "ensm_mode_available": fixed(" ".join(_STATES)),
             "filter_fir_config": Attribute(fir_config, self._load_fir),
@@ -144,7 +183,19 @@ class Chip:
         }
 
     def _debug_attrs(self) -> dict[str, Attribute]:
+        def self_test(name: str, words: int) -> Attribute:
+            def write(text: str) -> None:
+                _within(len(text.split()), words, words)
+                self._self_tests[name] = _within(int(text.split()[0]), 0, 2)
+
+            return Attribute(lambda: self._self_tests[name], write)
+
         return {
+            "bist_prbs": self_test("bist_prbs", 1),
+            "bist_tone": self_test("bist_tone", 4),
+            "direct_reg_access": Attribute(
+                lambda: f"0x{self.registers.get(self._register, 0):X}", self._access_register
+            ),
             "loopback": self.loopback,
             "adi,rx1-rx2-phase-inversion-enable": self.rx2_in_phase,
             "adi,gpo-manual-mode-enable": self._gpo_manual,
@@ -152,23 +203,42 @@ class Chip:
         }
 
     def _rates(self) -> tuple[int, int]:
-        return _LOWEST_RATE_HZ // (
-            self._fir_decimation if self._fir_on else 1
-        ), self._highest_rate_hz
+        decimation = self._fir_decimation if self._fir_on else 1
+        highest_hz = min(self._highest_rate_hz, _FIR_CLOCK_HZ // decimation)
+        return _LOWEST_RATE_HZ // decimation, highest_hz
 
     def _set_rate(self, text: str) -> None:
         self.rate_hz = _within(int(float(text)), *self._rates())
         self._sync_steps = 0
+        self._recalibrate()
+
+    def _recalibrate(self) -> None:
+        self.tx_pauses += 1
+        self.tx_calibrations += self._calibration_mode != "manual_tx_quad"
+
+    def _set_calibration_mode(self, text: str) -> None:
+        if text not in _CALIBRATION_MODES:
+            raise refuse()
+        self._calibration_mode = text
+
+    def _access_register(self, text: str) -> None:
+        self._register, *values = (int(word, 0) for word in text.split())
+        if values:
+            self.registers[self._register] = _within(values[0], 0, 0xFF)
 
     def _load_fir(self, text: str) -> None:
         words = text.split()
         self._fir_decimation = _within(int(words[words.index("DEC") + 1]), 1, 4)
+        self.fir_config = text
 
     def _enable_fir(self, text: str) -> None:
         on = bool(int(text))
         if (on and not self._fir_decimation) or (not on and self.rate_hz < _LOWEST_RATE_HZ):
             raise refuse()
+        if on and self.rate_hz * self._fir_decimation > _FIR_CLOCK_HZ:
+            raise refuse()
         self._fir_on = on
+        self._recalibrate()
 
     def _correct_xo(self, text: str) -> None:
         self.xo_hz = _within(int(text), XO_HZ - 8000, XO_HZ + 8000)
@@ -176,6 +246,7 @@ class Chip:
 
     def _sync_step(self, text: str) -> None:
         step = _within(int(text), 0, _SYNC_STEPS - 1)
+        self.tx_pauses += 1
         self._sync_steps = step + 1 if step in (0, self._sync_steps) else 0
 
     def _set_gpo(self, text: str) -> None:
