@@ -75,9 +75,9 @@ class Observation:
         self.rx_array = _checked_array(rx_array, len(values))
         self.tx_array = _checked_array(tx_array, training.num_tx)
         self.noise_std = _checked_noise_std(noise_std)
-        self.mask = None if mask is None else _checked_mask(mask, values.shape)
-        self.phases = None if phases is None else _checked_phases(phases, values.shape, self.mask)
-        self.levels = _checked_levels(values, self.mask, self.adc)
+        self.mask = None if mask is None else checked_mask(mask, values.shape)
+        self.phases = None if phases is None else checked_phases(phases, values.shape, self.mask)
+        self.levels = checked_levels(values, self.mask, self.adc)
 
     @classmethod
     def trusted(
@@ -207,7 +207,7 @@ def _broadcast(name: str, values: ArrayLike, shape: tuple[int, ...]) -> NDArray[
         ) from None
 
 
-def _checked_mask(mask: ArrayLike, shape: tuple[int, ...]) -> BoolArray | None:
+def checked_mask(mask: ArrayLike, shape: tuple[int, ...]) -> BoolArray | None:
     values = _broadcast("mask", mask, shape)
     present = np.ascontiguousarray(values != 0)
     if (present != values).any():
@@ -217,7 +217,7 @@ def _checked_mask(mask: ArrayLike, shape: tuple[int, ...]) -> BoolArray | None:
     return None if present.all() else present
 
 
-def _checked_phases(
+def checked_phases(
     phases: ArrayLike, shape: tuple[int, ...], mask: BoolArray | None
 ) -> NDArray[np.float32]:
     values = _broadcast("phases", phases, shape)
@@ -231,9 +231,7 @@ def _checked_phases(
     return np.array(values, np.float32, order="C")
 
 
-def _checked_levels(
-    values: NDArray[Any], mask: BoolArray | None, adc: Adc
-) -> NDArray[np.complex64]:
+def checked_levels(values: NDArray[Any], mask: BoolArray | None, adc: Adc) -> NDArray[np.complex64]:
     if mask is not None:
         values = np.where(mask, values, 1 + 1j)
     row = column = 0
