@@ -6,7 +6,7 @@ from datetime import timedelta
 from typing import Any
 
 from hil_receiver.cli.client_flags import add_client_flags, connect
-from hil_receiver.reporting.terminal import print_rows
+from hil_receiver.cli.terminal import print_rows
 from hil_receiver.service.security import DEFAULT_ENDPOINT
 
 

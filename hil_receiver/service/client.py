@@ -10,13 +10,17 @@ from typing import Any, Self
 
 from numpy.typing import ArrayLike
 
+from hil_receiver.adc import Adc
+from hil_receiver.antennas import AntennaArray
 from hil_receiver.checks import real_number
 from hil_receiver.errors import HilError, InputError, ServiceError
+from hil_receiver.estimators.request import Subject, read_arguments, subject_of
 from hil_receiver.estimators.result import Estimate
 from hil_receiver.estimators.settings import DEFAULT_METHOD, Settings
-from hil_receiver.observation import Observation
+from hil_receiver.observation import Captured, Observation
 from hil_receiver.service.exchange import Exchange, Ticket
 from hil_receiver.service.security import DEFAULT_ENDPOINT, checked_endpoint, read_key
+from hil_receiver.service.wire import Track
 from hil_receiver.training import Training
 
 DEFAULT_TIMEOUT_S = 120.0
@@ -80,32 +84,55 @@ class Client:
 
     def estimate(
         self,
-        signs: ArrayLike,
-        training: Training,
+        signs: ArrayLike | Observation | Captured,
+        training: Training | str | None = None,
         noise_std: float | None = None,
         method: str = DEFAULT_METHOD,
         *,
         phases: ArrayLike | None = None,
         mask: ArrayLike | None = None,
+        adc: Adc | None = None,
+        rx_array: AntennaArray | str | None = None,
+        tx_array: AntennaArray | str | None = None,
         **options: Any,
     ) -> Estimate:
         """Return what `hil_receiver.estimate` would for the same arguments."""
-        settings = Settings.from_options(method, options)
-        observation = Observation(signs, training, noise_std, phases=phases, mask=mask)
-        return self._wait(self.submit(observation, settings))
+        details = {"adc": adc, "rx_array": rx_array, "tx_array": tx_array}
+        subject, settings = read_arguments(
+            signs, training, noise_std, method, options, phases=phases, mask=mask, **details
+        )
+        return subject.finished(self._wait(self.submit(subject.observation, settings)))
 
     def estimate_many(
-        self, observations: Iterable[Observation], method: str = DEFAULT_METHOD, **options: Any
+        self,
+        observations: Iterable[Observation | Captured],
+        method: str = DEFAULT_METHOD,
+        **options: Any,
     ) -> Iterator[Estimate]:
-        """Yield an estimate for each observation, in order, reading ahead to keep workers busy."""
+        """Yield an estimate for each Observation or Frame, in order, reading ahead for speed."""
         settings = Settings.from_options(method, options)
-        tickets: deque[Ticket] = deque()
-        for observation in observations:
-            tickets.append(self.submit(observation, settings))
-            if len(tickets) >= tickets[-1].batch_limit * self._open().batches_ahead:
-                yield self._wait(tickets.popleft())
-        while tickets:
-            yield self._wait(tickets.popleft())
+        if not isinstance(observations, Iterable):
+            raise InputError("estimate_many takes a list of frames. For one, call estimate().")
+        waiting: deque[tuple[Subject, Ticket]] = deque()
+
+        def oldest() -> Estimate:
+            subject, ticket = waiting.popleft()
+            return subject.finished(self._wait(ticket))
+
+        items = iter(observations)
+        while True:
+            try:
+                subject = subject_of(next(items))
+                ticket = self.submit(subject.observation, settings)
+            except Exception as end:  # the frames that were read ahead of a fault are not lost
+                while waiting:
+                    yield oldest()
+                if isinstance(end, StopIteration):
+                    return
+                raise
+            waiting.append((subject, ticket))
+            if len(waiting) >= ticket.batch_limit * self._open().batches_ahead:
+                yield oldest()
 
     def status(self) -> dict[str, dict[str, Any] | None]:
         """Return each endpoint's uptime, rate, queue, latency and errors; None if it is down."""
@@ -131,17 +158,26 @@ class Client:
                 for link, answered in zip(links, fresh(), strict=True)
             }
 
-    def submit(self, observation: Observation, settings: Settings) -> Ticket:
-        """Queue one frame without waiting. Internal: for a run's pipeline, and may change."""
-        if not isinstance(observation, Observation):
-            raise InputError("estimate_many takes Observation(signs, training, noise_std) objects.")
+    def submit(
+        self,
+        observation: Observation,
+        settings: Settings,
+        *,
+        time: float | None = None,
+        memory: bytes | None = None,
+    ) -> Ticket:
+        """Queue one frame without waiting. Internal: for a run's pipeline, and may change.
+
+        With `time` the frame is tracked, and `memory` is the last such ticket's.
+        """
         if not isinstance(settings.method, str):
             raise InputError(
                 'a function cannot be sent to a service. Name it as "file.py:function", and start '
                 "the service with --allow-method file.py:function."
             )
+        track = None if time is None else Track(real_number("a track's time", time), memory)
         with self._lock:
-            return self._open().submit(observation, settings)
+            return self._open().submit(observation, settings, track)
 
     def collect(self, ticket: Ticket, wait_s: float) -> Estimate | None:
         """Return a ticket's estimate, or None after `wait_s` without it. Internal, as `submit`."""
@@ -151,8 +187,6 @@ class Client:
         if isinstance(ticket.result, HilError):
             raise ticket.result
         return ticket.result
-
-    _submit, _collect = submit, collect  # until the pipeline has moved
 
     def _wait(self, ticket: Ticket) -> Estimate:
         while (result := self.collect(ticket, 0.05)) is None:  # let other threads have a turn

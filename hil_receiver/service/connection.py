@@ -54,6 +54,9 @@ class Connection:
     def workers(self) -> int:
         return int(self.status.get("workers", 1))
 
+    def speaks(self, version: int) -> bool:
+        return version in self.status.get("protocols", [1])
+
     def send(self, message: bytes) -> bool:
         try:
             self.socket.send(message, zmq.DONTWAIT)

@@ -16,6 +16,7 @@ from hil_receiver.observation import Observation
 from hil_receiver.service import wire
 from hil_receiver.service.connection import STATUS_ID, Connection
 from hil_receiver.service.polling import poll
+from hil_receiver.training import CUSTOM
 
 MAX_ATTEMPTS = 8
 _BATCH_FRAMES, _BATCH_MEASUREMENTS = 128, 2**17
@@ -26,12 +27,18 @@ _BUSY_PAUSE_S = (0.01, 0.5)
 
 @dataclass(eq=False, slots=True)
 class Ticket:
-    """One frame on its way. Frames of equal `kind` can share a request."""
+    """One frame on its way. Frames of equal `kind` can share a request.
+
+    memory  for a tracked frame that has its result: what the next frame of the track sends
+    """
 
     observation: Observation
     settings: Settings
     kind: tuple[Any, ...]
     batch_limit: int
+    version: int
+    track: wire.Track | None
+    memory: bytes | None = None
     attempts: int = 0
     result: Estimate | HilError | None = None
 
@@ -72,13 +79,20 @@ class Exchange:
             self.close()
             raise
 
-    def submit(self, observation: Observation, settings: Settings) -> Ticket:
-        seen = observation
-        size = wire.measurements(len(seen.signs), seen.training)
-        wire.check_work(size, settings.max_iterations)
-        kind = (seen.training, settings, len(seen.signs), seen.phases is None, seen.mask is None)
-        fitting = 80 * _BATCH_MEASUREMENTS // (size * max(80, settings.max_iterations))
-        ticket = Ticket(seen, settings, kind, max(1, min(_BATCH_FRAMES, fitting)))
+    def submit(self, seen: Observation, settings: Settings, track: wire.Track | None) -> Ticket:
+        training = seen.training
+        size = wire.measurements(len(seen.levels), training.width, training.num_pilots)
+        passes = wire.passes(settings.max_iterations, training.width, training.kind == CUSTOM)
+        wire.check_work(size, passes)
+        fitting = 0 if track else 80 * _BATCH_MEASUREMENTS // (size * max(80, passes))
+        ticket = Ticket(
+            seen,
+            settings,
+            (wire.Form.of(seen), settings, track is None),
+            max(1, min(_BATCH_FRAMES, fitting)),
+            wire.version_for(seen, settings, track),
+            track,
+        )
         self.start_waiting()
         self._pending.append(ticket)
         return ticket
@@ -123,7 +137,10 @@ class Exchange:
     def _dispatch(self, eager: bool) -> None:
         """Send batches. Unless the caller is waiting, a busy service gets only full ones."""
         while self._pending and self.now >= self._resume:
-            links = [link for link in self.connections if link.up]
+            links = self._usable()
+            if not links and all(link.up for link in self.connections):
+                self._pending.popleft().result = ServiceError(self._troubles())
+                continue
             if not links:
                 return
             self._workers = sum(link.workers for link in links)
@@ -141,11 +158,28 @@ class Exchange:
                 batch.append(self._pending.popleft())
             request_id = STATUS_ID + 1 + next(self._sent) % (2**32 - 1)
             frames = [ticket.observation for ticket in batch]
-            if not link.send(wire.encode_request(request_id, frames, batch[0].settings)):
+            if not link.send(
+                wire.encode_request(request_id, frames, batch[0].settings, batch[0].track)
+            ):
                 self._pending.extendleft(reversed(batch))
                 return
             link.requests[request_id] = batch
             self._expecting_soon = eager and len(batch) == len(link.requests) == 1
+
+    def _usable(self) -> list[Connection]:
+        """Return the services that are up, and can take the next frame."""
+        version = self._pending[0].version if self._pending else 1
+        return [link for link in self.connections if link.up and link.speaks(version)]
+
+    def _troubles(self) -> str:
+        return "\n".join(
+            f"the service at {link.endpoint} is too old for this request: it speaks only protocol "
+            "version 1, which has one bit, one tap, built-in pilots and ideal lines, with no chain "
+            "gains, tracking or method options. Upgrade hil-receiver there."
+            if link.up
+            else f"no service at {link.endpoint}: {link.trouble}."
+            for link in self.connections
+        )
 
     def _settle(
         self, link: Connection, request_id: int, header: dict[str, Any], payload: memoryview
@@ -162,6 +196,8 @@ class Exchange:
         results: Sequence[Estimate | HilError]
         try:
             results = wire.decode_reply(header, payload, len(batch))
+            if batch[0].track:
+                batch[0].memory = wire.reply_memory(header, payload)
         except HilError as error:
             results = [error] * len(batch)
         for ticket, result in zip(batch, results, strict=True):
@@ -183,7 +219,7 @@ class Exchange:
 
     def _check_patience(self) -> None:
         links = self.connections
-        if any(link.up for link in links):
+        if self._usable():
             self._reachable = self.now
             if self.now - self._progress > self._timeout_s:
                 cause = "stayed busy" if self._pause_s else "gave no result"
@@ -192,10 +228,10 @@ class Exchange:
                     f"{self._timeout_s:g} s. Check `hil-rx status`, or raise the timeout."
                 )
             return
-        known = any(link.status for link in links)
+        known = any(link.status and not link.up for link in links)
         patience_s = min(self._timeout_s, self._reconnect_s if known else _FIRST_CONTACT_S)
         if self.now - self._reachable > patience_s:
-            self._give_up("\n".join(f"no service at {k.endpoint}: {k.trouble}." for k in links))
+            self._give_up(self._troubles())
 
     def _give_up(self, message: str) -> None:
         error = ServiceError(message)

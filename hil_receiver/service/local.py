@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import os
+import socket
 import subprocess
 import sys
 import threading
@@ -14,6 +15,9 @@ from hil_receiver.service.server import Server
 
 ONE_BLAS_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"), "1")
 _SLOW_LOAD_S = 4.0
+_PARENT_WAIT_S = 60.0
+_HOST = "127.0.0.1"
+_READY = b"hil-receiver-service"  # marks its line among whatever start-up code may print
 
 
 @contextlib.contextmanager
@@ -21,17 +25,21 @@ def local_service(method: str | None = None) -> Iterator[str]:
     """Yield the endpoint of a service on a free loopback port that has `method` ready."""
     with subprocess.Popen(
         [sys.executable, "-P", "-m", __name__, *([method] if method else [])],
-        stdin=subprocess.PIPE,
+        stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
-        text=True,
         env={**os.environ, **ONE_BLAS_THREAD},
-        start_new_session=True,  # Ctrl-C is for the parent, which still needs its last results
+        # Ctrl-C is for the parent, which still needs its last results. Each system has its way.
+        start_new_session=True,
+        creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
     ) as process:
         try:
-            endpoint = process.stdout.readline().strip() if process.stdout else ""
-            if not endpoint:
+            assert process.stdout is not None
+            line = next((line for line in process.stdout if _READY in line), None)
+            if line is None:
                 raise ServiceError("the estimation service did not start. Try `hil-rx serve`.")
-            yield endpoint
+            *_, endpoint, port = line.decode("ascii", "replace").split()
+            with socket.create_connection((_HOST, int(port))):
+                yield endpoint
         finally:
             process.kill()
 
@@ -56,15 +64,21 @@ def _serve(methods: list[str]) -> None:
     endpoint_pipe = os.fdopen(os.dup(sys.stdout.fileno()), "w")
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # where a user's method may print
     logging.disable()  # the parent reports every error that it is sent
-    server = Server("tcp://127.0.0.1:*", own_methods=methods)
-    with endpoint_pipe:
-        print(server.endpoint, file=endpoint_pipe)
+    server = Server(f"tcp://{_HOST}:*", own_methods=methods)
+    # The parent holds a socket open for as long as it lives. It must not be stdin: on Windows,
+    # loading OpenBLAS hangs while another thread is reading from that.
+    with socket.create_server((_HOST, 0)) as listener, endpoint_pipe:
+        print(_READY.decode(), server.endpoint, listener.getsockname()[1], file=endpoint_pipe)
+        endpoint_pipe.flush()
+        listener.settimeout(_PARENT_WAIT_S)
+        lifeline, _ = listener.accept()
     for method in methods:
         preload(method)
     threading.Thread(target=server.run, daemon=True).start()
-    sys.stdin.read()  # ends when the parent does, even by kill -9
-    os._exit(0)
+    lifeline.recv(1)  # ends when the parent does, even by kill -9
 
 
 if __name__ == "__main__":
-    _serve(sys.argv[1:])
+    with contextlib.suppress(ConnectionError, TimeoutError):  # the parent has gone
+        _serve(sys.argv[1:])
+    os._exit(0)

@@ -15,6 +15,7 @@ import zmq
 from hil_receiver.checks import whole_number
 from hil_receiver.errors import HilError, InputError, ServiceError, unknown_name
 from hil_receiver.estimators.dispatch import METHODS, check_method, solve_batch
+from hil_receiver.estimators.result import Estimate
 from hil_receiver.service import wire
 from hil_receiver.service.polling import poll
 from hil_receiver.service.statistics import UNDELIVERED, Statistics
@@ -26,7 +27,8 @@ _SMALL_WORK = 2**24  # measurements × iterations: some 15 ms of Frank-Wolfe
 _TINY_WORK = 2**18  # some 0.3 ms
 _SLOWNESS = {"frank-wolfe": 1, "bussgang": 1, "adaptive": 15}  # against Frank-Wolfe
 _NUMPY_SLOWNESS = 150
-_GRACE_S = 20.0
+_GENERAL_SLOWNESS, _TRACKED_SLOWNESS = 3, 20  # against the paper's case
+_GRACE_S = 3.0  # clients send again whatever is still unanswered then
 _LOG_INTERVAL_S = 1.0
 # Plain ints, since arithmetic on pyzmq's enums takes microseconds.
 _POLLIN, _DONTWAIT, _MORE = int(zmq.POLLIN), int(zmq.DONTWAIT), int(zmq.SNDMORE | zmq.DONTWAIT)
@@ -133,9 +135,10 @@ class Server:
             if parts != len(route):
                 raise InputError(f"a request is one message part, not {parts}. Join them.")
             request_id, header, payload = wire.unpack(message)
-            if len(message) > wire.MAX_MESSAGE_BYTES:
-                raise InputError(f"a request may have at most {wire.MAX_MESSAGE_BYTES:,} bytes.")
-            request = wire.decode_request(header)
+            version = wire.version_of(message)
+            if len(message) > (most := wire.MAX_MESSAGE_BYTES[version]):
+                raise InputError(f"a request may have at most {most:,} bytes.")
+            request = wire.decode_request(header, version)
             if request is None:
                 self._send(route, wire.pack(request_id, {"status": wire.OK, **self._status()}))
             else:
@@ -150,20 +153,26 @@ class Server:
         if method not in self._methods:
             hint = " The service allows others with --allow-method." if ":" in method else ""
             raise InputError(f"{unknown_name('method', method[:200], self._methods)}{hint}")
-        work = request.measurements * request.settings.max_iterations
-        work *= _SLOWNESS.get(method, _NUMPY_SLOWNESS)
+        request.check_payload(payload)
+        work = request.measurements * request.passes * _SLOWNESS.get(method, _NUMPY_SLOWNESS)
+        if request.version > 1:
+            work *= _TRACKED_SLOWNESS if request.track else _GENERAL_SLOWNESS
         job = functools.partial(self._work, route, request_id, request, payload, time.monotonic())
-        reply_size = 16 * len(request.noise_stds) * request.num_rx * request.training.num_tx
+        reply_size = 16 * len(request.noise_stds) * request.num_rx * request.width
         pool = self._small if method in METHODS and work <= _SMALL_WORK else self._large
         if self._stop_by is not None:
             self._refuse(route, request_id, wire.BUSY, "the service is stopping.")
-        elif work <= _TINY_WORK and method in self._loaded and self._has_nothing_else():
+        elif work <= _TINY_WORK and self._is_loaded(request) and self._has_nothing_else():
             job()()  # sooner done than handed over
             self._expecting_soon = True
         elif not pool.offer(
             route[0], functools.partial(self._hand_back, job), len(payload) + reply_size
         ):
             self._refuse(route, request_id, wire.BUSY, "the queue is full. Try again shortly.")
+
+    def _is_loaded(self, request: wire.Request) -> bool:
+        """Beyond the paper's case, a frame may reach a kernel that has yet to be compiled."""
+        return request.version == 1 and request.settings.method in self._loaded
 
     def _has_nothing_else(self) -> bool:
         return not self._small.running and not int(self._socket.get(zmq.EVENTS)) & _POLLIN
@@ -178,11 +187,11 @@ class Server:
     ) -> Callable[[], None]:
         """Estimate on any thread. Return what is left for the one that owns the socket."""
         try:
-            results = solve_batch(request.observations(payload), request.settings)
-            reply = wire.encode_reply(request_id, results)
+            results, memory = _estimate(request, payload)
+            reply = wire.encode_reply(request_id, results, request.version, memory)
         except BaseException as error:  # a worker must outlive anything that a method raises
             return functools.partial(self._refuse, route, request_id, *_blame(error))
-        if request.settings.method in METHODS:
+        if request.version == 1 and request.settings.method in METHODS:
             self._loaded.add(request.settings.method)
         return functools.partial(self._answer, route, reply, len(results), received)
 
@@ -217,12 +226,23 @@ class Server:
         pools = (self._small, self._large)
         return {
             "release": self._release,
+            "protocols": wire.VERSIONS,
             "methods": self._methods,
             "workers": self.workers,
             "waiting": sum(pool.waiting for pool in pools),
             "running": sum(pool.running for pool in pools),
             **self._statistics.describe(),
         }
+
+
+def _estimate(request: wire.Request, payload: memoryview) -> tuple[list[Estimate], bytes | None]:
+    frames = request.observations(payload)
+    if request.track is None:
+        return solve_batch(frames, request.settings), None
+    from hil_receiver.estimators.tracking import step
+
+    result, memory = step(frames[0], request.track[0], request.memory(payload), request.settings)
+    return [result], memory
 
 
 def _blame(error: BaseException) -> tuple[str, str]:

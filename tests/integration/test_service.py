@@ -4,16 +4,21 @@ import resource
 import socket
 import subprocess
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import zmq
 
 from hil_receiver import Client, InputError, ServiceError, Training, estimate
+from hil_receiver.adc import Adc
+from hil_receiver.antennas import AntennaArray
 from hil_receiver.estimators.dispatch import METHODS
 from hil_receiver.service import wire
 from hil_receiver.service.security import checked_endpoint, is_local
+from hil_receiver.service.server import Server
 from tests.helpers import ROOT, command, read_run, start, wait_until
 
 SMALL = (np.full((2, 4), 1 - 1j), Training.zadoff_chu(2, 4), 1.0)
@@ -23,6 +28,8 @@ def wait(observation, settings):
     while not pathlib.Path(__file__).with_name("open").exists():
         time.sleep(0.01)
     return observation.phasors().sum(axis=0)
+def scaled(observation, settings):
+    return observation.phasors().sum(axis=0) * settings.options["by"]
 def fail(observation, settings):
     raise SystemExit("oops")
 """
@@ -71,6 +78,58 @@ def test_the_service_gives_what_the_library_gives(hil_twin, hil_client, method):
     np.testing.assert_equal({**vars(there), "seconds": 0}, {**vars(here), "seconds": 0})
 
 
+@pytest.mark.parametrize("method", ["frank-wolfe", "adaptive"])
+@pytest.mark.parametrize("taps", [1, 2])
+def test_the_general_model_goes_through_the_service(hil_client, method, taps):
+    rng, adc = np.random.default_rng(taps), Adc(3, 0.4)
+    training = Training.from_pilots(np.exp(2j * np.pi * rng.random((4, 64))), taps)
+    rx = AntennaArray.planar(2, 3, gains=rng.uniform(0.8, 1.2, 6))
+    channel = rx.gains[:, None] * rx.response([0.5, 1, 2, 2.5], 0.3)
+    received = training.receive(channel if taps == 1 else np.array([channel, 0 * channel]))
+    arguments = (adc.quantize(received + 0.3 * rng.normal(size=(6, 64))), training, 0.3, method)
+    here, there = (
+        call(*arguments, adc=adc, rx_array=rx, tx_array="separate")
+        for call in (estimate, hil_client.estimate)
+    )
+    np.testing.assert_equal({**vars(there), "seconds": 0}, {**vars(here), "seconds": 0})
+
+
+def test_frames_come_back_calibrated_and_a_bad_one_loses_none_before_it(hil_twin, hil_client):
+    plain = hil_twin(3, Training.dft(2, 8), num_rx=2)
+    frames = [replace(frame, correction=np.array([[2, 1j], [1, 3]])) for frame in plain]
+    expected = [estimate(frame, "bussgang").channel for frame in frames]
+    np.testing.assert_array_equal(hil_client.estimate(frames[0], "bussgang").channel, expected[0])
+    assert not np.allclose(hil_client.estimate(plain[0], "bussgang").channel, expected[0])
+    results = hil_client.estimate_many([*frames, replace(frames[0], observation=None)], "bussgang")
+    np.testing.assert_array_equal([next(results).channel for _ in frames], expected)
+    with pytest.raises(InputError, match="did not lock"):
+        next(results)
+
+
+class FirstRelease(Server):
+    """Describes itself as a service did before version 2."""
+
+    def _status(self):
+        return {key: value for key, value in super()._status().items() if key != "protocols"}
+
+
+def test_an_old_service_gets_only_what_it_can_take(gated):
+    scaled = gated[0].replace(":wait", ":scaled")
+    with contextlib.ExitStack() as stack:
+        old, new = (kind("tcp://127.0.0.1:*", 1, [scaled]) for kind in (FirstRelease, Server))
+        for server in (old, new):
+            threading.Thread(target=server.run, daemon=True).start()
+            stack.callback(server.stop)
+        alone = stack.enter_context(Client(old.endpoint))
+        with pytest.raises(ServiceError, match=f"{old.endpoint} is too old.*Upgrade"):
+            alone.estimate(*SMALL, scaled, by=2)
+        assert alone.estimate(*SMALL, "bussgang").channel.any()
+        both = stack.enter_context(Client([old.endpoint, new.endpoint]))
+        once, twice = (both.estimate(*SMALL, scaled, by=by).channel for by in (1, 2))
+        np.testing.assert_array_equal(twice, 2 * once)
+        assert once.any() and status(alone)["frames"] == 1
+
+
 def test_bad_arguments_are_value_errors_and_the_client_goes_on(hil_client):
     with pytest.raises(ValueError, match="Did you mean 'frank-wolfe'"):
         hil_client.estimate(*SMALL, "frank")
@@ -106,11 +165,11 @@ def test_malformed_messages_are_refused_under_a_memory_cap():
     absurd = wire.pack(1, {"op": "estimate", "num_rx": 1024, "training": training})
     named = {
         b"GET / HTTP/1.1\r\n\r\n": "must start with",
-        b"HIL\x02" + bytes(8): "version 2",
+        b"HIL\x03" + bytes(8): "version 3",
         b"HIL\x01" + b"\xff" * 8 + b"{}": "declared",
         wire.pack(1, b"[" * 2**15): "not UTF-8 JSON",
         absurd: "limit",
-        absurd + bytes(wire.MAX_MESSAGE_BYTES): "at most",
+        absurd + bytes(wire.MAX_MESSAGE_BYTES[1]): "at most",
     }
     cap = (2 * 2**30,) * 2
     with (

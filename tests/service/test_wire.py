@@ -14,24 +14,25 @@ from hil_receiver import (
     Training,
     quantize,
 )
+from hil_receiver.adc import Adc
+from hil_receiver.antennas import AntennaArray
 from hil_receiver.service import wire
 
 HEADER = {"op": "estimate", "num_rx": 1, "training": {"kind": "dft", "num_tx": 5, "num_pilots": 5}}
+WORDS = st.sampled_from(["zc", "custom", "linear", "planar", "at", "separate", "a:b", "", "é"])
+KEYS = st.sampled_from(
+    ["kind", "method", "beta", "options", "shape", "gains", "positions", "time", "memory", "self"]
+)
 JSON = st.recursive(
-    st.none() | st.booleans() | st.integers() | st.floats() | st.sampled_from(["zc", "", "é"]),
-    lambda inner: (
-        st.lists(inner, max_size=3)
-        | st.dictionaries(
-            st.sampled_from(["kind", "method", "beta", "self", "x"]), inner, max_size=3
-        )
-    ),
+    st.one_of(st.none(), st.booleans(), st.integers(), st.integers(0, 5), st.floats(), WORDS),
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(KEYS, inner, max_size=3),
     max_leaves=4,
 )
 
 
 def decode(message):
     _, header, payload = wire.unpack(message)
-    request = wire.decode_request(header)
+    request = wire.decode_request(header, wire.version_of(message))
     return request.observations(payload), request.settings
 
 
@@ -73,13 +74,61 @@ def test_requests_survive_the_trip(num_rx, num_tx, num_pilots, count, phased, ma
         np.testing.assert_array_equal(a.phasors(), b.phasors())
 
 
-def test_replies_carry_every_field():
-    sent = Estimate(
-        np.array([[1j, 2 / 3]]), "m", 3, -1.5, 0.1, 2.0, 1e-4, (PropagationPath(1, 2, 3j),), -7.0
+def test_the_documented_bytes_of_version_2():
+    header = (
+        b'{"op":"estimate","num_rx":1,"bits":3,"step":0.5,"track":{"time":2.5,"memory":3},'
+        b'"training":{"kind":"custom","num_tx":1,"num_pilots":2,"num_taps":2},'
+        b'"rx_array":{"kind":"separate","shape":1,"gains":[[0,2]]}}'
     )
-    _, header, payload = wire.unpack(wire.encode_reply(1, [sent]))
-    (received,) = wire.decode_reply(wire.parse_header(header), payload, 1)
+    payload = struct.pack("<4b4d", 1, -3, 7, 5, 1, 0, 0, -1) + b"abc"
+    (seen,), _ = decode(b"HIL\x02" + struct.pack("<II", 1, len(header)) + header + payload)
+    assert seen.levels.tolist() == [[1 - 3j, 7 + 5j]] and seen.adc == Adc(3, 0.5)
+    assert seen.training.pilots.tolist() == [[1, -1j]] and seen.channel_shape == (2, 1, 1)
+    assert seen.rx_array == AntennaArray.separate(1, gains=[2j])
+    request = wire.decode_request(header, 2)
+    assert (request.track[0], request.memory(memoryview(payload))) == (2.5, b"abc")
+
+
+@given(st.integers(1, 7), st.integers(1, 3), st.integers(1, 3), *[st.booleans()] * 5)
+def test_the_general_model_survives_the_trip_in_the_oldest_version_that_holds_it(
+    bits, taps, count, own, arrays, options, phased, masked
+):
+    rng, shape = np.random.default_rng(bits), (6, 12 * taps)
+
+    def noise(*size):
+        return rng.normal(size=size) + 1j * rng.normal(size=size)
+
+    training = Training.zadoff_chu(3, shape[1], num_taps=taps)
+    training = Training.from_pilots(noise(3, shape[1]), taps, 6) if own else training
+    details = {"mask": np.arange(shape[1]) > 0 if masked else None}
+    if arrays:
+        details["rx_array"] = AntennaArray.planar(2, 3, (0.7, 0.4), gains=noise(6))
+        details["tx_array"] = AntennaArray.at(rng.normal(size=(3, 3)))
+    sent = []
+    for adc in (Adc.for_rms(bits, rms) for rms in rng.uniform(0.3, 2, count)):
+        details["phases"] = rng.normal(size=shape) if phased else None
+        sent.append(Observation(adc.quantize(noise(*shape)), training, 0.5, adc=adc, **details))
+    asked = Settings.from_options("mine.py:solve", {"rank": [2, "x"]} if options else {})
+    message = wire.encode_request(7, sent, asked)
+    received, understood = decode(message)
+    assert understood == asked
+    for a, b in zip(sent, received, strict=True):
+        np.testing.assert_equal(*([getattr(x, name) for name in x.__slots__] for x in (a, b)))
+    assert message[3] == 1 + (bits > 1 or taps > 1 or own or arrays or options)
+    if message[3] == 2:
+        with pytest.raises(InputError, match="needs protocol version 2"):
+            decode(b"HIL\x01" + message[4:])
+
+
+@pytest.mark.parametrize("memory", [None, b"", b"odd"])
+def test_replies_carry_every_field(memory):
+    paths = (PropagationPath(1, 2, 3j), PropagationPath(None, 2, 1, 4, 5, 0.0, -0.1, 0, True))
+    sent = Estimate(np.full((3, 1, 2), 2j / 3), "m", 3, -1.5, 0.1, 2.0, 1e-4, paths, -7.0, False)
+    _, text, payload = wire.unpack(wire.encode_reply(1, [sent], 2, memory))
+    header = wire.parse_header(text)
+    (received,) = wire.decode_reply(header, payload, 1)
     np.testing.assert_equal(vars(received), vars(sent))
+    assert wire.reply_memory(header, payload) == (memory or b"")
 
 
 def accepted_or_refused(message):
@@ -95,21 +144,27 @@ def accepted_or_refused(message):
 @given(
     st.sampled_from([*wire._REQUEST_KEYS, *wire._TRAINING_KEYS]),
     JSON,
-    st.sampled_from([2, 3, 22, 23]),
+    st.sampled_from([2, 3, 10, 22, 23, 402]),
     st.randoms(),
 )
 def test_any_header_value_is_accepted_or_refused(key, value, length, random):
     training = {**HEADER["training"], key: value}
     header = {**HEADER, **({"training": training} if key in wire._TRAINING_KEYS else {key: value})}
-    accepted_or_refused(wire.pack(1, header, random.randbytes(length)))
+    accepted_or_refused(wire.pack(1, header, random.randbytes(length), version=2))
 
 
 @settings(max_examples=500)
-@given(st.integers(0, 200), st.binary(max_size=6), st.integers(0, 6))
+@given(st.integers(0, 450), st.binary(max_size=6), st.integers(0, 6))
 def test_any_damage_is_accepted_or_refused(at, inserted, removed):
-    good = wire.pack(1, {**HEADER, "phases": True}, bytes(22))
-    at %= len(good)
-    accepted_or_refused(good[:at] + inserted + good[at + removed :])
+    general = Observation(
+        [[3 - 1j, 1 + 1j]], Training.from_pilots([[1, 1j]]), adc=Adc(2), rx_array="separate"
+    )
+    for good in (
+        wire.pack(1, {**HEADER, "phases": True}, bytes(22)),
+        wire.encode_request(1, [general], Settings(), wire.Track(0.0, b"memory")),
+    ):
+        start = at % len(good)
+        accepted_or_refused(good[:start] + inserted + good[start + removed :])
 
 
 def test_limits_lie_above_real_use():
@@ -120,6 +175,11 @@ def test_limits_lie_above_real_use():
         {"num_rx": 10**9},
         {"noise_std": [1] * 5},
         {"settings": {"max_iterations": 2000}},
+        {"training": {"kind": "zc", "num_tx": 256, "num_pilots": 2**16, "num_taps": 256}},
+        {"num_rx": 1024, "training": {"kind": "custom", "num_tx": 1024, "num_pilots": 1024}},
+        {"bits": 8, "step": 1},
+        {"rx_array": {"kind": "planar", "shape": [1024, 1024]}},
+        {"track": {"time": 0, "memory": 2**40}},
     ):
-        with pytest.raises(InputError, match=r"limit|from 1 to"):
-            decode(wire.pack(1, {**large, **change}))
+        with pytest.raises(InputError, match=r"limit|from [01] to"):
+            decode(wire.pack(1, {**large, **change}, version=2))
