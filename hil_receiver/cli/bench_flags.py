@@ -46,3 +46,9 @@ def add_bench_flags(parser: argparse.ArgumentParser) -> None:
 def bench_options(args: argparse.Namespace) -> dict[str, Any]:
     """Return those flags as keyword arguments of `open_bench`."""
     return {"uris": tuple(args.uri), "listen": args.listen, **capture_options(args)}
+
+
+def add_bits_flag(parser: argparse._ActionsContainer) -> None:
+    parser.add_argument(
+        "--bits", type=int, metavar="N", help="the receiver's resolution, 1 to 7 (1)"
+    )

@@ -11,3 +11,10 @@ def add_training_flags(parser: argparse._ActionsContainer) -> None:
     )
     parser.add_argument("--training", choices=KINDS, help="Zadoff-Chu (the default) or DFT")
     parser.add_argument("--root", type=int, metavar="N", help="the Zadoff-Chu root (1)")
+
+
+def add_payload_flags(parser: argparse._ActionsContainer) -> None:
+    add = parser.add_argument
+    add("--payload", type=int, metavar="N", help="data symbols after the pilots, to count errors")
+    add("--modulation", metavar="qpsk|16qam", help="of the data (qpsk)")
+    add("--streams", type=int, metavar="N", help="data streams (1, or one for each separate user)")

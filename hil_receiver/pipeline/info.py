@@ -8,11 +8,17 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
-from hil_receiver.checks import check_size, real_number
+from hil_receiver.adc import MAX_BITS
+from hil_receiver.antennas import AntennaArray
+from hil_receiver.checks import check_size, real_number, whole_number
 from hil_receiver.errors import InputError
 from hil_receiver.estimators.settings import Settings
 from hil_receiver.observation import NOISE_STD_RANGE
+from hil_receiver.pipeline.payload import PayloadFormat
 from hil_receiver.training import Training
+
+TRACKING_METHOD = "adaptive"
+_LINEAR: Any = "linear"  # stands for the paper's array until the size is known
 
 
 def _now() -> str:
@@ -25,7 +31,10 @@ def _release() -> str:
 
 @dataclass(frozen=True)
 class RunInfo:
-    """`bench` is `Bench.describe()`. `noise_std` overrides each frame's own unless it is None."""
+    """`bench` is `Bench.describe()`. `noise_std` overrides each frame's own unless it is None.
+
+    The arrays are as the user stated them; a calibration's gains are in each frame.
+    """
 
     name: str
     num_rx: int
@@ -39,13 +48,22 @@ class RunInfo:
     notes: tuple[str, ...] = ()
     started: str = field(default_factory=_now)
     release: str = field(default_factory=_release)
+    bits: int = 1
+    rx_array: AntennaArray = _LINEAR
+    tx_array: AntennaArray = _LINEAR
+    track: bool = False
+    payload: PayloadFormat | None = None
 
     def __post_init__(self) -> None:
-        check_size(self.num_rx, self.training.num_tx, self.training.num_pilots)
+        training = self.training
+        check_size(self.num_rx, training.num_tx, training.num_pilots, training.num_taps)
+        whole_number("--bits", self.bits, 1, MAX_BITS)
         if self.noise_std is not None and str(self.noise_std) != "auto":
             real_number("--noise-std", self.noise_std, *NOISE_STD_RANGE)
         if self.snr_db is not None:
             real_number("--snr-db", self.snr_db)
+        for name, size in zip(("rx_array", "tx_array"), self.shape, strict=True):
+            object.__setattr__(self, name, AntennaArray.parse(getattr(self, name) or _LINEAR, size))
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -53,14 +71,15 @@ class RunInfo:
 
     @property
     def channel_shape(self) -> tuple[int, ...]:
-        return self.shape
+        """(num_taps, num_rx, num_tx), or `shape` for one tap."""
+        return self.training.channel_shape(self.num_rx)
 
     @property
-    def method_name(self) -> str:
-        method = self.settings.method
-        if isinstance(method, str):
-            return method
-        return f"{getattr(method, '__name__', type(method).__name__)}()"
+    def format_version(self) -> int:
+        """The oldest version of the stored formats that can describe this run."""
+        plain_training = self.training.own is None and self.training.num_taps == 1
+        plain_settings = "options" not in self.settings.to_json()
+        return 1 if plain_training and plain_settings and not self._beyond_the_paper() else 2
 
     def again(self, **changes: Any) -> Self:
         """Return the description of a new run, here and now, that is like this one."""
@@ -69,24 +88,42 @@ class RunInfo:
     def to_json(self) -> dict[str, Any]:
         """Return strict JSON values, whatever a user's radio put among its settings."""
         stored = {part.name: getattr(self, part.name) for part in fields(self)}
-        stored["training"] = self.training.to_json()
-        stored["settings"] = asdict(replace(self.settings, method=self.method_name))
+        for name in ("bits", "rx_array", "tx_array", "track", "payload"):
+            del stored[name]
+        stored |= {"training": self.training.to_json(), "settings": self.settings.to_json()}
+        stored |= self._beyond_the_paper()
         return json.loads(json.dumps(stored, default=_plain), parse_constant=lambda _: None)
 
     @classmethod
     def from_json(cls, stored: Any, source: object) -> Self:
+        readers: dict[str, Any] = {
+            "training": Training.from_json,
+            "settings": Settings.from_json,
+            "bench": dict,
+            "notes": lambda notes: tuple(map(str, notes)),
+            "rx_array": AntennaArray.from_json,
+            "tx_array": AntennaArray.from_json,
+            "track": bool,
+            "payload": lambda payload: PayloadFormat(**payload),
+        }
         try:
-            parts = {
-                "training": Training.from_json(stored["training"]),
-                "settings": Settings(**stored["settings"]),
-                "bench": dict(stored["bench"]),
-                "notes": tuple(map(str, stored["notes"])),
-            }
+            parts = {name: read(stored[name]) for name, read in readers.items() if name in stored}
             return cls(**{**stored, **parts})
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(
                 f"{source} has a damaged description of its run: {error}\nRestore it from a copy."
             ) from None
+
+    def _beyond_the_paper(self) -> dict[str, Any]:
+        """The keys that version 1 lacks, where they are not at their defaults."""
+        stored = {
+            "bits": self.bits > 1 and self.bits,
+            "rx_array": not self.rx_array.is_default and self.rx_array.to_json(),
+            "tx_array": not self.tx_array.is_default and self.tx_array.to_json(),
+            "track": self.track,
+            "payload": self.payload and asdict(self.payload),
+        }
+        return {name: value for name, value in stored.items() if value}
 
 
 def _plain(value: Any) -> Any:

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from hil_receiver.errors import HilError
+from hil_receiver.estimators.result import Estimate
 from hil_receiver.frames import Frame
 from hil_receiver.interrupts import Interrupts
 from hil_receiver.pipeline.info import RunInfo
@@ -21,8 +22,20 @@ _POLL_S, _DRAIN_S, _SLOW_CAPTURE_S = 0.1, 2.0, 0.02
 
 
 @dataclass
+class Sounding:
+    """A frame that its source needs estimated before it can go on, as it does to steer beams.
+
+    The pipeline sets `estimate`, uncalibrated, unless there was no lock. Nothing is delivered.
+    """
+
+    frame: Frame
+    estimate: Estimate | None = None
+
+
+@dataclass
 class _Slot:
     frame: Frame
+    sounding: Sounding | None = None
     ticket: Any = None
 
 
@@ -31,7 +44,10 @@ class Pipeline:
 
     A source that `can_wait` is paused while the service is behind. Any other keeps being read,
     and its oldest unsent frames are delivered as dropped. `check` is called often, and may raise
-    KeyboardInterrupt. A frame waits without its bulky samples, unless `keep_samples`.
+    KeyboardInterrupt.
+
+    A tracked run sends one frame at a time, each with the memory that the last one returned. The
+    service keeps nothing, so its death changes no result.
     """
 
     def __init__(
@@ -40,19 +56,25 @@ class Pipeline:
         info: RunInfo,
         deliver: Callable[[Outcome], None],
         can_wait: bool,
-        keep_samples: bool = False,
         check: Callable[[], None] = lambda: None,
     ) -> None:
-        self._solver, self._info, self._deliver, self._can_wait = solver, info, deliver, can_wait
-        self._keep_samples, self._check = keep_samples, check
-        fitting = _MEASUREMENTS_IN_FLIGHT // (info.num_rx * info.training.num_pilots)
+        self._solver, self._info, self._deliver = solver, info, deliver
+        self._can_wait, self._check = can_wait, check
+        length = info.training.num_pilots + (info.payload.symbols if info.payload else 0)
+        fitting = _MEASUREMENTS_IN_FLIGHT // (info.num_rx * length)
         self._window = max(2, min(fitting, _MOST_IN_FLIGHT if can_wait else _LIVE_IN_FLIGHT))
+        self._most_in_flight = self._window
+        if info.track:
+            self._window, self._most_in_flight = 2, 1
         self._slots: deque[_Slot] = deque()
         self._unsent: deque[_Slot] = deque()
         self._in_flight = 0
+        self._memory: bytes | None = None
         self._broken = False  # an exchange with the service ended in an error
 
-    def run(self, frames: Iterator[Frame], captured: Callable[[Frame], None] | None = None) -> None:
+    def run(
+        self, frames: Iterator[Frame | Sounding], captured: Callable[[Frame], None] | None = None
+    ) -> None:
         """Run to the end of `frames`. `captured` sees each frame before it is estimated."""
         with Interrupts() as interrupts:
             try:
@@ -62,9 +84,14 @@ class Pipeline:
                         frame = next(frames, None)
                     if frame is None:
                         break
+                    if isinstance(frame, Sounding):
+                        self._add(_Slot(frame.frame, frame))
+                        self._wait_until(0, interrupts)
+                        continue
                     if captured is not None:
                         captured(frame)
-                    self._add(frame)
+                    light = frame if frame.samples is None else replace(frame, samples=None)
+                    self._add(_Slot(light))
                     self._keep_up(time.monotonic() - started, interrupts)
                     self._check()
                 self._wait_until(0, interrupts)
@@ -76,15 +103,14 @@ class Pipeline:
                         self._wait_until(0, interrupts, _DRAIN_S)
                 raise
 
-    def _add(self, frame: Frame) -> None:
-        bulky = frame.samples is not None and not self._keep_samples
-        slot = _Slot(replace(frame, samples=None) if bulky else frame)
+    def _add(self, slot: _Slot) -> None:
         self._slots.append(slot)
-        if frame.observation is not None:
+        if slot.frame.observation is not None:
             self._unsent.append(slot)
-        if len(self._unsent) > _LIVE_WAITING:
+        if not self._can_wait and len(self._unsent) > _LIVE_WAITING:
             oldest = self._unsent.popleft()
-            oldest.frame = Frame(oldest.frame.index, None, oldest.frame.link)
+            lost = oldest.frame
+            oldest.frame = Frame(lost.index, None, lost.link, time_s=lost.time_s)
 
     def _keep_up(self, capture_s: float, interrupts: Interrupts) -> None:
         self._advance(0)
@@ -105,27 +131,43 @@ class Pipeline:
     def _advance(self, wait_s: float) -> None:
         """Send what the window has room for, and deliver what is ready."""
         self._broken = True
+        self._send()
         while self._slots:
-            self._send()
             slot, estimate = self._slots[0], None
             if slot.frame.observation is not None:
                 estimate = self._solver.collect(slot.ticket, wait_s)
                 if estimate is None:
                     break
+                if self._info.track and slot.sounding is None:
+                    self._memory = slot.ticket.memory
                 self._in_flight -= 1
+                self._send()
             self._slots.popleft()
             wait_s = 0
-            self._deliver(Outcome(slot.frame, estimate))
+            if slot.sounding is None:
+                self._deliver(self._outcome(slot.frame, estimate))
+            else:
+                slot.sounding.estimate = estimate
         self._broken = False
+
+    def _outcome(self, frame: Frame, estimate: Estimate | None) -> Outcome:
+        if estimate is None:
+            return Outcome(frame, None)
+        received = self._info.payload.receive(frame, estimate) if self._info.payload else None
+        return Outcome(frame, frame.calibrated(estimate), received)
 
     def _send(self) -> None:
         override = self._info.noise_std
-        while self._unsent and self._in_flight < self._window:
+        while self._unsent and self._in_flight < self._most_in_flight:
             slot = self._unsent[0]
-            observation = slot.frame.observation
+            frame, observation = slot.frame, slot.frame.observation
             assert observation is not None
             if override is not None:
                 observation = observation.with_noise_std(None if override == "auto" else override)
-            slot.ticket = self._solver.submit(observation, self._info.settings)
+            history: dict[str, Any] = {}
+            if self._info.track:
+                when = float(frame.index) if frame.time_s is None else frame.time_s
+                history = {"time": when, "memory": self._memory}
+            slot.ticket = self._solver.submit(observation, self._info.settings, **history)
             self._unsent.popleft()
             self._in_flight += 1

@@ -13,8 +13,9 @@ from hil_receiver.recording.durable import replacing
 from hil_receiver.recording.run_folder import MATLAB, RunFolder
 
 VERSION_VARIABLE = "hil_format_version"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # 1, where no stack has a tap axis
 _COLUMNS = ("frame", "nmse_db", "nmse_vs_reference_db", "predicted_nmse_db")
+_PAYLOAD_COLUMNS = ("payload_bits", "bit_errors")
 _MAX_VARIABLE_BYTES = 2**31 - 2**10  # MATLAB's limit before v7.3
 
 
@@ -28,8 +29,9 @@ def write_mat(path: Path, arrays: Mapping[str, NDArray[Any]]) -> None:
     from scipy.io import savemat
 
     turned = {name: np.swapaxes(a.T, 0, 1) if a.ndim >= 3 else a for name, a in arrays.items()}
+    version = FORMAT_VERSION if any(a.ndim > 3 for a in arrays.values()) else 1
     with replacing(path) as file:
-        savemat(file, {**turned, VERSION_VARIABLE: float(FORMAT_VERSION)}, oned_as="column")
+        savemat(file, {**turned, VERSION_VARIABLE: float(version)}, oned_as="column")
 
 
 def export_run(folder: RunFolder) -> Path:
@@ -37,7 +39,8 @@ def export_run(folder: RunFolder) -> Path:
     check_variable_size("H_hat", 16 * folder.count * math.prod(folder.info.channel_shape))
     with folder.stacks() as stacks:
         arrays: dict[str, Any] = {name: rows.read(folder.count) for name, rows in stacks.items()}
-    table = [[record.get(name) for name in _COLUMNS] for record in folder.records()]
-    arrays.update(zip(_COLUMNS, np.array(table, float).reshape(-1, len(_COLUMNS)).T, strict=True))
+    names = _COLUMNS + (_PAYLOAD_COLUMNS if folder.info.payload else ())
+    table = [[record.get(name) for name in names] for record in folder.records()]
+    arrays.update(zip(names, np.array(table, float).reshape(-1, len(names)).T, strict=True))
     write_mat(folder.path / MATLAB, arrays)
     return folder.path / MATLAB

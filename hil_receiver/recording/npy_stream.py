@@ -1,6 +1,7 @@
 """Stacks of channels in .npy form, written and read a row at a time."""
 
 import io
+import math
 from pathlib import Path
 from typing import IO
 
@@ -13,14 +14,14 @@ _DTYPE = np.dtype("<c16")
 _HEADER_BYTES = 128
 
 
-def npy_header(count: int, shape: tuple[int, int]) -> bytes:
+def npy_header(count: int, shape: tuple[int, ...]) -> bytes:
     """Return a header of fixed length, so that a new count can be written over the old."""
     text = f"{{'descr': '{_DTYPE.str}', 'fortran_order': False, 'shape': {(count, *shape)}}}"
     body = text.ljust(_HEADER_BYTES - 11).encode() + b"\n"
     return b"\x93NUMPY\x01\x00" + len(body).to_bytes(2, "little") + body
 
 
-def row_bytes(row: ComplexArray | None, shape: tuple[int, int]) -> bytes:
+def row_bytes(row: ComplexArray | None, shape: tuple[int, ...]) -> bytes:
     """A missing row is NaN."""
     values = np.full(shape, complex(np.nan, np.nan)) if row is None else row
     return np.asarray(values, _DTYPE).tobytes()
@@ -29,7 +30,7 @@ def row_bytes(row: ComplexArray | None, shape: tuple[int, int]) -> bytes:
 class StackWriter:
     """A .npy file that `numpy.load` can read after every row."""
 
-    def __init__(self, path: Path, shape: tuple[int, int]) -> None:
+    def __init__(self, path: Path, shape: tuple[int, ...]) -> None:
         self.count = 0
         self._shape = shape
         self._file = GrowingFile(path, npy_header(0, shape))
@@ -51,13 +52,13 @@ class StackWriter:
 class StackReader:
     """The whole rows of an open .npy stream of `size` bytes."""
 
-    def __init__(self, file: IO[bytes], size: int, shape: tuple[int, int]) -> None:
+    def __init__(self, file: IO[bytes], size: int, shape: tuple[int, ...]) -> None:
         np.lib.format.read_magic(file)
         stored, fortran_order, dtype = np.lib.format.read_array_header_1_0(file)
         if stored[1:] != shape or fortran_order or dtype != _DTYPE:
             raise ValueError(f"it holds {dtype} {list(stored)}, not this run's channels")
         self._file, self._shape, self._start = file, shape, file.tell()
-        self._row = shape[0] * shape[1] * _DTYPE.itemsize
+        self._row = math.prod(shape) * _DTYPE.itemsize
         self.count = min(stored[0], (size - self._start) // self._row)
 
     def __getitem__(self, index: int) -> ComplexArray:

@@ -1,4 +1,4 @@
-"""The run folder, version 1.
+"""The run folder. Version 2 adds to run.json, and a tap axis; a run that needs neither is 1.
 
 While a run lasts, each stack of channels grows as a .npy file, and a frame counts as done once its
 line is in frames.jsonl. `pack` then joins the stacks into estimates.npz.
@@ -21,7 +21,7 @@ from hil_receiver.recording.npy_stream import StackReader, StackWriter, npy_head
 from hil_receiver.text import read_text
 
 _log = logging.getLogger(__name__)
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 INFO, FRAMES, ESTIMATES, REPORT = "run.json", "frames.jsonl", "estimates.npz", "report.html"
 MATLAB, SIGNS, SAMPLES = "estimates.mat", "capture.sigmf-meta", "samples.sigmf-meta"
 STACKS = ("H_hat", "H_true", "H_reference")
@@ -30,7 +30,7 @@ _OURS = (
     *(name.replace("-meta", "-data") for name in (SIGNS, SAMPLES)),
     *(f"{name}.npy" for name in STACKS),
 )
-_MAX_INFO_BYTES = _MAX_LINE_BYTES = 2**24
+_MAX_INFO_BYTES, _MAX_LINE_BYTES = 2**27, 2**24  # run.json holds a user's own pilots
 
 
 def check_destination(path: Path, force: bool) -> None:
@@ -54,13 +54,13 @@ class RunWriter:
     """Writes to an existing folder, in place of any run that it holds."""
 
     def __init__(self, path: Path, info: RunInfo) -> None:
-        self._path, self._shape, self.count = path, info.shape, 0
+        self._path, self._shape, self.count = path, info.channel_shape, 0
         remove_run(path)
         with replacing(path / INFO) as file:
-            described = {"format_version": FORMAT_VERSION, "run": info.to_json()}
+            described = {"format_version": info.format_version, "run": info.to_json()}
             file.write(json.dumps(described, indent=2).encode() + b"\n")
         self._lines = GrowingFile(path / FRAMES)
-        self._stacks = {"H_hat": StackWriter(path / "H_hat.npy", info.shape)}
+        self._stacks = {"H_hat": StackWriter(path / "H_hat.npy", self._shape)}
 
     def append(self, outcome: Outcome) -> None:
         rows = (outcome.channel, outcome.frame.truth, outcome.frame.reference)
@@ -121,7 +121,7 @@ class RunFolder:
     @contextlib.contextmanager
     def stacks(self) -> Iterator[dict[str, StackReader]]:
         """Yield the stacks by name, from estimates.npz or from an unpacked run's .npy files."""
-        packed, shape = self.path / ESTIMATES, self.info.shape
+        packed, shape = self.path / ESTIMATES, self.info.channel_shape
         try:
             with contextlib.ExitStack() as files:
                 found = {}
@@ -149,7 +149,7 @@ class RunFolder:
 
     def pack(self) -> None:
         """Join the .npy files into estimates.npz, a row at a time, and then remove them."""
-        shape = self.info.shape
+        shape = self.info.channel_shape
         if not (self.path / ESTIMATES).exists():
             with (
                 self.stacks() as stacks,

@@ -1,4 +1,7 @@
-"""Recordings of sign bits, version 1: one SigMF capture segment a frame. See docs/files.md."""
+"""Recordings of signs or levels: one SigMF capture segment a frame. See docs/runs.md.
+
+Version 2 adds levels, taps, chain gains and a payload. A run that needs none is written as 1.
+"""
 
 import base64
 import json
@@ -12,9 +15,10 @@ import ijson
 import numpy as np
 from numpy.typing import NDArray
 
-from hil_receiver.checks import check_version
+from hil_receiver.adc import Adc
+from hil_receiver.checks import check_version, real_number
 from hil_receiver.errors import InputError
-from hil_receiver.frames import Frame, LinkStatus
+from hil_receiver.frames import Frame, LinkStatus, Payload
 from hil_receiver.observation import Observation
 from hil_receiver.pipeline.info import RunInfo
 from hil_receiver.pipeline.outcome import link_record
@@ -23,48 +27,69 @@ from hil_receiver.recording.sigmf_files import DAMAGE, SigmfFiles
 from hil_receiver.recording.sigmf_writer import SigmfWriter
 
 _log = logging.getLogger(__name__)
-FORMAT_VERSION = 1
-_PER_MEASUREMENT = {"phases": "<f4", "mask": "?"}
-_PER_CHANNEL = {"truth": "<c16", "reference": "<c16", "correction": "<c16"}
+FORMAT_VERSION = 2
+# What each segment's checksum covers, in order: numbers, and arrays with their types.
+_NUMBERS = {1: ("noise_std",), 2: ("noise_std", "step", "payload_step", "time_s")}
+_DTYPES = {
+    "phases": "<f4",
+    "mask": "?",
+    **dict.fromkeys(("truth", "reference", "correction", "rx_gains", "tx_gains", "beams"), "<c16"),
+    "payload_phases": "<f4",
+}
+_ARRAYS = {1: tuple(_DTYPES)[:5], 2: tuple(_DTYPES)}
+# Readers of version 1 refuse other keys in hil:link, so these are stored beside it.
+_BESIDE_LINK = ("reference_floor_db", "reference_bits", "unscored")
 _MOST_WARNINGS = 5
 
 
 class Recorder:
-    """Writes a run's signs to `folder`, and the 12-bit samples too if frames carry them."""
+    """Writes a run's levels to `folder`, and the 12-bit samples too if frames carry them."""
 
     def __init__(self, folder: Path, info: RunInfo) -> None:
         self._folder, self._info = folder, info
         self._samples: SigmfWriter | None = None
+        self._version = 2 if info.bench.get("calibration") else info.format_version
+        kind = "One-bit" if info.bits == 1 else f"{info.bits}-bit"
         fields = {
-            "core:description": "One-bit pilot measurements: a channel for each receive antenna.",
-            "hil:format_version": FORMAT_VERSION,
+            "core:description": f"{kind} pilot measurements: a channel for each receive antenna.",
+            "hil:format_version": self._version,
             "hil:run": info.to_json(),
         }
-        self._signs = SigmfWriter(folder / SIGNS, "ci8", info.num_rx, fields)
+        self._levels = SigmfWriter(folder / SIGNS, "ci8", info.num_rx, fields)
 
     def append(self, frame: Frame) -> None:
-        seen = frame.observation
-        signs = np.empty((self._info.num_rx, 0), np.complex64) if seen is None else seen.signs
+        seen, payload, link = frame.observation, frame.payload, link_record(frame.link)
+        levels = np.empty((self._info.num_rx, 0), np.complex64)
+        parts: dict[str, Any] = {name: link.pop(name) for name in _BESIDE_LINK}
+        parts |= {"unscored": parts["unscored"] or None, "time_s": frame.time_s}
+        parts |= {name: getattr(frame, name) for name in ("truth", "reference", "correction")}
+        if seen is not None:
+            levels = seen.levels
+            parts |= {"phases": seen.phases, "mask": seen.mask}
+            parts["step"] = seen.adc.step if seen.adc.bits > 1 else None
+            for name, array in (("rx_gains", seen.rx_array), ("tx_gains", seen.tx_array)):
+                parts[name] = array.gains if array.has_gains else None
+            if payload is not None:
+                levels = np.hstack([levels, payload.levels])
+                parts |= {"payload_step": float(payload.step), "payload_phases": payload.phases}
+                parts["beams"] = payload.beams
         fields = {
             "hil:frame": frame.index,
-            "hil:link": link_record(frame.link),
+            "hil:link": link,
             "hil:noise_std": None if seen is None else seen.noise_std,
+            **{f"hil:{k}": _encoded(k, value) for k, value in parts.items() if value is not None},
         }
-        for owner, dtypes in ((seen, _PER_MEASUREMENT), (frame, _PER_CHANNEL)):
-            for name, dtype in dtypes.items():
-                if (array := getattr(owner, name, None)) is not None:
-                    fields[f"hil:{name}"] = base64.b64encode(array.astype(dtype).tobytes()).decode()
-        fields["hil:crc32"] = _checksum(signs, fields)
+        fields["hil:crc32"] = _checksum(levels, fields, self._version)
         if frame.samples is not None:
             self._append_samples(frame.index, frame.samples)
-        self._signs.append(signs, fields)
+        self._levels.append(levels, fields)
 
     def _append_samples(self, index: int, samples: NDArray[Any]) -> None:
         radio = self._info.bench.get("radio") or {}
         if self._samples is None:
             fields = {
                 "core:description": "Whole captures before the comparator, in ADC counts.",
-                "hil:samples_version": FORMAT_VERSION,
+                "hil:samples_version": self._info.format_version,
                 "hil:run": self._info.to_json(),
             }
             if radio.get("sample_rate_hz"):
@@ -74,21 +99,29 @@ class Recorder:
         self._samples.append(samples, {**tuned, "hil:frame": index})
 
     def close(self) -> None:
-        self._signs.close()
+        self._levels.close()
         if self._samples is not None:
             self._samples.close()
 
 
-def _checksum(signs: NDArray[Any], fields: dict[str, Any]) -> int:
-    """Cover what an estimate or its NMSE depends on."""
-    noise_std = fields["hil:noise_std"]
-    arrays = [fields.get(f"hil:{name}") for name in (*_PER_MEASUREMENT, *_PER_CHANNEL)]
-    covered = json.dumps([None if noise_std is None else float(noise_std), *arrays]).encode()
-    return zlib.crc32(covered, zlib.crc32(signs.astype("<c8").tobytes()))
+def _encoded(name: str, value: Any) -> Any:
+    if name not in _DTYPES:
+        return value
+    return base64.b64encode(value.astype(_DTYPES[name]).tobytes()).decode()
+
+
+def _checksum(levels: NDArray[Any], fields: dict[str, Any], version: int) -> int:
+    """Cover what an estimate or its score depends on."""
+    numbers = [fields.get(f"hil:{name}") for name in _NUMBERS[version]]
+    covered = [None if number is None else float(number) for number in numbers]
+    covered += [fields.get(f"hil:{name}") for name in _ARRAYS[version]]
+    if version > 1:
+        covered.append(int(fields["hil:frame"]))  # it picks the payload's bits
+    return zlib.crc32(json.dumps(covered).encode(), zlib.crc32(levels.astype("<c8").tobytes()))
 
 
 def recorded_run(files: SigmfFiles) -> RunInfo | None:
-    """Return the run that a recording of signs describes, or None for anybody else's SigMF."""
+    """Return the run that a recording of levels describes, or None for anybody else's SigMF."""
     try:
         described = next(files.items("global"), None)
     except (ijson.JSONError, UnicodeError, *DAMAGE):
@@ -112,12 +145,13 @@ def recorded_frames(files: SigmfFiles, info: RunInfo) -> Iterator[Frame]:
     sample_bytes, count, damaged = 2 * info.num_rx, 0, 0
     frame_bytes = sample_bytes * info.training.num_pilots
     try:
+        version = int(next(files.items("global.hil:format_version")))
         with open_data() as data:
             end = 0
             for segment in files.items("captures.item"):
                 try:
-                    frame = _frame(segment, info, data)
-                except (KeyError, TypeError, ValueError, OverflowError):
+                    frame = _frame(segment, info, data, version)
+                except (KeyError, TypeError, ValueError, OverflowError, AttributeError):
                     damaged += 1
                     if damaged <= _MOST_WARNINGS:
                         _log.warning("%s: segment %d is damaged; skipped.", files.path, count)
@@ -134,32 +168,61 @@ def recorded_frames(files: SigmfFiles, info: RunInfo) -> Iterator[Frame]:
         raise InputError(f"{files.path} holds no whole frame. Restore it from a copy.")
 
 
-def _frame(segment: dict[str, Any], info: RunInfo, data: IO[bytes]) -> Frame:
-    stored = segment["hil:link"]
+def _frame(segment: dict[str, Any], info: RunInfo, data: IO[bytes], version: int) -> Frame:
+    link = _link(segment)
+    pilots = info.training.num_pilots if link.locked else 0
+    symbols = info.payload.symbols if info.payload and "hil:payload_step" in segment else 0
+    data.seek(max(0, int(segment["core:sample_start"])) * 2 * info.num_rx)
+    raw = data.read(2 * info.num_rx * (pilots + symbols))
+    if len(raw) < 2 * info.num_rx * (pilots + symbols):
+        raise EOFError
+    parts = np.frombuffer(raw, np.int8).astype(np.float32)
+    levels = parts.view(np.complex64).reshape(pilots + symbols, info.num_rx).T
+    if segment["hil:crc32"] != _checksum(levels, segment, version):
+        raise ValueError("wrong checksum")
+
+    def array(name: str, *shape: int) -> Any:
+        if f"hil:{name}" not in segment:
+            return None
+        return np.frombuffer(base64.b64decode(segment[f"hil:{name}"]), _DTYPES[name]).reshape(shape)
+
+    seen = payload = None
+    if link.locked:
+        rx_gains, tx_gains = array("rx_gains", -1), array("tx_gains", -1)
+        seen = Observation(
+            levels[:, :pilots],
+            info.training,
+            segment["hil:noise_std"],
+            phases=array("phases", info.num_rx, pilots),
+            mask=array("mask", info.num_rx, pilots),
+            adc=Adc(info.bits, segment["hil:step"]) if info.bits > 1 else None,
+            rx_array=info.rx_array if rx_gains is None else info.rx_array.with_gains(rx_gains),
+            tx_array=info.tx_array if tx_gains is None else info.tx_array.with_gains(tx_gains),
+        )
+    if symbols:
+        payload = Payload(
+            np.ascontiguousarray(levels[:, pilots:]),
+            array("payload_phases", info.num_rx, symbols),
+            segment["hil:payload_step"],
+            array("beams", info.training.num_tx, -1),
+        )
+    time_s = segment.get("hil:time_s")
+    return Frame(
+        int(segment["hil:frame"]),
+        seen,
+        link,
+        truth=array("truth", *info.channel_shape),
+        reference=array("reference", *info.channel_shape),
+        correction=array("correction", *info.shape),
+        time_s=None if time_s is None else real_number("time_s", time_s),
+        payload=payload,
+    )
+
+
+def _link(segment: dict[str, Any]) -> LinkStatus:
+    stored = {**segment["hil:link"], **{name: segment.get(f"hil:{name}") for name in _BESIDE_LINK}}
     lists: dict[str, Any] = {
         name: tuple(map(str, stored[name])) for name in ("multibit_steps", "warnings")
     }
     numbers: dict[str, Any] = {k: v for k, v in stored.items() if isinstance(v, int | float)}
-    link = LinkStatus(**numbers, **lists)
-    pilots = info.training.num_pilots if link.locked else 0
-    data.seek(max(0, int(segment["core:sample_start"])) * 2 * info.num_rx)
-    raw = data.read(2 * info.num_rx * pilots)
-    if len(raw) < 2 * info.num_rx * pilots:
-        raise EOFError
-    parts = np.frombuffer(raw, np.int8).astype(np.float32)
-    signs = parts.view(np.complex64).reshape(pilots, info.num_rx).T
-    if segment["hil:crc32"] != _checksum(signs, segment):
-        raise ValueError("wrong checksum")
-
-    def arrays(dtypes: dict[str, str], shape: tuple[int, ...]) -> dict[str, Any]:
-        return {
-            name: np.frombuffer(base64.b64decode(segment[f"hil:{name}"]), dtype).reshape(shape)
-            for name, dtype in dtypes.items()
-            if f"hil:{name}" in segment
-        }
-
-    seen = None
-    if link.locked:
-        extras = arrays(_PER_MEASUREMENT, signs.shape)
-        seen = Observation(signs, info.training, segment["hil:noise_std"], **extras)
-    return Frame(int(segment["hil:frame"]), seen, link, **arrays(_PER_CHANNEL, info.shape))
+    return LinkStatus(**numbers, **lists)

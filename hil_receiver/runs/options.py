@@ -13,18 +13,22 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
-from hil_receiver.checks import real_number, whole_number
+from hil_receiver.adc import MAX_BITS
+from hil_receiver.antennas import AntennaArray
+from hil_receiver.checks import MAX_ANTENNAS, MAX_PILOTS, MAX_TAPS, real_number, whole_number
 from hil_receiver.errors import InputError, unknown_name
+from hil_receiver.estimators.settings import OwnOptions
 from hil_receiver.service.client import DEFAULT_TIMEOUT_S
 
 _log = logging.getLogger(__name__)
 PathLike = str | os.PathLike[str]
 SYNC_MODES = ("signs", "assisted")
+_FLAGS = {"options": "--option", "recording": "--from"}
 Check = Callable[[str, Any], Any]
 
 
 def flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
+    return _FLAGS.get(name) or "--" + name.replace("_", "-")
 
 
 def checked(check: Check, default: Any = None) -> Any:
@@ -40,13 +44,13 @@ def real(low: float, high: float) -> Any:
     return checked(lambda name, value: real_number(name, value, low, high))
 
 
-def switch() -> Any:
+def switch(default: bool | None = False) -> Any:
     def check(name: str, value: Any) -> bool:
         if not isinstance(value, int | np.bool_):
             raise InputError(f"{name} must be True or False, not {value!r:.60}.")
         return bool(value)
 
-    return checked(check, False)
+    return checked(check, default)
 
 
 def choice(choices: Sequence[str], default: str | None = None) -> Any:
@@ -118,6 +122,7 @@ class TrainingOptions(Options):
     pilots: int | None = None
     training: Any = None
     root: int | None = None
+    taps: int | None = whole(1, MAX_TAPS)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -131,13 +136,26 @@ class ChannelFileOptions(Options):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class LinkOptions(ChannelFileOptions, TrainingOptions):
-    """What is sent: the channels, their size, and the pilots."""
+class PayloadOptions(Options):
+    """The data. The seed also draws a model's channels, and noise."""
+
+    payload: int | None = whole(0, MAX_PILOTS)
+    modulation: str | None = None
+    streams: int | None = whole(1, MAX_ANTENNAS)
+    seed: int = whole(0, 2**63 - 1, 0)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class LinkOptions(PayloadOptions, ChannelFileOptions, TrainingOptions):
+    """What is sent: the channels, the antennas, the pilots and the data."""
 
     channels: Any = None
     num_rx: int | None = None
     num_tx: int | None = None
-    seed: int = whole(0, 2**63 - 1, 0)
+    rx_array: AntennaArray | PathLike | None = None
+    tx_array: AntennaArray | PathLike | None = None
+    bandwidth_hz: float | None = None
+    motion: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -145,6 +163,7 @@ class CaptureOptions(Options):
     """How samples become levels."""
 
     snr_db: float | None = real(-100, 200)
+    bits: int | None = whole(1, MAX_BITS)
     calibration: PathLike | None = checked(as_path)
     sync: str = choice(SYNC_MODES, "signs")
 
@@ -154,6 +173,8 @@ class EstimatorOptions(Options):
     """The method, and the service that runs it."""
 
     method: str | Callable[..., Any] | None = None
+    track: bool | None = switch(None)
+    options: Mapping[str, Any] | None = checked(lambda _, values: dict(OwnOptions(values)))
     noise_std: float | Literal["auto"] | None = None
     beta: float | None = None
     max_iterations: int | None = None

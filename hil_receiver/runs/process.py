@@ -13,7 +13,7 @@ from hil_receiver.errors import HilError, InputError
 from hil_receiver.estimators.settings import Settings
 from hil_receiver.frames import Frame
 from hil_receiver.pipeline.info import RunInfo
-from hil_receiver.pipeline.loop import Pipeline
+from hil_receiver.pipeline.loop import Pipeline, Sounding
 from hil_receiver.pipeline.outcome import ESTIMATED, Outcome
 from hil_receiver.pipeline.solvers import InProcess, Solver
 from hil_receiver.recording.run_folder import check_destination
@@ -52,7 +52,7 @@ def open_solver(options: EstimatorOptions, settings: Settings) -> Iterator[Solve
                 'a function cannot be sent to a service. Name it as "file.py:function", or leave '
                 "service out."
             )
-        keys = {"key_file": options.key, "server_key": options.server_key}
+        keys: dict[str, Any] = {"key_file": options.key, "server_key": options.server_key}
         with Client(options.service, timeout_s=options.timeout, **keys) as client:
             client.status()  # fail before a transmitter is switched on
             yield client
@@ -73,7 +73,7 @@ def open_solver(options: EstimatorOptions, settings: Settings) -> Iterator[Solve
 
 
 def process(
-    frames: Iterator[Frame],
+    frames: Iterator[Frame | Sounding],
     info: RunInfo,
     options: ProcessOptions,
     monitor: Monitor,
@@ -111,10 +111,8 @@ def process(
                 warn(outcome.frame)
                 monitor.append(outcome, tally)
 
-            pipeline = Pipeline(
-                solver, info, deliver, can_wait, options.wants_live_page, monitor.check
-            )
-            pipeline.run(frames, store and store.captured)
+            pipeline = Pipeline(solver, info, deliver, can_wait, monitor.check)
+            pipeline.run(frames, store.captured if store else None)
     except OSError as error:
         if error.errno not in _OUT_OF_SPACE or options.out is None:
             raise
@@ -142,7 +140,7 @@ def _open_watchers(
     if options.wants_live_page or options.publish is not None:
         from hil_receiver.reporting.publisher import Publisher
 
-        publisher = Publisher(info.shape, options.publish or 0)
+        publisher = Publisher(info.channel_shape, options.publish or 0)
         watchers.append(stack.enter_context(contextlib.closing(publisher)))
         monitor.serving("publish", publisher.endpoint)
     return watchers

@@ -4,16 +4,19 @@ import os
 from dataclasses import replace
 from typing import Any, NamedTuple, Protocol
 
+from hil_receiver.antennas import AntennaArray
 from hil_receiver.arrays import ComplexArray
 from hil_receiver.errors import InputError
 from hil_receiver.estimators.dispatch import check_method
 from hil_receiver.estimators.settings import Settings
+from hil_receiver.pipeline.payload import PayloadFormat
 from hil_receiver.plugins import load_entry_point
 from hil_receiver.profiles.profile import Profile, load_profile
 from hil_receiver.runs.options import (
     ChannelFileOptions,
     EstimatorOptions,
     LinkOptions,
+    PayloadOptions,
     TrainingOptions,
     names_in,
 )
@@ -92,3 +95,31 @@ def choose_settings(options: EstimatorOptions, base: Settings | None = None) -> 
 
 def _first(*values: Any) -> Any:
     return next((value for value in values if value is not None), None)
+
+
+def choose_payload(
+    options: PayloadOptions, rx_array: AntennaArray, tx_array: AntennaArray, num_taps: int
+) -> PayloadFormat | None:
+    """Return the data that each frame carries, if any."""
+    if not options.payload:
+        options.warn_unused(["modulation", "streams"], "without --payload")
+        return None
+    if num_taps > 1:
+        raise InputError(
+            f"a payload is narrowband only, and this run has {num_taps} taps.\n"
+            "Leave --payload out, or use one tap (--taps 1, or --subcarrier K of a file)."
+        )
+    streams, most = options.streams or 1, min(rx_array.size, tx_array.size)
+    if tx_array.kind == "separate":
+        streams = tx_array.size
+        if options.streams not in (None, streams):
+            raise InputError(
+                f"with --tx-array separate, each of the {streams} users sends its own stream. "
+                "Leave --streams out."
+            )
+    elif streams > most:
+        raise InputError(
+            f"{rx_array.size}×{tx_array.size} antennas carry at most {most} streams, not "
+            f"{streams}. Lower --streams."
+        )
+    return PayloadFormat(options.payload, options.modulation or "qpsk", streams, options.seed)

@@ -1,0 +1,71 @@
+"""A run's data symbols: what is sent in each frame, and how many of its bits arrive wrong."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hil_receiver.adc import Adc
+from hil_receiver.arrays import ComplexArray
+from hil_receiver.checks import MAX_ANTENNAS, MAX_PILOTS, whole_number
+from hil_receiver.estimators.result import Estimate
+from hil_receiver.frames import Frame
+from hil_receiver.modulation import Bits, modulation_named
+
+
+class Received(NamedTuple):
+    detection: Any
+    bit_errors: int
+
+
+@dataclass(frozen=True)
+class PayloadFormat:
+    """Each frame ends with `symbols` symbols on each of `streams` streams, drawn from `seed`."""
+
+    symbols: int
+    modulation: str = "qpsk"
+    streams: int = 1
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        whole_number("--payload", self.symbols, 1, MAX_PILOTS)
+        whole_number("--streams", self.streams, 1, MAX_ANTENNAS)
+        whole_number("the payload's seed", self.seed, 0, 2**63 - 1)
+        object.__setattr__(self, "modulation", modulation_named(self.modulation).name)
+
+    def sent_bits(self, index: int) -> Bits:
+        """Return frame `index`'s bits, [streams, symbols, bits a symbol]."""
+        modulation = modulation_named(self.modulation)
+        return modulation.payload_bits(self.seed, index, self.streams, self.symbols)
+
+    def sent_symbols(self, index: int) -> ComplexArray:
+        """Return frame `index`'s symbols, [streams, symbols]."""
+        return modulation_named(self.modulation).modulate(self.sent_bits(index))
+
+    def fixed_beams(self, num_tx: int) -> ComplexArray:
+        """Return the beams that need no estimate: stream k leaves from antenna k."""
+        return np.eye(num_tx, self.streams).astype(complex) * complex(1 / math.sqrt(self.streams))
+
+    def receive(self, frame: Frame, estimate: Estimate) -> Received | None:
+        """Detect the frame's data with the estimate from its own pilots, before any calibration.
+
+        A lone transmitter hears no estimate, so it repeats frame 0's symbols on the fixed beams.
+        """
+        payload, seen = frame.payload, frame.observation
+        if payload is None or seen is None or estimate.noise_std is None:
+            return None
+        beams, index = payload.beams, frame.index
+        if beams is None:
+            beams, index = self.fixed_beams(seen.training.num_tx), 0
+        from hil_receiver.estimators.detection import detect
+
+        detection = detect(
+            payload.levels,
+            estimate.channel @ beams,
+            estimate.noise_std,
+            self.modulation,
+            phases=payload.phases,
+            adc=Adc(seen.adc.bits, payload.step),
+        )
+        return Received(detection, int(np.count_nonzero(detection.bits != self.sent_bits(index))))
