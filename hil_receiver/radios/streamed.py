@@ -1,5 +1,6 @@
 """A bench whose receiver never pauses, such as a GNU Radio flowgraph."""
 
+import logging
 from collections import deque
 from dataclasses import replace
 
@@ -14,6 +15,7 @@ from hil_receiver.radios.bench import Bench
 from hil_receiver.radios.rig import Rig
 
 _PATIENCE_S = 0.5  # of samples without a frame, before that is reported as a frame without lock
+_log = logging.getLogger(__name__)
 
 
 class StreamBench(Bench):
@@ -24,12 +26,15 @@ class StreamBench(Bench):
         self._finder = FrameFinder(self.capture)
         self._ready: deque[Frame] = deque()
         self._failure: RadioError | None = None
+        self._unexplained = hasattr(rig.receiver, "explain_miss")  # until it locks, or has said
+        self._latest: ComplexArray | None = None
 
     def measure(self, index: int, channel: ComplexArray | None = None) -> Frame:
         patience = max(_PATIENCE_S * self.capture.sample_rate_hz, 4 * self.layout.period)
         self._finder.best_score = 0.0
         while not self._ready and patience > 0:
             if self._failure is not None:
+                self._explain()
                 raise self._failure
             try:
                 chunk = self.rig.receive(self.layout.period)
@@ -39,7 +44,17 @@ class StreamBench(Bench):
             else:
                 self._ready.extend(self._finder.push(chunk))
                 patience -= chunk.shape[1]
+                if self._latest is None or chunk.shape[1] >= self._latest.shape[1]:
+                    self._latest = chunk
         if self._ready:
+            self._unexplained = False
             return replace(self._ready.popleft(), index=index)
+        self._explain()
         miss = Miss(self._finder.best_score, NO_PREAMBLE)
         return Frame(index, None, self.capture.sync_status(LinkStatus(), miss))
+
+    def _explain(self) -> None:
+        if self._unexplained and self._latest is not None:
+            self._unexplained = False
+            advice = self.rig.receiver.explain_miss(self._latest)  # type: ignore[attr-defined]
+            _log.warning("no frame was found in the stream yet. %s", advice)
