@@ -1,6 +1,7 @@
 """The one place where users' text files are decoded."""
 
 import codecs
+import re
 from pathlib import Path
 
 from hil_receiver.errors import InputError
@@ -34,6 +35,12 @@ def decode_text(data: bytes, max_bytes: int, path: Path) -> str:
     if text is None or "\0" in text:
         raise InputError(f"{path} is not a text file, or is damaged. Save it as UTF-8 text.")
     return text.replace("\r\n", "\n").replace("\r", "\n").translate(_PLAIN)
+
+
+def looks_like_text(start: bytes) -> bool:
+    """Tell text from binary data by a file's first bytes."""
+    text = _decode(start[: len(start) // 4 * 4] or start)
+    return text is not None and not re.search(r"[\0-\x08\x0e-\x19]", text)
 
 
 def _decode(data: bytes) -> str | None:

@@ -16,7 +16,7 @@ from hil_receiver.checks import MAX_ANTENNAS, check_version, real_number, whole_
 from hil_receiver.errors import InputError
 from hil_receiver.recording.sigmf_files import DAMAGE, SigmfFiles
 from hil_receiver.recording.sign_recording import FORMAT_VERSION
-from hil_receiver.run.info import RunInfo
+from hil_receiver.pipeline.info import RunInfo
 
 _log = logging.getLogger(__name__)
 _CHUNK_BYTES = 2**20

@@ -1,19 +1,22 @@
-"""NYUSIM's DirPDPInfo: one ray a row, summed here on half-wavelength linear arrays."""
+"""NYUSIM's DirPDPInfo: one ray a row, summed here on any arrays, with or without taps."""
 
-import logging
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from hil_receiver.arrays import ComplexArray
+from hil_receiver.antennas import AntennaArray
+from hil_receiver.arrays import ComplexArray, RealArray
 from hil_receiver.errors import InputError
-from simulator.channels.models import Rays
-from simulator.channels.variables import check_entries
+from hil_receiver.readers.variables import check_entries
+from simulator.channels.models import has_elevation, joined
+from simulator.channels.rays import Rays, lead_taps
+from simulator.channels.taps import check_ray_energy
 
-_log = logging.getLogger(__name__)
+_DEFAULT_BANDWIDTH_HZ = 100e6
 _COLUMNS = 11
 _RUN, _DELAY, _POWER_DBM, _PHASE, _DEPARTURE_DEG, _ARRIVAL_DEG = 0, 2, 3, 4, 5, 7
+_DEPARTURE_ELEVATION_DEG, _ARRIVAL_ELEVATION_DEG = 6, 8
 
 
 def is_ray_list(name: str, table: NDArray[Any]) -> bool:
@@ -36,19 +39,57 @@ def is_ray_list(name: str, table: NDArray[Any]) -> bool:
     return True
 
 
-def channels_from_rays(table: NDArray[Any], num_rx: int, num_tx: int) -> ComplexArray:
-    """Return one channel for each run, in √mW, shape [runs, num_rx, num_tx]."""
-    table = table.real
+def channels_from_rays(
+    table: NDArray[Any],
+    rx: AntennaArray,
+    tx: AntennaArray,
+    num_taps: int,
+    bandwidth_hz: float | None,
+    notes: list[str],
+) -> ComplexArray:
+    """Return one channel for each run, in √mW, shape [runs, num_taps, num_rx, num_tx].
+
+    The antennas of a `separate` end take consecutive runs, at equal power.
+    """
+    if rx.kind == tx.kind == "separate":
+        raise InputError("its rays need an array at one end at least; both are `separate`.")
+    if num_taps > 1 and bandwidth_hz is None:
+        notes.append(f"its taps are at {_DEFAULT_BANDWIDTH_HZ / 1e6:g} MHz; see --bandwidth-hz")
+    elif num_taps == 1 and bandwidth_hz is not None:
+        notes.append("--bandwidth-hz has no effect on a ray list without --taps")
+    used = [_DELAY] * (num_taps > 1)
+    used += [_ARRIVAL_ELEVATION_DEG] * has_elevation(rx)
+    used += [_DEPARTURE_ELEVATION_DEG] * has_elevation(tx)
+    if max(used, default=0) >= table.shape[1]:
+        raise InputError("it has no column of arrival elevations. Use the file as NYUSIM wrote it.")
+    needed = [_POWER_DBM, _PHASE, _DEPARTURE_DEG, _ARRIVAL_DEG, *used]
+    links = [
+        _rays(rows, used, (bandwidth_hz or _DEFAULT_BANDWIDTH_HZ) * 1e-9, lead_taps(num_taps))
+        for rows in _runs(table.real.astype(float), needed, notes)
+    ]
+    users = next((end.size for end in (tx, rx) if end.kind == "separate"), 1)
+    if len(links) < users:
+        raise InputError(f"{users} separate antennas need a run each, and it has {len(links)}.")
+    if num_taps > 1:
+        check_ray_energy(links[:200], num_taps, notes)
+    shape = (len(links) // users, num_taps, rx.size, tx.size)
+    check_entries(shape)
+    groups = (links[k * users : (k + 1) * users] for k in range(shape[0]))
+    return np.reshape([joined(group.__getitem__, rx, tx, num_taps) for group in groups], shape)
+
+
+def _runs(table: RealArray, needed: list[int], notes: list[str]) -> list[RealArray]:
+    """Return the rows of each run."""
     if not np.isfinite(table[:, _RUN]).all():
         raise InputError(
             "a ray has no run number in its first column. Fill it in or remove the row."
         )
     runs = np.unique(table[:, _RUN])
     table = table[~np.isnan(table[:, [_DELAY, _POWER_DBM]]).all(axis=1)]  # below NYUSIM's threshold
-    broken = ~np.isfinite(table[:, [_POWER_DBM, _PHASE, _DEPARTURE_DEG, _ARRIVAL_DEG]]).all(axis=1)
+    broken = ~np.isfinite(table[:, needed]).all(axis=1)
     if broken.any():
         raise InputError(
-            f"a ray of run {table[broken][0, _RUN]:g} lacks its power, phase or an azimuth. "
+            f"a ray of run {table[broken][0, _RUN]:g} lacks its power, phase, delay or an angle. "
             "Fill it in or remove the row."
         )
     if not len(table):
@@ -57,17 +98,18 @@ def channels_from_rays(table: NDArray[Any], num_rx: int, num_tx: int) -> Complex
     kept, starts = np.unique(table[:, _RUN], return_index=True)
     if len(kept) < len(runs):
         lost = ", ".join(f"{run:g}" for run in np.setdiff1d(runs, kept)[:10])
-        _log.warning("left out the runs whose rays are all NaN: %s.", lost)
-    check_entries((len(kept), num_rx, num_tx))
-    return np.array(
-        [
-            Rays(
-                np.exp(rays[:, _POWER_DBM] * np.log(10) / 20 + 1j * rays[:, _PHASE]).astype(
-                    complex
-                ),
-                np.radians(rays[:, _ARRIVAL_DEG]),
-                np.radians(rays[:, _DEPARTURE_DEG]),
-            ).channel(num_rx, num_tx)
-            for rays in np.split(table, starts[1:])
-        ]
+        notes.append(f"left out the runs whose rays are all NaN: {lost}")
+    return np.split(table, starts[1:])
+
+
+def _rays(rows: RealArray, used: list[int], taps_per_ns: float, lead: int) -> Rays:
+    """Whole taps of the time of flight are dropped, as a synchroniser would drop them."""
+    angles, delays = np.radians(rows), rows[:, _DELAY] * taps_per_ns
+    return Rays(
+        10 ** (rows[:, _POWER_DBM] / 20) * np.exp(1j * rows[:, _PHASE]),
+        angles[:, _ARRIVAL_DEG],
+        angles[:, _DEPARTURE_DEG],
+        angles[:, _ARRIVAL_ELEVATION_DEG] if _ARRIVAL_ELEVATION_DEG in used else 0.0,
+        angles[:, _DEPARTURE_ELEVATION_DEG] if _DEPARTURE_ELEVATION_DEG in used else 0.0,
+        delays - np.floor(delays.min() + 1e-9) + lead if _DELAY in used else 0.0,
     )

@@ -1,103 +1,220 @@
-"""The channels of a run, by frame number, from a model or a file."""
+"""The channels of a run, by frame number, from a model, a file or an array."""
 
 import hashlib
 import logging
 import os
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from hil_receiver.antennas import AntennaArray
 from hil_receiver.arrays import ComplexArray
-from hil_receiver.checks import check_size, whole_number
+from hil_receiver.checks import check_size, real_number, whole_number
 from hil_receiver.errors import InputError, unknown_name
 from hil_receiver.metrics import normalize
-from simulator.channels.files import checked_channels, load_channels
-from simulator.channels.models import DEFAULT_ANTENNAS, DEFAULT_MODEL, MODELS, draw_channel
+from simulator.channels.files import Reading, read_array, read_file
+from simulator.channels.models import DEFAULT_MODEL, MODELS, URBAN_MICRO, Model
+from simulator.channels.rays import Rays
+from simulator.channels.request import ArraySpec, Request
+from simulator.channels.taps import check_ray_energy
 
 _log = logging.getLogger(__name__)
-_CHANNEL_STREAM = 0x4348  # keeps channels independent of the noise drawn from the same seed
+_ENERGY_DRAWS = 50
 
 
 @dataclass(frozen=True, eq=False)
 class Channels:
-    """`channels[k]` is frame k's channel, with ‖H‖_F² = num_rx·num_tx. A file repeats."""
+    """`channels[k]` is frame k's channel: [num_rx, num_tx], or [num_taps, num_rx, num_tx].
+
+    Each has Σ_tap ‖H[tap]‖_F² = num_rx·num_tx. A file repeats. `reading` says where the values
+    come from, and `note` adds to that whatever was assumed, changed or left out.
+    """
 
     name: str
-    shape: tuple[int, int]
-    seed: int = 0
-    stored: ComplexArray | None = None
+    rx_array: AntennaArray
+    tx_array: AntennaArray
+    num_taps: int
+    seed: int
+    source: Model | ComplexArray
+    reading: str = ""
     note: str = ""
-    num_taps: int = 1
 
-    def identity(self) -> list[Any]:
-        """Return JSON values that change whenever the channels do. Files count by content."""
-        if self.stored is None:
-            return [self.name, *self.shape, self.seed]
-        return [hashlib.sha256(np.ascontiguousarray(self.stored).data).hexdigest(), *self.shape]
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(num_rx, num_tx)."""
+        return self.rx_array.size, self.tx_array.size
+
+    @property
+    def stored(self) -> ComplexArray | None:
+        """A file's channels before they are normalised; None for a model."""
+        return None if isinstance(self.source, Model) else self.source
 
     @property
     def count(self) -> int | None:
         """How many channels a file holds; None for a model, which never runs out."""
-        return None if self.stored is None else len(self.stored)
+        return None if isinstance(self.source, Model) else len(self.source)
+
+    @property
+    def motion(self) -> float | None:
+        """Wavelengths a frame, if these channels are one moving scene of a model."""
+        return self.source.motion if isinstance(self.source, Model) else None
 
     def __getitem__(self, index: int) -> ComplexArray:
-        if self.stored is not None:
-            return normalize(self.stored[index % len(self.stored)].astype(complex))
-        rng = np.random.default_rng([self.seed, _CHANNEL_STREAM, index])
-        return draw_channel(self.name, *self.shape, rng)
+        if isinstance(self.source, Model):
+            return self.source.channel(index)
+        return normalize(self.source[index % len(self.source)].astype(complex), wideband=True)
+
+    def rays(self, index: int) -> Rays | None:
+        """Return the rays that add up to frame `index`'s channel, but for its scale, if any do."""
+        separate = "separate" in (self.rx_array.kind, self.tx_array.kind)
+        if isinstance(self.source, Model) and self.source.has_rays and not separate:
+            return self.source.rays(index)
+        return None
+
+    def identity(self) -> list[Any]:
+        """Return JSON values that change whenever the channels do. Files count by content."""
+        source = self.source
+        if isinstance(source, Model):
+            plain = [self.name, *self.shape, self.seed]
+            more: dict[str, Any] = {"bandwidth_hz": source.bandwidth_hz, "motion": source.motion}
+        else:
+            plain, more = [hashlib.sha256(source.data).hexdigest(), *self.shape], {}
+        more["num_taps"] = self.num_taps if self.num_taps > 1 else None
+        for key, array in (("rx_array", self.rx_array), ("tx_array", self.tx_array)):
+            more[key] = None if array.is_default else array.to_json()
+        more = {key: value for key, value in more.items() if value is not None}
+        return [*plain, more] if more else plain
 
 
 def open_channels(
-    spec: Any = None,
+    spec: str | os.PathLike[str] | ArrayLike | Channels | None = None,
     num_rx: int | None = None,
     num_tx: int | None = None,
     *,
     seed: int = 0,
-    axis: int | None = None,
+    axis: int | str | None = None,
     variable: str | None = None,
-    **coming: Any,
+    axes: str | Sequence[str] | None = None,
+    subcarrier: int | None = None,
+    rx_array: ArraySpec = None,
+    tx_array: ArraySpec = None,
+    num_taps: int | None = None,
+    bandwidth_hz: float | None = None,
+    motion: float | None = None,
 ) -> Channels:
-    """Open a model by name or a file by path. A size left as None is the file's, or 16."""
+    """Open a model by name, a file by path, or an array [count, (tap,) rx, tx].
+
+    num_rx, num_tx      the size; None is that of the antenna array or the file, or else 16
+    axis                0 or -1: the axis of a file that counts channels
+    variable            which array to read, where a file holds several
+    axes                a name for each axis, from count, tap, subcarrier, rx, tx and part
+    subcarrier          take this one subcarrier, counting from 0; otherwise they become taps
+    rx_array, tx_array  an AntennaArray, or "linear", "4x4", "separate" or a file of positions.
+                        Only the geometry counts: chain gains are no part of a channel.
+    num_taps            None is as a file has them, and 1 for a model or a ray list
+    bandwidth_hz        taps a second, for a model or a ray list
+    motion              wavelengths a frame: makes a model one endless moving scene
+    """
     whole_number("seed", seed, 0, 2**63 - 1)
-    if any(value not in (None, 1, "linear") for value in coming.values()):
-        raise InputError(f"{', '.join(coming)} are not available yet.")
+    size, arrays = (num_rx, num_tx), (rx_array, tx_array)
+    request = Request.checked(
+        size, arrays, axis, axes, variable, subcarrier, num_taps, bandwidth_hz
+    )
     if isinstance(spec, Channels):
-        return spec
-    if spec is not None and not isinstance(spec, str | os.PathLike):
-        values = np.array(spec, ndmin=3)
-        return _stored(checked_channels(values, (num_rx, num_tx)), Path("array"), seed)
-    name = os.fspath(spec) if spec is not None else DEFAULT_MODEL
+        return _already_open(spec, request, motion)
+    spec = DEFAULT_MODEL if spec is None else spec
+    name = os.fspath(spec) if isinstance(spec, str | os.PathLike) else None
     if name in MODELS:
-        shape = (
-            DEFAULT_ANTENNAS if num_rx is None else num_rx,
-            DEFAULT_ANTENNAS if num_tx is None else num_tx,
-        )
-        check_size(*shape, 1)
-        return Channels(name, shape, seed)
+        return _from_model(str(name), request, seed, motion)
+    if motion is not None:
+        raise InputError("--motion moves a model's rays; stored channels move as they were stored.")
+    if name is None:
+        return _from_reading("an array", read_array(spec, request), request, seed)
     path = Path(name)
     if not path.suffix and len(path.parts) == 1 and not path.exists():
         raise unknown_name("channel model or file", name, MODELS)
-
-    stored = load_channels(path, axis=axis, variable=variable, num_rx=num_rx, num_tx=num_tx)
-    return _stored(stored, path, seed)
+    return _from_reading(path.name, read_file(path, request), request, seed)
 
 
-def _stored(stored: ComplexArray, path: Path, seed: int) -> Channels:
-    shape = (stored.shape[1], stored.shape[2])
-    peaks = np.abs(stored).max(axis=(1, 2))
-    if not peaks.all():
+def _already_open(channels: Channels, request: Request, motion: float | None) -> Channels:
+    hints = request.hints
+    wanted, found = (
+        (hints.num_rx, hints.num_tx, hints.num_taps),
+        (*channels.shape, channels.num_taps),
+    )
+    if any(count not in (None, there) for count, there in zip(wanted, found, strict=True)):
         raise InputError(
-            f"channel {np.argmin(peaks)} of {path} is all zeros, so it has no SNR. Remove it."
+            "these channels are {}×{} with {} taps, which is not the size asked for. "
+            "Open them at that size, or leave the size to them.".format(*found)
         )
-    scaled = stored / peaks[:, None, None]  # squares of tiny gains would underflow
-    gains_db = 20 * np.log10(peaks) + 10 * np.log10(np.mean(np.abs(scaled) ** 2, axis=(1, 2)))
-    note = ""
+    options = (motion, request.bandwidth_hz, hints.subcarrier, hints.axes, hints.axis)
+    if any(option is not None for option in (*options, request.variable)):
+        raise InputError("these channels are open already. Give their options to open_channels.")
+    return channels
+
+
+def _from_model(name: str, request: Request, seed: int, motion: float | None) -> Channels:
+    hints, (rx, tx) = request.hints, request.arrays()
+    num_taps = hints.num_taps or 1
+    check_size(rx.size, tx.size, 1, num_taps)
+    if motion is not None:
+        motion = real_number("the motion in wavelengths a frame", motion, 0, 100)
+    model = Model(name, rx, tx, seed, num_taps, request.bandwidth_hz, motion)
+    if motion is not None and not model.has_rays:
+        raise InputError(
+            "--motion needs rays, which rayleigh and two `separate` ends lack. Try nyusim."
+        )
+    notes = []
+    if any(x is not None for x in (hints.axis, hints.axes, hints.subcarrier, request.variable)):
+        notes.append("the options for reading a file have no effect on a model")
+    if name != "rayleigh" and not model.has_rays:
+        notes.append("two `separate` ends share no geometry, so the fading is Rayleigh")
+    has_delays = model.has_rays and (num_taps > 1 or name in URBAN_MICRO)
+    if request.bandwidth_hz is not None and not has_delays:
+        notes.append("--bandwidth-hz has no effect on it" + " without --taps" * model.has_rays)
+    if num_taps > 1 and model.has_rays:
+        rng = np.random.default_rng(0)
+        check_ray_energy([model.draw_rays(rng) for _ in range(_ENERGY_DRAWS)], num_taps, notes)
+    details = []
+    if has_delays and (num_taps > 1 or request.bandwidth_hz):
+        own_hz = URBAN_MICRO[name][1] if name in URBAN_MICRO else None
+        details += [f"{hz / 1e6:g} MHz" for hz in [request.bandwidth_hz or own_hz] if hz]
+    if motion is not None:
+        details.append(f"one scene, moving {motion:g} wavelengths a frame")
+    return _noted(Channels(name, rx, tx, num_taps, seed, model, ", ".join(details)), notes)
+
+
+def _from_reading(name: str, reading: Reading, request: Request, seed: int) -> Channels:
+    stored, notes = reading.channels, list(reading.notes)
+    flat = stored.reshape(len(stored), -1)
+    peaks = np.abs(flat).max(axis=1)
+    if not peaks.any():
+        raise InputError(f"every channel of {name} is all zeros, so it has no SNR. Use others.")
+    if not peaks.all():
+        silent = np.flatnonzero(peaks == 0)
+        listed = ", ".join(map(str, silent[:10])) + ", …" * (len(silent) > 10)
+        notes.append(
+            f"left out {len(silent)} of {len(stored)} channels for being all zeros "
+            f"({listed}, counting from 0)"
+        )
+        stored, flat, peaks = stored[peaks > 0], flat[peaks > 0], peaks[peaks > 0]
+    rx, tx = request.arrays(stored.shape)
+    scaled = np.abs(flat) / peaks[:, None]  # squares of tiny gains would underflow
+    gains_db = 20 * np.log10(peaks) + 10 * np.log10((scaled**2).sum(axis=1) / (rx.size * tx.size))
     if np.abs(gains_db).max() > 0.01:
-        note = (
+        notes.append(
             f"channels normalised to unit mean gain (stored: {gains_db.min():.1f} to "
             f"{gains_db.max():.1f} dB), so the SNR does not include their path loss"
         )
-        _log.warning("%s: %s.", path.name, note)
-    return Channels(path.name, shape, seed, stored, note)
+    num_taps = stored.shape[1] if stored.ndim == 4 else 1
+    return _noted(Channels(name, rx, tx, num_taps, seed, stored, reading.how), notes)
+
+
+def _noted(channels: Channels, notes: list[str]) -> Channels:
+    for note in notes:
+        _log.warning("%s: %s.", channels.name, note)
+    return replace(channels, note="; ".join(filter(None, [channels.reading, *notes])))

@@ -13,10 +13,10 @@ from hil_receiver.cli.channel_flags import (
     channel_options,
 )
 from hil_receiver.errors import InputError
+from hil_receiver.readers.variables import MAX_ENTRIES
 from hil_receiver.recording.durable import replacing
 from hil_receiver.recording.matlab import FORMAT_VERSION, VERSION_VARIABLE, write_mat
 from simulator.channels.source import open_channels
-from simulator.channels.variables import MAX_ENTRIES
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -1,0 +1,198 @@
+"""What a text table means, going by its header and labels: parts, indices and axes."""
+
+import math
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hil_receiver.errors import InputError
+from hil_receiver.readers.axes import axis_named
+from hil_receiver.readers.text_tables import Table, parse_table
+from hil_receiver.readers.variables import Variable, check_entries, complex_from, pair_names
+
+_ASSIGNMENT = re.compile(r"^[ \t]*([A-Za-z]\w*)[ \t]*=[ \t]*(?=\[|$)", re.MULTILINE)
+_ROW_NUMBERS = re.compile(r"|unnamed: ?0|index|idx|id|no\.?|n|#|rows?|ant(enna)?|sample")
+_ROWS_AND_COLUMNS = (("row", "col"), ("row", "column"), ("i", "j"), ("m", "n"))
+_POLAR = (r"\b(mag|abs|ampl?|gain)", r"phase|angle|\barg")
+
+_Columns = list[tuple[str, NDArray[Any]]]
+_Indices = list[tuple[str | None, NDArray[Any]]]
+
+
+def table_variables(text: str, name: str) -> dict[str, Variable]:
+    """Return the table in `text` under `name`, or each of several such as "H = [...]"."""
+    if "azimuth aod" in text[:2000].lower():
+        name = "DirPDPInfo"
+    starts = list(_ASSIGNMENT.finditer(text))
+    if len({start[1] for start in starts}) < max(2, len(starts)):
+        return {name: _variable(parse_table(text))}
+    ends = [start.start() for start in starts[1:]] + [len(text)]
+    return {
+        start[1]: _variable(
+            parse_table("\n" * text.count("\n", 0, start.end()) + text[start.end() : end])
+        )
+        for start, end in zip(starts, ends, strict=True)
+    }
+
+
+def _variable(table: Table) -> Variable:
+    header = table.header or _implied_header(table.values)
+    notes = table.notes
+    if header is None or any(re.search("power|azimuth", name.lower()) for name in header):
+        return _matrix(table, table.values, (_common_axis(table.labels), None), notes)  # or rays
+    if table.header is None:
+        notes += (f"it has no header; its columns are taken as {', '.join(header)}",)
+    indices, columns = _split_indices(list(zip(header, table.values.T, strict=True)))
+    columns, unpaired = _joined_parts(columns)
+    if unpaired:
+        notes += (f"left out the columns that are neither index nor part: {', '.join(unpaired)}",)
+    names = [name for name, _ in columns]
+    if all(any(re.search(word, re.sub(r"_", " ", n.lower())) for n in names) for word in _POLAR):
+        raise InputError(
+            "its columns are magnitudes and phases, whose units are in doubt. "
+            "Save real and imaginary parts."
+        )
+    values = np.stack([column for _, column in columns], axis=-1)
+    grid = _entries_named(names)
+    if grid is None and len(indices) < 2 and all(_rises(index) for _, index in indices):
+        side = indices[0][0] if indices else _common_axis(table.labels)
+        return _matrix(table, values, (side, _common_axis(names)), notes)
+    if len(indices) == 1 and indices[0][0] == "count" and grid is None:
+        indices.append((None, _place_in_group(indices[0][1])))
+    if len(indices) < 2 and grid is None:  # the row numbers start again for each matrix
+        indices.insert(0, ("count", _place_in_group(indices[0][1])))
+    values, axes = _scattered(values, indices or [("count", np.arange(len(values)))])
+    if grid is not None:
+        values, axes = values[..., grid], ("count",) * (axes == (None,)) or axes
+        axes += ("rx", "tx")
+    elif len(names) == 1:
+        values = values[..., 0]
+    else:
+        axes += (_common_axis(names),)
+    return Variable.of(_real_if_so(values), axes=axes, notes=notes)
+
+
+def _matrix(
+    table: Table, values: NDArray[Any], axes: tuple[str | None, ...], notes: tuple[str, ...]
+) -> Variable:
+    """A blank line after every row is only spacing, and one among unequal blocks a slip."""
+    rows = table.blocks[0] if len(set(table.blocks)) == 1 and table.blocks[0] > 1 else len(values)
+    if len(set(table.blocks)) > 1:
+        notes += ("the gaps between its rows are ignored, since the blocks differ in length",)
+    return Variable.of(_real_if_so(values), axes=axes, block_rows=rows, notes=notes)
+
+
+def _real_if_so(values: NDArray[Any]) -> NDArray[Any]:
+    return values if np.any(values.imag) else values.real
+
+
+def _implied_header(values: NDArray[Any]) -> list[str] | None:
+    """Recognise a row for each entry by first columns that run through a whole grid."""
+    for names in (["rx", "tx"], ["count", "rx", "tx"]):
+        left, rest = values[:, : len(names)].real, values[:, len(names) :]
+        tail = {1: ["value"], 2: ["real", "imag"]}.get(rest.shape[1])
+        if tail is None or np.any(values[:, : -1 if len(tail) == 1 else None].imag):
+            continue
+        levels = [np.unique(column) for column in left.T]
+        whole = all(len(v) > 1 and v[0] in (0, 1) and np.all(np.diff(v) == 1) for v in levels)
+        if whole and math.prod(map(len, levels)) == len(np.unique(left, axis=0)) == len(values):
+            return [name.replace("rx", "row").replace("tx", "col") for name in names] + tail
+    return None
+
+
+def _split_indices(columns: _Columns) -> tuple[_Indices, _Columns]:
+    """Return the columns that say where a row belongs, each with its axis, and the others."""
+    lower = [name.lower() for name, _ in columns]
+    matrix = next((pair for pair in _ROWS_AND_COLUMNS if set(pair) <= set(lower)), ())
+    found = [
+        k
+        for k, (name, values) in enumerate(columns)
+        if (lower[k] in matrix or axis_named(name) not in (None, "part"))
+        and lower.count(lower[k]) == 1
+        and not np.any(values.imag)
+    ]
+    if matrix:  # rows before columns, whichever is written first
+        found.sort(key=lambda k: matrix.index(lower[k]) if lower[k] in matrix else -1)
+    first = columns[0][1]
+    whole = not np.any(first.imag) and np.array_equal(first.real, np.round(first.real))
+    numbered = whole and 0 not in found and _ROW_NUMBERS.fullmatch(lower[0]) is not None
+    indices: _Indices = [(axis_named(lower[k]), columns[k][1].real) for k in found]
+    if numbered and not (indices and _rises(first.real)):
+        indices.append((None, first.real))
+    others = [column for k, column in enumerate(columns) if k not in found and (k or not numbered)]
+    return (indices, others) if others else ([], columns)
+
+
+def _joined_parts(columns: _Columns) -> tuple[_Columns, list[str]]:
+    """Return the complex columns that pairs make, if any do, and the names of the rest."""
+    names = [name for name, _ in columns]
+    pairs = pair_names(names) if not any(np.any(values.imag) for _, values in columns) else []
+    if not pairs:
+        return columns, []
+    used = {k for _, *both in pairs for k in both}
+    unpaired = [name for k, name in enumerate(names) if k not in used]
+    for name in unpaired:
+        if re.search(r"(?<![a-z])(re|im|real|imag)(?![a-z])", name.lower()):
+            raise InputError(f"column {name!r:.40} lacks its other part. Add it, or mend the name.")
+    joined = [(stem, complex_from(columns[a][1].real, columns[b][1].real)) for stem, a, b in pairs]
+    return joined, unpaired
+
+
+def _common_axis(labels: Sequence[str] | None) -> str | None:
+    """Return the axis that labels such as tx0, tx1, tx2 run along."""
+    axes = {axis_named(re.sub(r"\d+", "", label).strip("_ ")) for label in labels or ()}
+    return axes.pop() if len(axes) == 1 and "part" not in axes else None
+
+
+def _entries_named(names: list[str]) -> NDArray[np.intp] | None:
+    """Return the column of each entry [rx, tx], where they are named as h12 or rx0_tx1 are."""
+    found = [re.findall(r"\d+", name) for name in names]
+    joined = all(len(numbers) == 1 and len(numbers[0]) == 2 for numbers in found)
+    if len(names) < 2 or not (joined or all(len(numbers) == 2 for numbers in found)):
+        return None
+    places = np.array([[int(n[:9]) for n in (ns[0] if joined else ns)] for ns in found])
+    if re.search("tx.*rx", names[0].lower()):
+        places = places[:, ::-1]
+    places -= places.min(axis=0)
+    rows, columns = places.max(axis=0) + 1
+    whole = rows * columns == len(names) == len(np.unique(places, axis=0))
+    if not whole or (joined and (columns == 10 or _common_axis(names))):  # tx00, tx01, … count
+        return None
+    return np.argsort(places[:, 0] * columns + places[:, 1]).reshape(rows, columns)
+
+
+def _rises(index: NDArray[Any]) -> bool:
+    return bool(np.all(np.diff(index) > 0))
+
+
+def _place_in_group(index: NDArray[Any]) -> NDArray[Any]:
+    """Return how many earlier rows have the same index."""
+    order = np.argsort(index, kind="stable")
+    places = np.empty(len(index))
+    places[order] = np.arange(len(index)) - np.searchsorted(index[order], index[order])
+    return places
+
+
+def _scattered(
+    values: NDArray[Any], indices: _Indices
+) -> tuple[NDArray[Any], tuple[str | None, ...]]:
+    """Put each row where its indices say. Every place must be filled exactly once."""
+    if not all(np.isfinite(index).all() for _, index in indices):
+        raise InputError("a row lacks one of its indices. Fill it in or remove the row.")
+    levels, places = zip(*(np.unique(i, return_inverse=True) for _, i in indices), strict=True)
+    shape = tuple(map(len, levels))
+    check_entries((*shape, values.shape[1]))
+    flat = np.ravel_multi_index(places, shape)
+    counts = np.bincount(flat, minlength=math.prod(shape))
+    if (counts != 1).any():
+        wrong = int(np.argmax(counts != 1))
+        where = zip(indices, levels, np.unravel_index(wrong, shape), strict=True)
+        place = ", ".join(f"{axis or 'index'} {level[k]:g}" for (axis, _), level, k in where)
+        raise InputError(
+            f"it has {counts[wrong]} rows for {place}. Give each entry once, zeros too, and "
+            "number several matrices in a column named count."
+        )
+    return values[np.argsort(flat)].reshape(*shape, -1), tuple(axis for axis, _ in indices)
