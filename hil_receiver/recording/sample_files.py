@@ -14,9 +14,9 @@ import numpy as np
 from hil_receiver.arrays import ComplexArray
 from hil_receiver.checks import MAX_ANTENNAS, check_version, real_number, whole_number
 from hil_receiver.errors import InputError
+from hil_receiver.pipeline.info import RunInfo
 from hil_receiver.recording.sigmf_files import DAMAGE, SigmfFiles
 from hil_receiver.recording.sign_recording import FORMAT_VERSION
-from hil_receiver.pipeline.info import RunInfo
 
 _log = logging.getLogger(__name__)
 _CHUNK_BYTES = 2**20
