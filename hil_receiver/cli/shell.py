@@ -9,15 +9,11 @@ import os
 import signal
 import sys
 from collections.abc import Mapping, Sequence
-from types import FrameType
 
 from tqdm import tqdm
 
+from hil_receiver.cli.signals import Terminated, stopping_on_signals
 from hil_receiver.errors import HilError, InputError
-
-
-class Terminated(KeyboardInterrupt):
-    """SIGTERM or SIGHUP, raised so that it unwinds like Ctrl-C."""
 
 
 class _Warnings(logging.Handler):
@@ -49,12 +45,9 @@ def run_program(
 
     for name in ("hil_receiver", "simulator"):
         logging.getLogger(name).handlers = [_Warnings(logging.WARNING)]
-    for name in ("SIGTERM", "SIGHUP"):
-        number = getattr(signal, name, None)
-        if number is not None and signal.getsignal(number) != signal.SIG_IGN:  # respect nohup
-            signal.signal(number, _terminate)
     try:
-        return args.main(args) or 0
+        with stopping_on_signals():
+            return args.main(args) or 0
     except KeyboardInterrupt as interrupt:
         print("stopped.", file=sys.stderr)
         return 128 + (interrupt.args[0] if isinstance(interrupt, Terminated) else signal.SIGINT)
@@ -64,10 +57,6 @@ def run_program(
     except (HilError, OSError, MemoryError) as error:
         print(_labelled("error", _describe(error)), file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
-
-
-def _terminate(number: int, _frame: FrameType | None) -> None:
-    raise Terminated(number)
 
 
 def _describe(error: Exception) -> str:

@@ -22,7 +22,8 @@ _LOWEST_WITHOUT_FIR_HZ, _MIDDLE_RATE_HZ, _HIGHEST_RATE_HZ = 2.084e6, 3_000_000, 
 _WIDEST_HZ = 20e6
 _SYNTHESISER_STEP_HZ = 10
 _TIMING_REGISTERS = (0x6, 0x7)  # the delays of the data interface, receive and transmit
-_REFUSALS = (errno.EINVAL, errno.ERANGE, errno.EOPNOTSUPP, errno.EACCES)
+# The radio sends Linux's numbers, and its EOPNOTSUPP, 95, has another on other systems.
+_REFUSALS = (errno.EINVAL, errno.ERANGE, errno.EACCES, 95)
 _log = logging.getLogger(__name__)
 
 

@@ -16,7 +16,7 @@ _LOOKS, _LOOK_AGAIN_S = 4, 0.004
 _BUSY_PATIENCE_S = 1.0
 _PINS = "pip install pyadi-iio==0.0.21 pylibiio==0.25"
 _INSTALL = (
-    "On Debian or Ubuntu: sudo apt install libiio0. Elsewhere, install libiio 0.25 from "
+    "On Debian or Ubuntu: sudo apt install libiio0. On Windows or macOS, install libiio 0.25 from "
     "github.com/analogdevicesinc/libiio/releases."
 )
 _CHECK_LINK = "Check its power, its cable and the address. `iio_info -s` lists the radios in reach."

@@ -157,7 +157,8 @@ class Server:
         work = request.measurements * request.passes * _SLOWNESS.get(method, _NUMPY_SLOWNESS)
         if request.version > 1:
             work *= _TRACKED_SLOWNESS if request.track else _GENERAL_SLOWNESS
-        job = functools.partial(self._work, route, request_id, request, payload, time.monotonic())
+        received = time.perf_counter()  # Windows counts monotonic() in steps of 16 ms
+        job = functools.partial(self._work, route, request_id, request, payload, received)
         reply_size = 16 * len(request.noise_stds) * request.num_rx * request.width
         pool = self._small if method in METHODS and work <= _SMALL_WORK else self._large
         if self._stop_by is not None:

@@ -1,6 +1,7 @@
 """The iiod text protocol. A client opens one connection for attributes, and one for each buffer."""
 
 import errno
+import os
 import socket
 import socketserver
 import threading
@@ -55,7 +56,7 @@ class _Buffer:
 class RadioServer(socketserver.ThreadingTCPServer):
     """Serves one board on loopback. All boards of a bench share `lock`."""
 
-    allow_reuse_address = True
+    allow_reuse_address = os.name == "posix"  # on Windows it would share a port that is in use
     daemon_threads = True
 
     def __init__(self, port: int, board: Board, air: Air, lock: threading.Lock) -> None:
