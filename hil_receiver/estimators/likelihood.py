@@ -8,6 +8,8 @@ from scipy.special import erfcx, log_ndtr
 
 from hil_receiver.arrays import ComplexArray, RealArray
 
+_NARROWEST = 1e-4  # below this width, a difference of two tails would lose its digits
+
 
 def mills_ratio(x: RealArray) -> RealArray:
     """Return φ(x)/Φ(x). The scaled error function keeps it finite far into either tail."""
@@ -18,7 +20,11 @@ def log_interval(lower: RealArray, upper: RealArray) -> RealArray:
     """Return log P(lower < n < upper) for n ~ N(0, 1). One end may be infinite."""
     near, far = np.maximum(lower, -upper), np.maximum(upper, -lower)
     tail = log_ndtr(-near)
-    return tail if np.isinf(far).all() else tail + np.log(-np.expm1(log_ndtr(-far) - tail))
+    if np.isinf(far).all():
+        return tail
+    width = np.maximum(far - near, _NARROWEST)
+    share = -np.expm1(np.minimum(log_ndtr(-near - width) - tail, -1e-300))
+    return tail + np.log(share * np.clip((far - near) / _NARROWEST, 1e-300, 1))
 
 
 def interval_moments(lower: RealArray, upper: RealArray) -> tuple[RealArray, RealArray]:
@@ -31,9 +37,9 @@ def interval_moments(lower: RealArray, upper: RealArray) -> tuple[RealArray, Rea
     mean = mills_ratio(-near)
     curvature = mean * (mean - near)
     if not np.isinf(far).all():
-        far = np.minimum(far, np.abs(near) + 40)
+        far = np.clip(far, near + _NARROWEST, np.abs(near) + 40)
         far_mean = mills_ratio(-far)
-        odds = 1 / np.expm1(np.minimum(log_ndtr(-near) - log_ndtr(-far), 700))
+        odds = 1 / np.expm1(np.clip(log_ndtr(-near) - log_ndtr(-far), 1e-9, 700))
         apart = far_mean - mean
         mean = mean - odds * apart
         curvature += odds * (curvature - far_mean * (far_mean - far) + (1 + odds) * apart**2)
