@@ -1,29 +1,156 @@
-"""Measures the figures of docs/service.md. Usage: .venv/bin/python scripts/check_service.py"""
+"""Measures the figures of docs/service.md, on Linux.
 
+Usage: .venv/bin/python scripts/check_service.py [--requests 100000] [--skip-speed]
+"""
+
+import argparse
+import functools
+import resource
 import statistics
+import subprocess
+import sys
 import time
+from collections import Counter
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
+from typing import Any, NamedTuple
 
 import numpy as np
 import psutil
-from benchmark import timed, twin_frames
+import zmq
+from threadpoolctl import threadpool_limits
 
-from hil_receiver import Client, estimate
-from hil_receiver.service.local import local_service
+from hil_receiver import Client, Estimate, Observation, Settings, Training, estimate
+from hil_receiver.adc import ONE_BIT, Adc
+from hil_receiver.antennas import AntennaArray
+from hil_receiver.estimators.dispatch import METHODS, solve
+from hil_receiver.estimators.tracking import step
+from hil_receiver.service import wire
+from simulator import open_channels
 
-CLIENTS, FRAMES = 8, 100_000
+CLIENTS, IN_FLIGHT, MEMORY_CAP = 8, 4, 2 * 2**30
+
+
+class Case(NamedTuple):
+    """A request, and what this process makes of it. Without an estimate, it must be refused."""
+
+    kind: str
+    message: bytes
+    expected: Estimate | None = None
+    memory: bytes = b""
+
+
+def observe(
+    channel: Any, training: Training, rng: np.random.Generator, adc: Adc = ONE_BIT, **more: Any
+) -> Observation:
+    clean = training.receive(channel)
+    levels = adc.quantize(clean + rng.normal(size=(*clean.shape, 2)) @ [1, 1j])
+    return Observation(levels, training, 1.0, adc=adc, **more)
+
+
+def cases(seed: int) -> Iterator[Case]:
+    """Yield requests that no other client has, so that the service's caches keep turning over."""
+    rng = np.random.default_rng(seed)
+    large, small = open_channels(seed=seed), open_channels(None, 8, 4, seed=seed)
+    paper, short = Training.zadoff_chu(16, 64), Training.zadoff_chu(4, 32)
+
+    def case(kind: str, seen: Observation, method: str) -> Case:
+        settings = Settings(method)
+        return Case(kind, wire.encode_request(0, [seen], settings), solve(seen, settings))
+
+    memory = None
+    for k, method in enumerate([*METHODS, *["frank-wolfe", "adaptive"] * 3]):
+        own = Training.from_pilots(np.exp(2j * np.pi * rng.random((4, 24))))
+        panel = AntennaArray.planar(2, 4, gains=rng.uniform(0.8, 1.2, 8))
+        taps, wide = np.array([small[k], small[k + 1]]), Training.zadoff_chu(4, 32, num_taps=2)
+        known = {"phases": np.zeros((8, 32)), "mask": rng.random((8, 32)) < 0.9}
+        good = [
+            *(case("version 1", observe(large[k], paper, rng), "frank-wolfe") for _ in range(4)),
+            case("version 1", observe(small[k], short, rng, ONE_BIT, **known), method),
+            case(
+                "bits", observe(small[k], short, rng, Adc(2 + k % 6, rng.uniform(0.3, 1))), method
+            ),
+            case("arrays", observe(small[k], short, rng, rx_array=panel), method),
+            case("pilots", observe(small[k], own, rng), method),
+            case("taps", observe(taps, wide, rng), method),
+        ]
+        seen, settings = observe(small[0], short, rng), Settings("adaptive")
+        message = wire.encode_request(0, [seen], settings, wire.Track(float(k), memory))
+        result, memory = step(seen, float(k), memory, settings)
+        yield from (*good, Case("tracked", message, result, memory))
+        victim = [*(one.message for one in good), message][k % 10]
+        huge = victim.replace(b'"num_rx":8', b'"num_rx":9').replace(b'"num_rx":16', b'"num_rx":-1')
+        damaged = victim[: rng.integers(8, len(victim))], victim[:12] + b"\xff" + victim[13:], huge
+        yield Case("malformed", damaged[k % 3])
+
+
+def is_right(case: Case, text: bytes, payload: memoryview) -> bool:
+    header = wire.parse_header(text)
+    if case.expected is None or header["status"] != wire.OK:
+        return case.expected is None and header["status"] == wire.INVALID
+    (result,) = wire.decode_reply(header, payload, 1)
+    same = np.array_equal(result.channel, case.expected.channel)
+    return (
+        same
+        and result.paths == case.expected.paths
+        and (wire.reply_memory(header, payload) == case.memory)
+    )
+
+
+def feed(endpoint: str, seed: int, count: int) -> Counter[tuple[str, bool]]:
+    """Send `count` requests, a few at a time, and judge each reply."""
+    threadpool_limits(1)  # as in the service, or sums would round differently
+    known, tally = list(cases(seed)), Counter[tuple[str, bool]]()
+    waiting: dict[int, Case] = {}
+    with zmq.Context() as context, context.socket(zmq.DEALER) as peer:
+        peer.linger, peer.rcvtimeo = 0, 300_000
+        peer.connect(endpoint)
+        for number in range(1, count + 1):
+            case = known[number % len(known)]
+            peer.send(case.message[:4] + number.to_bytes(4, "little") + case.message[8:])
+            waiting[number if len(case.message) >= 12 else 0] = case
+            while len(waiting) >= (IN_FLIGHT if number < count and 0 not in waiting else 1):
+                answered, text, payload = wire.unpack(peer.recv())
+                case = waiting.pop(answered)
+                tally[case.kind, is_right(case, text, payload)] += 1
+    return tally
+
+
+def load(endpoint: str, client: Client, service: psutil.Process, requests: int) -> bool:
+    def answered() -> int:
+        status = client.status()[endpoint] or {}
+        return status["requests"] + status["errors"][wire.INVALID]
+
+    before, samples = answered(), []
+    with ProcessPoolExecutor(CLIENTS, get_context("spawn")) as pool:
+        jobs = [pool.submit(feed, endpoint, seed, requests // CLIENTS) for seed in range(CLIENTS)]
+        while not all(job.done() for job in jobs):
+            samples.append((answered() - before, service.memory_info().rss / 1e6))
+            time.sleep(0.1)
+        tally = sum((job.result() for job in jobs), Counter[tuple[str, bool]]())
+    for kind in dict.fromkeys(kind for kind, _ in tally):
+        print(f"{kind}: {tally[kind, True]:,} right, {tally[kind, False]:,} wrong")
+    for share in (0.2, 0.6, 1.0):
+        peak_mb = max(mb for count, mb in samples if count <= share * requests)
+        print(f"service's peak memory up to {share * requests:,.0f} requests: {peak_mb:.1f} MB")
+    return all(right for _, right in tally)
 
 
 def speed(client: Client) -> None:
     """Alternate the three loops, so that a change in the machine's pace touches all alike."""
-    frames = twin_frames(16, 2000)
-    seen = [frame.observation for frame in frames if frame.observation] * 2
+    rng, channels, training = np.random.default_rng(0), open_channels(), Training.zadoff_chu(16, 64)
+    frames = [observe(channels[k], training, rng) for k in range(2000)]
+
+    def median_s(call: Callable[[Observation], Estimate]) -> float:
+        marks = [time.perf_counter(), *(call(seen) and time.perf_counter() for seen in frames)]
+        return float(np.median(np.diff(marks)))
+
     rounds = []
     for _ in range(8):
-        local_s, remote_s = timed(estimate, frames)[0], timed(client.estimate, frames)[0]
+        local_s, remote_s = median_s(estimate), median_s(client.estimate)
         started = time.perf_counter()
-        count = sum(1 for _ in client.estimate_many(seen))
+        count = sum(1 for _ in client.estimate_many(frames * 2))
         rate = count / (time.perf_counter() - started)
         rounds.append((1e3 * local_s, 1e3 * (remote_s - local_s), rate, rate * local_s))
     figures = [statistics.median(column) for column in zip(*rounds[1:], strict=True)]
@@ -31,36 +158,29 @@ def speed(client: Client) -> None:
     print("pipelined: {2:,.0f} frames/s, {3:.2f}× the one-thread loop".format(*figures))
 
 
-def feed(endpoint: str, number: int) -> int:
-    """Send frames that no other client has, and count the answers that are right."""
-    seen = [f.observation for f in twin_frames(16, 50 * (number + 1))[-50:] if f.observation]
-    expected = [estimate(one.signs, one.training, one.noise_std).channel for one in seen]
-    with Client(endpoint) as client:
-        results = client.estimate_many(seen[k % 50] for k in range(FRAMES // CLIENTS))
-        return sum(np.array_equal(r.channel, expected[k % 50]) for k, r in enumerate(results))
-
-
-def load(endpoint: str, client: Client) -> None:
-    (service,) = psutil.Process().children()
-
-    def answered() -> int:
-        return (client.status()[endpoint] or {})["frames"]
-
-    before, samples = answered(), []
-    with ProcessPoolExecutor(CLIENTS, get_context("spawn")) as pool:
-        jobs = [pool.submit(feed, endpoint, number) for number in range(CLIENTS)]
-        while not all(job.done() for job in jobs):
-            samples.append((answered() - before, service.memory_info().rss / 1e6))
-            time.sleep(0.1)
-        print(
-            f"{CLIENTS} clients: {sum(job.result() for job in jobs):,} of {FRAMES:,} answers right"
-        )
-    for share in (0.2, 0.6, 1.0):
-        peak_mb = max(mb for count, mb in samples if count <= share * FRAMES)
-        print(f"service's peak memory up to {share * FRAMES:,.0f} frames: {peak_mb:.1f} MB")
+def main(requests: int, skip_speed: bool) -> bool:
+    command = [sys.executable, "-m", "hil_receiver", "serve", "--bind", "tcp://127.0.0.1:*"]
+    cap = functools.partial(resource.setrlimit, resource.RLIMIT_AS, (MEMORY_CAP, MEMORY_CAP))
+    with psutil.Popen(
+        [*command, "--workers", "2"],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.DEVNULL,  # a line a second about the malformed requests
+        text=True,
+        preexec_fn=cap,
+    ) as service:
+        try:
+            endpoint = service.stdout.readline().strip()
+            with Client(endpoint) as client:
+                if not skip_speed:
+                    speed(client)
+                feed(endpoint, CLIENTS, 200)  # so that loading the kernels is not taken for growth
+                return load(endpoint, client, service, requests)
+        finally:
+            service.kill()
 
 
 if __name__ == "__main__":
-    with local_service() as address, Client(address) as connection:
-        speed(connection)
-        load(address, connection)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--requests", type=int, default=100_000)
+    parser.add_argument("--skip-speed", action="store_true")
+    sys.exit(not main(**vars(parser.parse_args())))
