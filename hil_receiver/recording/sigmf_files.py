@@ -8,6 +8,7 @@ import contextlib
 import functools
 import io
 import lzma
+import os
 import tarfile
 import zipfile
 import zlib
@@ -23,7 +24,10 @@ from hil_receiver.text import decode_text
 
 META, DATA = ".sigmf-meta", ".sigmf-data"
 MAX_WHOLE_META_BYTES = 64 * 2**20
-DAMAGE = (EOFError, tarfile.TarError, zipfile.BadZipFile, zlib.error, lzma.LZMAError, OSError)
+DAMAGE = (
+    *(EOFError, OSError, tarfile.TarError, zlib.error, lzma.LZMAError),
+    *(zipfile.BadZipFile, RuntimeError, UnicodeError),  # the last two from a zip's odd flags
+)
 _ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip", ".tar", ".tar.gz", ".tgz", ".zip")
 
 _Opener = Callable[[], contextlib.AbstractContextManager[IO[bytes]]]
@@ -68,13 +72,13 @@ class SigmfFiles:
 
 def find_sigmf(path: Path) -> SigmfFiles | None:
     """Accept either file of a pair, their common stem, or an archive. None means not SigMF."""
-    if path.is_file() and path.name.lower().endswith(_ARCHIVES):
-        try:
+    try:
+        if path.is_file() and _is_archive(path):
             return _archive(path)
-        except DAMAGE as error:
-            raise InputError(
-                f"{path} is not a readable archive ({error!s:.80}). Copy it again."
-            ) from None
+    except DAMAGE as error:
+        raise InputError(
+            f"{path} is not a readable archive ({error!s:.80}). Copy it again."
+        ) from None
     if path.suffix in (META, DATA):
         stem = path.stem
     elif not path.exists() and Path(f"{path}{META}").exists():
@@ -82,6 +86,21 @@ def find_sigmf(path: Path) -> SigmfFiles | None:
     else:
         return None
     return SigmfFiles(path, stem + META, functools.partial(_neighbour, path.parent))
+
+
+def is_tar(start: bytes) -> bool:
+    return start[257:262] == b"ustar"
+
+
+def _is_archive(path: Path) -> bool:
+    if not os.access(path, os.R_OK):
+        return False
+    with path.open("rb") as file:
+        start = file.read(512)
+    if start.startswith(b"PK\3\4"):  # which an .npz is too
+        with zipfile.ZipFile(path) as archive:
+            return not any(name.endswith(".npy") for name in archive.namelist())
+    return is_tar(start) or path.name.lower().endswith(_ARCHIVES)
 
 
 def _neighbour(folder: Path, name: str) -> tuple[int, _Opener] | None:

@@ -13,48 +13,12 @@ from scipy.io import savemat
 from hil_receiver import InputError
 from simulator import load_channels, open_channels
 from tests.helpers import command
+from tests.readers.writers import save_v7, save_v73
 
 
 def stack(*shape):
     rng = np.random.default_rng(0)
     return rng.normal(size=shape) + 1j * rng.normal(size=shape)
-
-
-def save_v73(path, variables):
-    """Write the layout of MATLAB's -v7.3: a text header, reversed axes, compound complex."""
-
-    def put(group, name, value):
-        if isinstance(value, dict):
-            inner = group.create_group(name)
-            for key, item in value.items():
-                put(inner, key, item)
-        elif isinstance(value, list):
-            refs = group.file.require_group("#refs#")
-            for k, item in enumerate(value):
-                put(refs, f"{name}{k}", item)
-            cells = [[refs[f"{name}{k}"].ref] for k in range(len(value))]
-            group.create_dataset(name, data=cells, dtype=h5py.ref_dtype)
-        elif np.iscomplexobj(value):
-            group[name] = np.ascontiguousarray(value.T).view([("real", "f8"), ("imag", "f8")])
-        else:
-            group[name] = np.atleast_2d(value).T
-
-    with h5py.File(path, "w", userblock_size=512) as file:
-        for name, value in variables.items():
-            put(file, name, value)
-    with open(path, "r+b") as file:
-        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
-
-
-def save_v7(path, variables):
-    def cells(value):
-        if not isinstance(value, list):
-            return value
-        row = np.empty(len(value), object)
-        row[:] = value
-        return row
-
-    savemat(path, {name: cells(value) for name, value in variables.items()}, do_compression=True)
 
 
 MATLAB = pytest.mark.parametrize("save", [save_v7, save_v73])

@@ -1,0 +1,113 @@
+"""Interleaved I/Q as bytes, from a file, a part of one, or a pipe."""
+
+import logging
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from hil_receiver.arrays import ComplexArray
+from hil_receiver.pipeline.info import RunInfo
+from hil_receiver.recording.sample_types import (
+    Component,
+    component_named,
+    component_of_ending,
+    guess_component,
+    name_of,
+    to_floats,
+)
+from hil_receiver.recording.sigmf_files import DAMAGE
+
+_log = logging.getLogger(__name__)
+CHUNK_BYTES = 2**19
+_PROBES, _PROBE_BYTES = 16, 2**13
+
+Span = tuple[int, int]  # byte offsets
+Chunks = Iterator[ComplexArray]
+
+
+@dataclass(frozen=True)
+class SampleFile:
+    """A capture, whatever holds it.
+
+    description  how it is read
+    streams      given the receive chains to expect where the file does not say, yields each
+                 stretch that was recorded without a break, as complex64 chunks [channels, n]
+    run          is set for a file from --record-samples, where each stretch is one frame's capture
+    """
+
+    path: Path
+    description: str
+    streams: Callable[[int], Iterator[Chunks]]
+    sample_rate_hz: float | None = None
+    run: RunInfo | None = None
+
+
+def choose_component(
+    path: Path, datatype: str | None, sample: bytes, labelled: Component | None = None
+) -> Component:
+    """Go by `datatype`, else by the file's label or ending, else by the content of `sample`.
+
+    Floats and integers cannot be mistaken for each other, so there the content overrules a label.
+    """
+    labelled = labelled or component_of_ending(path.suffix)
+    guess = guess_component(sample)
+    stated = labelled if datatype is None else component_named(datatype)
+    if stated is None:
+        chosen = guess or np.dtype("<f4")
+        _log.warning(
+            "reading %s as %s. If that is wrong, pass --format.", path.name, name_of(chosen)
+        )
+        return chosen
+    if guess is None or (guess.kind == "f") == (stated.kind == "f") or stated == np.float16:
+        return stated
+    names = path.name, name_of(stated), name_of(guess)
+    if datatype is not None:
+        _log.warning("reading %s as %s, as asked, though it looks like %s.", *names)
+        return stated
+    _log.warning("%s is labelled %s, but is read as the %s that it holds; see --format.", *names)
+    return guess
+
+
+def probe(data: IO[bytes], span: Span) -> bytes:
+    """Return pieces from all over a span, since captures often begin with silence."""
+    start, end = span
+    stride = max((end - start) // _PROBES // _PROBE_BYTES, 1) * _PROBE_BYTES
+    places = range(start, end, stride)
+    return b"".join(read_spans(data, [(at, min(at + _PROBE_BYTES, end)) for at in places], None))
+
+
+def read_spans(data: IO[bytes], spans: Iterable[Span], path: Path | None) -> Iterator[bytes]:
+    """Yield the bytes of the spans as far as they are there. With `path`, warn if they are not."""
+    for start, end in spans:
+        for at in range(start, end, CHUNK_BYTES):
+            try:
+                data.seek(at)
+                raw = data.read(min(CHUNK_BYTES, end - at))
+            except DAMAGE:
+                raw = b""
+            yield raw
+            if len(raw) < min(CHUNK_BYTES, end - at):
+                if path is not None:
+                    warn_cut_short(path)
+                return
+
+
+def decode(pieces: Iterable[bytes], component: Component, channels: int, path: Path) -> Chunks:
+    """Yield the samples in pieces of any length."""
+    width, rest = 2 * component.itemsize * channels, b""
+    for piece in pieces:
+        raw = rest + piece
+        whole = len(raw) - len(raw) % width
+        rest = raw[whole:]
+        if whole:
+            parts = to_floats(np.frombuffer(raw, component, whole // component.itemsize))
+            yield parts.view(np.complex64).reshape(-1, channels).T
+    if rest:
+        warn_cut_short(path)
+
+
+def warn_cut_short(path: Path) -> None:
+    _log.warning("%s is cut short or damaged; using what is whole.", path)
