@@ -46,7 +46,7 @@ def save_v7(path, variables):
 
 
 def damaged(content, rng):
-    """Return the bytes cut short, or with some changed, dropped or repeated; mostly near a header."""
+    """Return the bytes cut short, or with some changed, dropped or repeated."""
     data = bytearray(content)
     at = int(rng.integers(min(len(data), rng.choice([64, 400, len(data)]))))
     kind = rng.integers(5)
