@@ -11,10 +11,10 @@ from hil_receiver.arrays import ComplexArray
 from hil_receiver.checks import real_number, whole_number
 from hil_receiver.errors import InputError, RadioError
 from hil_receiver.profiles.profile import Profile
-from simulator.channels.source import open_channels
 from simulator.iiod.air import Air
 from simulator.iiod.board import Board
-from simulator.iiod.server import RadioServer
+from simulator.iiod.scene import hidden_channel
+from simulator.iiod.server import Fault, RadioServer
 
 DEFAULT_PPM = 50.0
 _CABLE_LOSS_DB, _AIR_LOSS_DB = 30.0, 40.0
@@ -53,11 +53,8 @@ class EmulatedBench:
         whole_number("the port", port, 0, 65_536 - bench.radios)
         whole_number("the seed", seed, 0, 2**63 - 1)
         real_number("ppm", ppm, -1000, 1000)
-        if bench.wiring == "synthetic":
-            cabled = channel is not None and channel.shape[1:] == (1, 1)
-            channel = channel if cabled else np.ones((1, 1), complex)
-        if channel is None:
-            channel = open_channels("rayleigh", profile.num_rx, profile.num_tx, seed=seed)[0]
+        if channel is None or (bench.wiring == "synthetic" and channel.shape[1:] != (1, 1)):
+            channel = hidden_channel(profile, seed=seed)
         chains = max(profile.chains(*channel.shape[-2:]))
         if chains > 4:
             raise InputError(
@@ -91,6 +88,11 @@ class EmulatedBench:
 
     def close(self) -> None:
         self._stack.close()
+
+    def inject(self, fault: Fault) -> None:
+        """Give the fault to the radio that can show it."""
+        whole_number("the fault's period", fault.every, 1, 10**9)
+        self.servers[0 if fault.kind == "late-waveform" else -1].fault = fault
 
     def _serve(self, boards: list[Board], first_port: int) -> None:
         lock = threading.Lock()

@@ -7,6 +7,7 @@ import subprocess
 import numpy as np
 import pytest
 
+from simulator.iiod.scene import parse_echo
 from simulator.iiod.server import Fault
 from tests.helpers import require
 
@@ -71,6 +72,16 @@ def test_one_waveform_in_three_can_be_a_capture_late(pluto, radios):
         pluto.tx(tone(cycles))
         heard.append((strongest(pluto)[0], strongest(pluto)[0]))
     assert heard == [(1, 1), (2, 2), (2, 3), (4, 4), (5, 5), (5, 6)]
+
+
+@pytest.mark.parametrize("cycles", [300, 768, 1000])
+def test_an_echo_acts_as_a_delayed_copy(pluto, radios, cycles):
+    """A symbol is eight samples, and the gain is that at the signal's centre, 768 cycles."""
+    pluto.tx(tone(cycles))
+    _, alone = strongest(pluto)
+    radios.air.echoes = [parse_echo("1.25,-6.0206,90")]
+    response = 1 + 0.5j * np.exp(-2j * np.pi * 10 * (cycles - 768) / SIZE)
+    assert strongest(pluto)[1] - alone == pytest.approx(20 * np.log10(abs(response)), abs=0.05)
 
 
 def test_closing_the_buffer_brings_the_tone_generator_back(pluto):
