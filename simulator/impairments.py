@@ -22,7 +22,7 @@ def sample_cyclic(period: ComplexArray, times: RealArray) -> ComplexArray:
     if shared == 0 and reach < _INTERPOLATION_ERROR:
         return period.take(at, axis=1)
     radians = (2 * np.pi * np.fft.fftfreq(period.shape[1])).astype(np.float32)
-    spectrum = np.fft.fft(period, norm="ortho") * _phasors(radians * float(shared))
+    spectrum = np.fft.fft(period, norm="ortho") * phasors(radians * float(shared))
     terms, error = [np.fft.ifft(spectrum, norm="ortho")], reach
     while error > _INTERPOLATION_ERROR:
         spectrum *= radians * (1j / len(terms))
@@ -42,7 +42,7 @@ def oscillator(
     cycles = offset * times
     if linewidth:
         cycles += np.cumsum(rng.standard_normal(len(times))) * np.sqrt(linewidth / (2 * np.pi))
-    return _phasors((2 * np.pi * (cycles - np.rint(cycles))).astype(np.float32))
+    return phasors((2 * np.pi * (cycles - np.rint(cycles))).astype(np.float32))
 
 
 def iq_imbalance(samples: ComplexArray, gain_db: float, phase_deg: float) -> ComplexArray:
@@ -68,8 +68,8 @@ def digitize(samples: ComplexArray, counts: int = ADC_COUNTS) -> RealArray:
     return np.clip(np.rint(parts, out=parts), -counts, counts - 1, out=parts)
 
 
-def _phasors(radians: RealArray) -> ComplexArray:
+def phasors(radians: RealArray) -> ComplexArray:
     """Return exp(j·radians). Float32 cos and sin are vectorised, and a complex exp is not."""
-    phasors = np.empty(len(radians), np.complex64)
-    phasors.real, phasors.imag = np.cos(radians), np.sin(radians)
-    return phasors
+    values = np.empty(radians.shape, np.result_type(radians, np.complex64))
+    values.real, values.imag = np.cos(radians), np.sin(radians)
+    return values

@@ -6,6 +6,7 @@ from typing import Any
 import pytest
 
 from hil_receiver import Client, Frame, Training, load_profile, open_bench
+from hil_receiver.link.plan import ArraySpec
 from hil_receiver.service.local import local_service
 from simulator.channels.source import open_channels
 
@@ -33,10 +34,20 @@ def _twin_frames(
     seed: int = 0,
     profile: str = "twin",
     overrides: Mapping[str, Any] | None = None,
+    bits: int | None = None,
+    rx_array: ArraySpec = None,
+    tx_array: ArraySpec = None,
 ) -> list[Frame]:
-    source = open_channels(channels, num_rx, training.num_tx if training else None, seed=seed)
-    num_rx, num_tx = source.shape
-    training = training or Training.zadoff_chu(num_tx, 4 * num_tx)
-    bench_profile = load_profile(profile, overrides)
-    with open_bench(bench_profile, training, num_rx, snr_db=snr_db, seed=seed) as bench:
+    loaded = load_profile(profile, overrides)
+    num_tx, taps = (training.num_tx, training.num_taps) if training else (None, loaded.num_taps)
+    options: dict[str, Any] = {
+        "seed": seed,
+        "rx_array": loaded.array("rx", rx_array, num_rx),
+        "tx_array": loaded.array("tx", tx_array, num_tx),
+    }
+    source = open_channels(channels, num_rx, num_tx, num_taps=taps, **options)
+    (num_rx, num_tx), taps = source.shape, source.num_taps
+    pilots = num_tx * (4 if taps == 1 else 2 * taps)
+    training = training or Training.zadoff_chu(num_tx, pilots, num_taps=taps)
+    with open_bench(loaded, training, num_rx, snr_db=snr_db, bits=bits, **options) as bench:
         return [bench.measure(index, source[index]) for index in range(count)]

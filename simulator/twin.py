@@ -1,34 +1,56 @@
-"""The twin: a Radio whose antennas, channel and one-bit ADCs are simulated.
+"""The twin: a Radio whose antennas, channel and ADCs are simulated.
 
 With the default `TwinSettings` it is the paper's model, signs = quantize(H·x + noise).
 """
 
+import functools
 import math
 from typing import Any
 
 import numpy as np
 
+from hil_receiver.adc import MAX_BITS, Adc
+from hil_receiver.antennas import AntennaArray, default_array
 from hil_receiver.arrays import ComplexArray, RealArray
-from hil_receiver.link.level import complex_noise, mean_power
+from hil_receiver.link.layout import GUARD, IF_CYCLES
+from hil_receiver.link.level import ADC_BITS, complex_noise, mean_power
 from hil_receiver.observation import quantize
 from hil_receiver.radios.radio import RadioRequest
-from simulator.impairments import chain_responses, digitize, iq_imbalance, oscillator, sample_cyclic
+from simulator.impairments import (
+    chain_responses,
+    digitize,
+    iq_imbalance,
+    oscillator,
+    phasors,
+    sample_cyclic,
+)
 
 FRAME_INTERVAL_S = 0.01  # how far a moving channel goes on between two frames
-_NOISE_STREAM, _CHAIN_STREAM = 0x4E53, 0x4348_4E53
-_ADC_RMS = 0.1  # of full scale, where the ADCs have more than one bit
+_NOISE_STREAM, _SOUNDING_STREAM, _CHAIN_STREAM = 0x4E53, 0x534E, 0x4348_4E53
+_ADC_RMS = 0.1  # of full scale, where the ADCs have bits to spare for headroom
 
 
 class Twin:
+    """Beyond a Radio, it tells its bench what is needed to score a frame.
+
+    chains    the receive and the transmit chains' responses
+    delay     the sample of the last capture at which a frame began, through tap 0
+    rx_array  what moves, with `doppler_hz`
+    """
+
     def __init__(self, request: RadioRequest) -> None:
         self._impairments = twin = request.profile.twin
         self._rate_hz = request.profile.radio.sample_rate_hz
         self._seed = request.seed
+        frame = request.profile.frame
+        self._symbol = frame.oversampling if frame.preamble else 1  # in samples
+        self._if_cycles = IF_CYCLES if frame.preamble else 0.0
         rng = np.random.default_rng([request.seed, _CHAIN_STREAM])
-        rx, tx = (
+        self.chains = rx, tx = tuple(
             chain_responses(count, twin.chain_gain_db, twin.chain_phase_deg, rng)
             for count in (request.rx_chains, request.tx_chains)
         )
+        self.delay, self.rx_array = 0.0, default_array(request.rx_chains)
         self._rx_chains = rx[:, None].astype(np.complex64)
         self._tx_chains = tx.astype(np.complex64)
         self._comparator_offsets = np.exp(2j * np.pi * rng.random((request.rx_chains, 1)))
@@ -37,10 +59,13 @@ class Twin:
         self._channel: ComplexArray = np.eye(request.rx_chains, request.tx_chains, dtype=complex)
         self._noise_std, self._rng = 0.0, rng
 
-    def set_scene(self, index: int, channel: ComplexArray, noise_std: float) -> ComplexArray:
+    def set_scene(
+        self, index: int, channel: ComplexArray, noise_std: float, sounding: bool = False
+    ) -> ComplexArray:
         """Prepare frame `index`, and return the channel that is in force halfway through it.
 
-        `noise_std` is in each of I and Q, in the units of the transmitted waveform.
+        `noise_std` is in each of I and Q, in the units of the transmitted waveform. A `sounding`
+        has the same channel, and other noise.
         """
         twin = self._impairments
         group, step = divmod(index, twin.frames_per_channel)
@@ -50,29 +75,47 @@ class Twin:
         if twin.doppler_hz:
             channel = self._moved(channel, np.array([step * FRAME_INTERVAL_S]))
         self._channel, self._noise_std = channel, noise_std
-        self._rng = np.random.default_rng([self._seed, _NOISE_STREAM, index])
+        stream = _SOUNDING_STREAM if sounding else _NOISE_STREAM
+        self._rng = np.random.default_rng([self._seed, stream, index])
         return channel
 
     def transmit(self, waveform: ComplexArray) -> None:
         self._waveform = waveform
 
     def receive(self, num_samples: int) -> ComplexArray:
+        return self.convert(self.arriving(num_samples))[0]
+
+    def arriving(self, num_samples: int) -> ComplexArray:
+        """Return what reaches the ADCs, shape [rx_chains, num_samples]."""
         twin, rng = self._impairments, self._rng
-        period = (self._channel.astype(np.complex64) * self._tx_chains) @ self._waveform
+        period = self._convolved(self._channel.astype(np.complex64) * self._tx_chains)
         if twin.doppler_hz:
             seconds = (np.arange(period.shape[1]) - period.shape[1] / 2) / self._rate_hz
-            period = self._moved(period, seconds).astype(np.complex64)
+            period = self._moved(period, seconds.astype(np.float32))
         samples = self._in_time(period * self._rx_chains, num_samples)
         samples += complex_noise(rng, samples.shape, self._noise_std)
         if twin.iq_gain_db or twin.iq_phase_deg:
             samples = iq_imbalance(samples, twin.iq_gain_db, twin.iq_phase_deg)
         if twin.comparator_offset:
             samples += twin.comparator_offset * self._noise_std * self._comparator_offsets
-        if twin.adc_bits == 1:
-            return quantize(samples)
-        counts = 2 ** (twin.adc_bits - 1)
-        gain = _ADC_RMS / math.sqrt(mean_power(samples) or 1.0)
-        return (digitize(samples * gain, counts) / counts).view(np.complex64)
+        return samples
+
+    def convert(self, samples: ComplexArray) -> tuple[ComplexArray, float]:
+        """Return the ADCs' output, with full scale ±1, and the gain that was put before them.
+
+        Under 12 bits they are mid-rise, so that each output keeps its input's sign.
+        """
+        bits = self._impairments.adc_bits
+        if bits == 1:
+            return quantize(samples), 1.0
+        counts, rms = 2 ** (bits - 1), math.sqrt(mean_power(samples) or 1.0)
+        gain = _ADC_RMS / rms
+        if bits <= MAX_BITS:
+            gain = math.sqrt(2) / (counts * Adc.for_rms(bits, 1.0).step * rms)
+        if bits >= ADC_BITS:
+            return (digitize(samples * gain, counts) / counts).view(np.complex64), gain
+        codes = np.floor((samples * (gain * counts)).view(np.float32)).clip(-counts, counts - 1)
+        return ((codes + 0.5) / counts).view(np.complex64), gain
 
     def settings(self) -> dict[str, Any]:
         return {"adc_bits": self._impairments.adc_bits, "serial": f"twin with seed {self._seed}"}
@@ -80,17 +123,34 @@ class Twin:
     def close(self) -> None:
         """There is nothing to silence."""
 
+    def _convolved(self, channel: ComplexArray) -> ComplexArray:
+        """Pass the repeating waveform through taps a symbol apart, about the signal's centre."""
+        if channel.ndim == 2:
+            return channel @ self._waveform
+        period = channel[0] @ self._waveform
+        for tap, gains in enumerate(channel[1:], 1):
+            delay = tap * self._symbol
+            recentred = gains * np.complex64(np.exp(2j * np.pi * self._if_cycles * delay))
+            period += np.roll(recentred @ self._waveform, delay, axis=1)
+        return period
+
     def _in_time(self, period: ComplexArray, num_samples: int) -> ComplexArray:
         """Apply the delay, the clock and carrier offsets, phase noise and lost samples."""
         twin, rng = self._impairments, self._rng
         delay = twin.delay_samples + (rng.uniform(0, period.shape[1]) if twin.random_delay else 0)
+        self.delay = delay
         turning = twin.carrier_offset_hz or twin.linewidth_hz
         sliding = delay or twin.clock_offset_ppm or twin.drop_probability
         if not turning and not sliding and num_samples == period.shape[1]:
             return period
         ticks = np.arange(num_samples, dtype=float)
         if rng.random() < twin.drop_probability:
-            ticks[rng.integers(num_samples) :] += twin.drop_samples
+            gap = rng.integers(num_samples)
+            ticks[gap:] += twin.drop_samples
+            if (
+                gap < delay % period.shape[1] + GUARD * self._symbol
+            ):  # before the frame that is read
+                self.delay -= twin.drop_samples
         samples = sample_cyclic(period, (ticks - delay) * (1 + twin.clock_offset_ppm * 1e-6))
         if turning:
             offset, linewidth = twin.carrier_offset_hz, twin.linewidth_hz
@@ -98,10 +158,26 @@ class Twin:
         return samples
 
     def _moved(self, rows: ComplexArray, seconds: RealArray) -> ComplexArray:
-        """Slide the receive array along its axis: each direction has its own Doppler shift."""
-        cosines = 2 * np.fft.fftfreq(len(rows))
-        turns = np.exp(2j * np.pi * self._impairments.doppler_hz * np.outer(cosines, seconds))
-        return np.fft.ifft(np.fft.fft(rows, axis=0) * turns, axis=0)
+        """Slide the receive array along x: each of its beams has its own Doppler shift."""
+        beams, cosines = _beams(self.rx_array)
+        shifts = (2 * np.pi * self._impairments.doppler_hz * cosines).astype(seconds.dtype)
+        rotations = phasors(np.outer(shifts, seconds))
+        beams = beams.astype(rotations.dtype)
+        return beams @ (beams.conj().T @ rows * rotations)
+
+
+@functools.lru_cache(maxsize=4)
+def _beams(array: AntennaArray) -> tuple[ComplexArray, RealArray]:
+    """Return the array's beams, and the cosine of each one's angle from x.
+
+    Antennas with no geometry in common are each a beam, and move each in their own way.
+    """
+    beams = array.beamspace()
+    if not len(array.axes) or array.beam_grid is None:
+        return beams, 2 * np.fft.fftfreq(array.size)
+    grid = array.beam_grid[0]
+    pointing = grid[np.abs(np.exp(-1j * grid @ array.coordinates.T) @ beams).argmax(axis=0)]
+    return beams, np.clip(array.principal(pointing) @ array.axes[:, 0] / (2 * np.pi), -1, 1)
 
 
 def open_radio(request: RadioRequest) -> Twin:

@@ -10,6 +10,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from hil_receiver.antennas import AntennaArray
 from hil_receiver.arrays import ComplexArray
 from hil_receiver.checks import MAX_ANTENNAS, check_version, real_number, whole_number
 from hil_receiver.errors import InputError, RadioError
@@ -19,8 +20,15 @@ from hil_receiver.text import read_text
 
 FORMAT = "hil-receiver calibration"
 FORMAT_VERSION = 1
+VIRTUAL_ARRAY = "virtual array"  # what a switched bench calls its channel
 # A chain's response moves with each of these. The values are how far a read-back may stray.
-_TOLERANCES = {"carrier_hz": 100.0, "sample_rate_hz": 100.0, "rx_gain_db": 0.1, "tx_gain_db": 0.1}
+_TOLERANCES = {
+    "carrier_hz": 100.0,
+    "sample_rate_hz": 100.0,
+    "rx_gain_db": 0.1,
+    "tx_gain_db": 0.1,
+    "rx2_inverted": 0.0,
+}
 _WORST_FIT_DB = -20.0
 _WIDEST_SPREAD_DB = 20.0
 _log = logging.getLogger(__name__)
@@ -31,7 +39,7 @@ class Calibration:
     """The bench measures diag(rx)·H·diag(tx). Each side has unit mean power and starts at 0°.
 
     settings  the radio's LO, sample rate and gains when it was measured
-    fit_db    the part of the measurement that the chains do not explain
+    fit_db    the part of the measurement that the chains do not explain; None without a fixture
     serial    the radio's serial number, if it has one
     """
 
@@ -39,8 +47,36 @@ class Calibration:
     tx: ComplexArray
     wiring: str
     settings: Mapping[str, float]
-    fit_db: float
+    fit_db: float | None
     serial: str | None
+
+    @property
+    def from_frames(self) -> bool:
+        """Whether it came from ordinary frames, which cannot show a phase ramp along an array."""
+        return self.fit_db is None
+
+    @classmethod
+    def from_arrays(cls, rx: AntennaArray, tx: AntennaArray, bench: Mapping[str, Any]) -> Self:
+        """Return the chains that `self_calibrate` found in a recording with this `bench`.
+
+        If that bench was calibrated, its receive phases and its transmit chains were undone before
+        the arrays saw them, and are put back here.
+        """
+        if (bench.get("frame_layout") or {}).get("serial"):
+            raise InputError(
+                "this recording has a synthetic channel, which passed through one chain, so there "
+                "is nothing to calibrate. Record on a bench with a chain for each antenna."
+            )
+        rx_chains, tx_chains = rx.gains, tx.gains
+        if bench.get("calibration"):
+            earlier = cls._from_json(bench["calibration"], "the recording's calibration")
+            earlier.check(earlier.wiring, (rx.size, tx.size), {})
+            rx_chains = rx_chains * np.exp(1j * np.angle(earlier.rx))
+            tx_chains = tx_chains if bench.get("listening") else tx_chains * earlier.tx
+        wiring = "switched" if bench.get("channel") == VIRTUAL_ARRAY else "array"
+        radio = bench.get("radio") or {}
+        chains = _relative(rx_chains), _relative(tx_chains)
+        return cls(*chains, wiring, _kept(radio), None, radio.get("serial"))
 
     @classmethod
     def fit(cls, through: ComplexArray, wiring: str, settings: Mapping[str, Any]) -> Self:
@@ -60,16 +96,17 @@ class Calibration:
                     f"{side}{np.argmin(np.abs(chains)) + 1} is more than {_WIDEST_SPREAD_DB:g} dB "
                     "below the strongest chain. Check its cable to the calibration fixture."
                 )
-        kept = {key: float(settings[key]) for key in _TOLERANCES if key in settings}
-        return cls(
-            _relative(left[:, 0]), _relative(right[0]), wiring, kept, fit_db, settings.get("serial")
-        )
+        rx, tx = _relative(left[:, 0]), _relative(right[0])
+        return cls(rx, tx, wiring, _kept(settings), fit_db, settings.get("serial"))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
-        text = read_text(Path(path), 2**20)
+        return cls._from_json(read_text(Path(path), 2**20), path)
+
+    @classmethod
+    def _from_json(cls, stored: Any, source: object) -> Self:
         try:
-            stored = json.loads(text)
+            stored = json.loads(stored) if isinstance(stored, str) else stored
             if stored["format"] != FORMAT:
                 raise ValueError("it is in another format")
             check_version(stored["version"], FORMAT_VERSION, "it")
@@ -78,13 +115,13 @@ class Calibration:
                 _read_chains(stored["tx"]),
                 str(stored["wiring"]),
                 {key: real_number(key, value) for key, value in stored["settings"].items()},
-                real_number("fit_db", stored["fit_db"]),
+                None if stored.get("from_frames") else real_number("fit_db", stored["fit_db"]),
                 None if stored["serial"] is None else str(stored["serial"]),
             )
         except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
             cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
             raise InputError(
-                f"{path} is not a calibration file that this release reads: {cause}.\n"
+                f"{source} is not a calibration file that this release reads: {cause}.\n"
                 "Make one with `hil-rx calibrate`."
             ) from None
 
@@ -96,13 +133,14 @@ class Calibration:
             "wiring": self.wiring,
             "serial": self.serial,
             "settings": dict(self.settings),
-            "fit_db": round(self.fit_db, 1),
+            "fit_db": round(self.fit_db or 0.0, 1),  # version 1 needs a number
+            **({"from_frames": True} if self.from_frames else {}),
             "rx": _describe_chains(self.rx),
             "tx": _describe_chains(self.tx),
         }
 
-    def save(self, path: Path) -> None:
-        with replacing(path) as file:
+    def save(self, path: str | os.PathLike[str]) -> None:
+        with replacing(Path(path)) as file:
             file.write(json.dumps(self.describe(), indent=2).encode() + b"\n")
 
     def check(self, wiring: str, shape: tuple[int, int], settings: Mapping[str, Any]) -> None:
@@ -133,6 +171,12 @@ class Calibration:
                 "calibration may no longer hold. %s.",
                 again,
             )
+
+
+def _kept(settings: Mapping[str, Any]) -> dict[str, float]:
+    return {
+        key: real_number(key, settings[key]) for key in _TOLERANCES if settings.get(key) is not None
+    }
 
 
 def _relative(chains: ComplexArray) -> ComplexArray:

@@ -1,51 +1,98 @@
-"""The capture layer: from a radio's samples to one frame of sign bits.
+"""The capture layer: from a radio's samples to one frame of signs, or of a few bits.
 
-    samples ─► (dither) ─► comparator ─► synchroniser ─► one sample a pilot ─► Observation
+    samples ─► (dither) ─► comparator ─► synchroniser ─► one sample a slot ─► Observation
 
 Where the samples have 12 bits, a survey of them first measures the noise and a reference channel.
-A step on the way to the Observation that looks at more than the signs adds its name to
-`LinkStatus.multibit_steps`.
+A step on the way to the Observation that looks at more than the receiver's own bits adds its name
+to `LinkStatus.multibit_steps`.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hil_receiver.arrays import ComplexArray, RealArray
+from hil_receiver.errors import InputError
 from hil_receiver.frames import Frame, LinkStatus
-from hil_receiver.link.layout import BareLayout, FrameLayout
-from hil_receiver.link.level import ADC_COUNTS, CLIP_LEVEL, Level, is_one_bit, mean_power, peak
-from hil_receiver.link.survey import least_squares, measure_level, received_pilots
-from hil_receiver.link.sync import Lock, Miss, Synchroniser
-from hil_receiver.metrics import decibels, normalize
-from hil_receiver.observation import Observation, noise_std_at, quantize
+from hil_receiver.link.layout import GUARD, PREAMBLE, BareLayout, FrameLayout
+from hil_receiver.link.level import (
+    ADC_COUNTS,
+    CLIP_LEVEL,
+    Level,
+    is_one_bit,
+    mean_power,
+    peak,
+    power_spectrum,
+)
+from hil_receiver.link.lock import Lock, Miss
+from hil_receiver.link.multipath import EchoCheck
+from hil_receiver.link.receiver import Receiver
+from hil_receiver.link.survey import LeastSquares, measure_level, read_slots
+from hil_receiver.link.sync import Synchroniser
+from hil_receiver.metrics import decibels
+from hil_receiver.observation import noise_std_at
 
 CLIPPED = "the ADC clipped. Lower rx_gain_db or tx_gain_db, or add attenuation"
 ONE_BIT = "the samples are already signs, so no dither can set their SNR"
+MIRRORED = "the capture's spectrum is mirrored, as when I and Q are swapped; it was mirrored back"
 _LARGEST_DC = 0.1  # of the RMS level; a smaller offset moves a comparator's threshold too little
+_OFFSETS_MATTER = 0.5  # the σ under which the pilots' phase offsets are worth an off-centre sample
 _DITHER_STREAM = 0x4449
+_UNKNOWN_LEVEL = Level(1.0, None)
 
 
 @dataclass(frozen=True, eq=False)
-class Sighting:
+class Detection:
     """A capture, and where a frame lies in it, judged from every bit that the capture has."""
 
     raw: ComplexArray
-    centred: ComplexArray  # less its DC offset
+    upright: ComplexArray  # mirrored back, if it was mirrored
+    centred: ComplexArray  # and less its DC offset
     one_bit: bool
     span: int | None
     found: Lock | Miss
+
+    @property
+    def mirrored(self) -> bool:
+        return self.upright is not self.raw
+
+
+class Reception(NamedTuple):
+    """A frame, with what a bench and a stream need besides.
+
+    slots  [chains, num_slots] less the link's phase, if the capture has more than signs
+    found  what the receiver's own synchroniser made of it
+    """
+
+    frame: Frame
+    slots: ComplexArray | None = None
+    found: Lock | Miss | None = None
+
+
+@dataclass
+class Draft:
+    """A frame while it is being received: `link` has keywords of LinkStatus, `extras` of Frame."""
+
+    index: int
+    link: dict[str, Any] = field(default_factory=dict)
+    extras: dict[str, Any] = field(default_factory=dict)
+    steps: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def frame(self) -> Frame:
+        steps, warnings = tuple(self.steps), tuple(self.warnings)
+        link = LinkStatus(multibit_steps=steps, warnings=warnings, **self.link)
+        return Frame(self.index, link=link, **({"observation": None} | self.extras))
 
 
 @dataclass(frozen=True, eq=False)
 class Capture:
     """Turns captures into frames.
 
-    snr_db       dither down to this SNR; None leaves the link as it is
-    scaled       samples are in units of ADC full scale, so level and clipping can be told
-    rx_response  each receive chain's calibrated gain, shape [num_rx]
-    tx_response  each transmit chain's, where the transmitter has not undone it, shape [num_tx]
+    snr_db  dither down to this SNR; None leaves the link as it is
+    scaled  samples are in units of ADC full scale, so level and clipping can be told
     """
 
     layout: BareLayout
@@ -55,152 +102,244 @@ class Capture:
     assisted_sync: bool = False
     scaled: bool = True
     keep_samples: bool = False
-    rx_response: ComplexArray | None = None
-    tx_response: ComplexArray | None = None
+    receiver: Receiver = field(default_factory=Receiver)
+    spectrum: bool = False
 
-    def frame(self, index: int, raw: ComplexArray, noise_std: float | None = None) -> Frame:
-        """Return the frame in raw [chains, n]. Give `noise_std` if the bench itself set the SNR."""
-        if isinstance(self.layout, FrameLayout):
-            sighting = self.sight(raw)
-            if isinstance(sighting.found, Miss) and not sighting.one_bit:
-                # A burst of interference can swamp the samples, where it only flips a few signs.
-                found = self._synchroniser.find(quantize(sighting.centred))
-                sighting = replace(sighting, found=found)
-            return self.sighted_frame(index, sighting, noise_std)
-        values = raw.reshape(-1, self.layout.training.num_pilots)
-        if is_one_bit(raw):
-            return self.observe(index, values, None, noise_std, self._one_bit_status())
-        reference, link = self.reference(values), self.adc_status(raw)
-        if noise_std is None and self.snr_db is not None:  # with no quiet gap, assume no noise
-            values, noise_std, link = self.set_snr(index, values, Level.of_pilots(raw, 0.0), link)
-        frame = self.observe(index, values, None, noise_std, link)
-        return replace(frame, reference=reference, samples=self._kept(raw))
+    def frame(self, index: int, raw: ComplexArray) -> Frame:
+        """Return the frame in raw [chains, n]."""
+        return self.receive(index, raw).frame
 
-    def sight(self, raw: ComplexArray, span: int | None = None) -> Sighting:
-        """Look for a frame that starts in the first `span` samples; by default, in one period."""
-        one_bit = is_one_bit(raw)
-        centred = raw if one_bit else raw - raw.mean(axis=1, keepdims=True)
-        return Sighting(raw, centred, one_bit, span, self._synchroniser.find(centred, span))
+    def receive(self, index: int, raw: ComplexArray, level: Level | None = None) -> Reception:
+        """Return the frame in raw [chains, n]. Give `level` if the bench itself set the SNR."""
+        if not isinstance(self.layout, FrameLayout):
+            return self._receive_in_step(index, raw, level)
+        detection = self.detect(raw)
+        if isinstance(detection.found, Miss) and not detection.one_bit:
+            # A burst of interference can swamp the samples, where it only flips a few signs.
+            found = self._synchroniser.find(_signs(detection.centred))
+            detection = Detection(raw, raw, detection.centred, False, None, found)
+        if detection.found.start is None:
+            mirrored = self.detect(raw, mirrored=True)
+            detection = detection if mirrored.found.start is None else mirrored
+        return self.receive_detected(index, detection, level)
 
-    def sighted_frame(
-        self, index: int, sighting: Sighting, noise_std: float | None = None
-    ) -> Frame:
-        raw, found, layout = sighting.raw, sighting.found, self._synchroniser.layout
-        if sighting.one_bit:
-            return self._read(index, raw, found, noise_std, self._one_bit_status())
-        samples, link, reference = raw, self.adc_status(raw), None
-        if isinstance(found, Lock):
-            reference = self.reference(received_pilots(layout, sighting.centred, found))
-            dc_power = mean_power(raw[:, :1] - sighting.centred[:, :1])
-            if self.snr_db is not None or dc_power > _LARGEST_DC**2 * mean_power(raw):
-                samples, link = sighting.centred, noted(link, step="DC removal")
-            if noise_std is None:
-                level = measure_level(layout, samples, found)
-                samples, noise_std, link = self.set_snr(index, samples, level, link)
-            if self.assisted_sync:
-                link = noted(link, step="synchronisation")
-            else:  # start afresh, from what a one-bit receiver has
-                found = self._synchroniser.find(quantize(samples), sighting.span)
-        frame = self._read(index, samples, found, noise_std, link)
-        return replace(frame, reference=reference, samples=self._kept(raw))
+    def receive_at_own_bits(self, index: int, analogue: ComplexArray, level: Level) -> Reception:
+        """Return the frame of a receiver that has only its own bits, from what reaches its ADC."""
+        draft = self._draft(index, analogue)
+        if not isinstance(self.layout, FrameLayout):
+            return Reception(self.observe(draft, self._slots_in_step(analogue), None, level))
+        found = self._synchroniser.find(_signs(analogue))
+        return Reception(self._read(draft, analogue, found, level), None, found)
+
+    def detect(
+        self,
+        raw: ComplexArray,
+        span: int | None = None,
+        expected: float | None = None,
+        mirrored: bool = False,
+    ) -> Detection:
+        """Look for a frame in raw, or in its mirror image, as `Synchroniser.find` does."""
+        raw = np.ascontiguousarray(raw, np.complex64)
+        one_bit, upright = is_one_bit(raw), raw.conj() if mirrored else raw
+        centred = upright if one_bit else upright - _means(upright)
+        found = self._synchroniser.find(centred, span, expected)
+        return Detection(raw, upright, centred, one_bit, span, found)
+
+    def receive_detected(
+        self,
+        index: int,
+        detection: Detection,
+        level: Level | None = None,
+        expected: float | None = None,
+    ) -> Reception:
+        """Return a detected frame. `expected` is where the receiver's last lock puts its start."""
+        layout, raw, fine = self._synchroniser.layout, detection.raw, detection.found
+        draft = self._draft(index, raw)
+        draft.warnings += [MIRRORED] * detection.mirrored
+        if detection.one_bit:
+            self._note_one_bit(draft)
+        else:
+            self.note_level(draft, raw)
+        samples, centred = detection.upright, detection.centred
+        if isinstance(fine, Miss):
+            return Reception(self._read(draft, samples, fine, _UNKNOWN_LEVEL), None, fine)
+        preamble = self._check_echoes(draft, centred, fine)
+        if detection.one_bit:
+            return Reception(self._read(draft, samples, fine, level or _UNKNOWN_LEVEL), None, fine)
+
+        if self._removes_dc(detection, level):
+            samples = centred
+            draft.steps.append("DC removal")
+        own = level or measure_level(layout, samples, fine, preamble)
+        if level is None:
+            samples, level = self.set_snr(draft, samples, own)
+        found: Lock | Miss = fine
+        if self.assisted_sync:
+            draft.steps.append("synchronisation")
+        else:  # start afresh, from what a one-bit receiver has
+            found = self._synchroniser.find(_signs(samples), detection.span, expected)
+        if layout.prefix and isinstance(found, Lock):  # the reference takes the receiver's tap 0
+            period = layout.num_symbols * fine.spacing
+            fine = fine.delayed((found.start - fine.start + period / 2) % period - period / 2)
+        slots = read_slots(layout, centred, fine)
+        self.note_reference(draft, slots, own.noise_power)
+        return Reception(self._read(draft, samples, found, level), slots, found)
 
     def set_snr(
-        self, index: int, samples: ComplexArray, level: Level, link: LinkStatus
-    ) -> tuple[ComplexArray, float, LinkStatus]:
-        """Return what the comparator gets, the paper's σ there, and what that took."""
-        link = noted(link, step="noise measurement")
+        self, draft: Draft, samples: ComplexArray, level: Level
+    ) -> tuple[ComplexArray, Level]:
+        """Return what the receiver's ADC gets, and its level."""
+        draft.steps.append("noise measurement")
         if self.snr_db is None:
-            return samples, level.noise_std, link
-        if level.snr_db <= self.snr_db:
-            worse = (
+            return samples, level
+        if level.snr_db is not None and level.snr_db <= self.snr_db:
+            draft.warnings.append(
                 f"the link is already worse than the {self.snr_db:g} dB SNR asked for, so no "
                 "dither was added. Raise tx_gain_db, or remove attenuation"
             )
-            return samples, level.noise_std, noted(link, warning=worse)
-        rng = np.random.Generator(np.random.SFC64([self.seed, _DITHER_STREAM, index]))  # fastest
-        noise_std = noise_std_at(self.snr_db)
-        return level.dithered(samples, noise_std, rng), noise_std, noted(link, step="dither")
-
-    def reference(self, received: ComplexArray) -> ComplexArray | None:
-        """Return the calibrated least-squares channel of 12-bit pilots, at the nominal norm."""
-        channel = least_squares(self.layout.training, received)
-        if channel is None:
-            return None
-        if self.rx_response is not None:
-            channel = channel / self.rx_response[:, None]
-        return normalize(channel if self.tx_response is None else channel / self.tx_response)
+            return samples, level
+        draft.steps.append("dither")
+        noise_std, key = noise_std_at(self.snr_db), (self.seed, _DITHER_STREAM, draft.index)
+        return level.dithered(samples, noise_std, key), Level(level.amplitude, noise_std)
 
     def observe(
-        self,
-        index: int,
-        values: ComplexArray,
-        phases: RealArray | None,
-        noise_std: float | None,
-        link: LinkStatus,
+        self, draft: Draft, values: ComplexArray, phases: RealArray | None, level: Level
     ) -> Frame:
-        """Take the signs of values [num_rx, num_pilots], which are turned by `phases`."""
-        training, correction = self.layout.training, None
-        if self.rx_response is not None:
-            # Signs cannot be derotated, so a chain's phase goes to the likelihood. Its gain waits.
-            phases = np.angle(self.rx_response)[:, None] + (0.0 if phases is None else phases)
-            tx = np.ones(training.num_tx, complex) if self.tx_response is None else self.tx_response
-            correction = np.reciprocal(np.outer(np.abs(self.rx_response), tx))
-        observation = Observation(quantize(values), training, noise_std, phases=phases)
-        if noise_std is not None:
-            link = replace(link, snr_db=Level(1.0, noise_std).snr_db)
-        return Frame(index, observation, link, correction=correction)
-
-    def adc_status(self, raw: ComplexArray) -> LinkStatus:
-        """Return the level of multi-bit samples, and whether they clipped."""
-        if not self.scaled:
-            return LinkStatus()
-        clipped = peak(raw) >= CLIP_LEVEL
-        level_dbfs = decibels(mean_power(raw))
-        return LinkStatus(level_dbfs=level_dbfs, clipped=clipped, warnings=(CLIPPED,) * clipped)
-
-    def sync_status(self, link: LinkStatus, found: Lock | Miss) -> LinkStatus:
-        """Return `link` with what the synchroniser found."""
-        if isinstance(found, Miss):
-            return replace(noted(link, warning=found.reason), locked=False, lock_score=found.score)
-        return replace(
-            link,
-            lock_score=found.score,
-            carrier_offset_hz=found.carrier_offset * self.sample_rate_hz,
-            clock_offset_ppm=None if found.clock_offset is None else found.clock_offset * 1e6,
+        """Finish a frame from its slots [chains, num_slots], which are turned by `phases`."""
+        observation, payload = self.receiver.observe(self.layout, values, phases, level)
+        draft.link["snr_db"] = level.snr_db
+        draft.extras.update(
+            observation=observation, payload=payload, correction=self.receiver.correction
         )
+        return draft.frame()
+
+    def note_reference(self, draft: Draft, slots: ComplexArray, noise_power: float | None) -> None:
+        """Add the calibrated least-squares channel of 12-bit slots, at the nominal norm."""
+        reference = self._least_squares.fit(self.layout.pilots_of(slots), noise_power)
+        if reference is None:
+            return
+        channel, floor = reference
+        if (inverse := self.receiver.inverse_response) is not None:
+            before, channel = mean_power(channel), channel * inverse
+            floor = floor and min(floor * mean_power(inverse) * before / mean_power(channel), 1.0)
+        taps = self.layout.training.num_taps
+        draft.extras["reference"] = channel / np.sqrt(taps * mean_power(channel))
+        draft.link["reference_floor_db"] = None if floor is None else decibels(floor)
+        draft.link["reference_bits"] = self.receiver.converter_bits
+
+    def note_level(self, draft: Draft, raw: ComplexArray) -> None:
+        """Add the level of multi-bit samples, whether they clipped, and they themselves if kept."""
+        if self.keep_samples:
+            draft.extras["samples"] = raw * ADC_COUNTS
+        if self.scaled:
+            clipped = peak(raw) >= CLIP_LEVEL
+            draft.link.update(level_dbfs=decibels(mean_power(raw)), clipped=clipped)
+            draft.warnings += [CLIPPED] * clipped
+
+    def note_sync(self, draft: Draft, found: Lock | Miss) -> None:
+        """Add what the synchroniser found."""
+        draft.link["lock_score"] = found.score
+        if isinstance(found, Miss):
+            draft.link["locked"] = False
+            draft.warnings.append(found.reason)
+            return
+        clock_offset = found.clock_offset
+        draft.link["carrier_offset_hz"] = found.carrier_offset * self.sample_rate_hz
+        draft.link["clock_offset_ppm"] = None if clock_offset is None else clock_offset * 1e6
+
+    def missed(self, index: int, miss: Miss) -> Frame:
+        """Return a frame without lock."""
+        draft = Draft(index)
+        self.note_sync(draft, miss)
+        return draft.frame()
+
+    def sync_status(self, link: LinkStatus, miss: Miss) -> LinkStatus:
+        return self.missed(0, miss).link
 
     @cached_property
     def _synchroniser(self) -> Synchroniser:
         assert isinstance(self.layout, FrameLayout)
         return Synchroniser(self.layout)
 
-    def _read(
-        self,
-        index: int,
-        samples: ComplexArray,
-        found: Lock | Miss,
-        noise_std: float | None,
-        link: LinkStatus,
-    ) -> Frame:
-        layout, link = self._synchroniser.layout, self.sync_status(link, found)
+    @cached_property
+    def _least_squares(self) -> LeastSquares:
+        return LeastSquares(self.layout.training)
+
+    @cached_property
+    def _echoes(self) -> EchoCheck:
+        return EchoCheck(self._synchroniser.layout)
+
+    def _draft(self, index: int, raw: ComplexArray) -> Draft:
+        return Draft(index, extras={"spectrum": power_spectrum(raw)} if self.spectrum else {})
+
+    def _receive_in_step(self, index: int, raw: ComplexArray, level: Level | None) -> Reception:
+        draft, slots = self._draft(index, raw), self._slots_in_step(raw)
+        if is_one_bit(raw):
+            self._note_one_bit(draft)
+            return Reception(self.observe(draft, slots, None, level or _UNKNOWN_LEVEL))
+        self.note_level(draft, raw)
+        self.note_reference(draft, slots, level.noise_power if level else None)
+        values = slots
+        if level is None:
+            level = Level.of_pilots(self.layout.pilots_of(slots), None)
+            if self.snr_db is not None:  # with no quiet gap, assume no noise
+                values, level = self.set_snr(draft, slots, level)
+        return Reception(self.observe(draft, values, None, level), slots)
+
+    def _slots_in_step(self, raw: ComplexArray) -> ComplexArray:
+        return raw.take(self.layout.slot_symbols, axis=1) if self.layout.prefix else raw
+
+    def _check_echoes(self, draft: Draft, samples: ComplexArray, lock: Lock) -> ComplexArray | None:
+        """Warn of a delay spread that the frame has no taps for. Return the preamble as read."""
+        if self.layout.prefix:
+            return None
+        values = lock.read(samples, self._echoes.symbols)
+        if warning := self._echoes.warning(values):
+            draft.warnings.append(warning)
+        first = GUARD - self._echoes.symbols[0]
+        return values[:, first : first + PREAMBLE]
+
+    def _removes_dc(self, detection: Detection, level: Level | None) -> bool:
+        if self.snr_db is not None or (self.receiver.bits > 1 and level is None):
+            return True
+        dc_power = mean_power(detection.upright[:, :1] - detection.centred[:, :1])
+        return dc_power > _LARGEST_DC**2 * mean_power(detection.raw)
+
+    def _note_one_bit(self, draft: Draft) -> None:
+        if self.receiver.bits > 1:
+            raise InputError(
+                f"these samples are signs, so they cannot give {self.receiver.bits} bits. "
+                "Leave --bits out."
+            )
+        draft.warnings += [ONE_BIT] * (self.snr_db is not None)
+
+    def _read(self, draft: Draft, samples: ComplexArray, found: Lock | Miss, level: Level) -> Frame:
+        """Take the sample nearest to each slot, with the phase that the link gave it."""
+        from hil_receiver.link.kernels import place_slots, restore_offsets
+
+        self.note_sync(draft, found)
         if isinstance(found, Miss):
-            return Frame(index, None, link)
-        values = samples[:, found.indices[layout.pilot_symbols]]
-        phases = (found.phases[layout.pilot_symbols] + np.angle(layout.scrambler)) % (2 * np.pi)
-        rows = (-1, layout.training.num_pilots)
-        return self.observe(index, values.reshape(rows), phases.reshape(rows), noise_std, link)
+            return draft.frame()
+        layout, track, training = self._synchroniser.layout, found.track, self.layout.training
+        indices, phases = place_slots(
+            layout.slot_symbols, layout.scrambler_phases, samples.shape[1], *found.timing
+        )
+        quiet = (level.noise_std or 0.0) < _OFFSETS_MATTER
+        if (
+            quiet
+            and self.receiver.bits == 1
+            and training.num_blocks > 1
+            and layout.oversampling > 6
+        ):
+            pilots = layout.pilots_of(indices[None]), layout.pilots_of(phases[None])
+            restore_offsets(*pilots, training.offsets, training.num_columns, track.frequency)
+        return self.observe(draft, samples.take(indices, axis=1), phases, level)
 
-    def _one_bit_status(self) -> LinkStatus:
-        return LinkStatus(warnings=() if self.snr_db is None else (ONE_BIT,))
 
-    def _kept(self, raw: ComplexArray) -> ComplexArray | None:
-        return raw * ADC_COUNTS if self.keep_samples else None
+def _signs(samples: ComplexArray) -> ComplexArray:
+    """`quantize` in one pass, for complex64 samples that are known to be finite."""
+    return np.copysign(np.float32(1), samples.view(np.float32)).view(np.complex64)
 
 
-def noted(link: LinkStatus, step: str | None = None, warning: str | None = None) -> LinkStatus:
-    """Return `link` with a multi-bit step or a warning added, once."""
-    if step is not None and step not in link.multibit_steps:
-        link = replace(link, multibit_steps=(*link.multibit_steps, step))
-    if warning is not None and warning not in link.warnings:
-        link = replace(link, warnings=(*link.warnings, warning))
-    return link
+def _means(samples: ComplexArray) -> ComplexArray:
+    return samples.sum(axis=1, keepdims=True) / samples.shape[1]

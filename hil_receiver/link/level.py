@@ -1,48 +1,70 @@
 """The operating point: what the samples say about level and noise, and the dither that sets SNR."""
 
+import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from statistics import NormalDist
 
 import numpy as np
 
-from hil_receiver.arrays import ComplexArray
+from hil_receiver.arrays import ComplexArray, RealArray
 from hil_receiver.metrics import decibels
 from hil_receiver.observation import NOISE_STD_RANGE
 
-ADC_COUNTS = 2048  # full scale of a 12-bit converter
+ADC_BITS = 12
+ADC_COUNTS = 2 ** (ADC_BITS - 1)  # full scale
 CLIP_LEVEL = (ADC_COUNTS - 1) / ADC_COUNTS
+_SPECTRUM_BINS = 128
+_SPECTRUM_SEGMENTS = 64
 
 
 @dataclass(frozen=True)
 class Level:
-    """A received pilot's RMS amplitude, and the link's noise in each of I and Q, in one unit."""
+    """A received pilot's RMS amplitude in the samples' units, and the paper's σ, if known."""
 
     amplitude: float
-    noise: float
+    noise_std: float | None
 
     @classmethod
-    def of_pilots(cls, pilots: ComplexArray, noise_power: float) -> "Level":
+    def measured(cls, amplitude: float, noise_power: float) -> "Level":
+        return cls(amplitude, min(math.sqrt(noise_power / 2) / amplitude, NOISE_STD_RANGE[1]))
+
+    @classmethod
+    def of_pilots(cls, pilots: ComplexArray, noise_power: float | None) -> "Level":
         """Measure the level of an unknown channel from its pilots' power."""
-        signal = max(mean_power(pilots) - noise_power, 0.01 * noise_power, 1e-36)
-        return cls(math.sqrt(signal), math.sqrt(noise_power / 2))
+        noise = noise_power or 0.0
+        amplitude = math.sqrt(max(mean_power(pilots) - noise, 0.01 * noise, 1e-36))
+        return cls(amplitude, None) if noise_power is None else cls.measured(amplitude, noise)
 
     @property
-    def noise_std(self) -> float:
-        """The paper's σ."""
-        return min(self.noise / self.amplitude, NOISE_STD_RANGE[1])
+    def noise_power(self) -> float | None:
+        """In I and Q together, in the samples' units."""
+        return None if self.noise_std is None else 2 * (self.amplitude * self.noise_std) ** 2
 
     @property
-    def snr_db(self) -> float:
-        return min(0.0 - decibels(self.noise_std**2), 200.0)
+    def snr_db(self) -> float | None:
+        return None if self.noise_std is None else min(0.0 - decibels(self.noise_std**2), 200.0)
 
-    def dithered(
-        self, samples: ComplexArray, noise_std: float, rng: np.random.Generator
-    ) -> ComplexArray:
-        """Return `samples` with the noise that they lack for the paper's σ to be `noise_std`."""
-        lacking = max((self.amplitude * noise_std) ** 2 - self.noise**2, 0.0)
-        noisy = complex_noise(rng, samples.shape, math.sqrt(lacking))
-        noisy += samples
-        return noisy
+    def dithered(self, samples: ComplexArray, noise_std: float, key: Sequence[int]) -> ComplexArray:
+        """Return `samples` with the noise that they lack for the paper's σ to be `noise_std`.
+
+        Each draw is one of 2¹⁶ equally likely quantiles of a Gaussian, which is five times as fast
+        as sampling it. `key` seeds them.
+        """
+        from hil_receiver.link.kernels import add_noise
+
+        lacking = self.amplitude * math.sqrt(max(noise_std**2 - (self.noise_std or 0.0) ** 2, 0.0))
+        parts = np.ascontiguousarray(samples, np.complex64).view(np.float32).reshape(-1)
+        draws = np.random.SFC64(key).random_raw(-(-len(parts) // 4)).view(np.uint16)
+        noisy = add_noise(parts, draws, _gaussian_quantiles(), np.float32(lacking))
+        return noisy.view(np.complex64).reshape(samples.shape)
+
+
+@functools.cache
+def _gaussian_quantiles() -> RealArray:
+    lower = np.array(list(map(NormalDist().inv_cdf, (np.arange(2**15) + 0.5) / 2**16)), np.float32)
+    return np.concatenate([lower, -lower])
 
 
 def complex_noise(rng: np.random.Generator, shape: tuple[int, ...], std: float) -> ComplexArray:
@@ -70,3 +92,13 @@ def is_one_bit(samples: ComplexArray) -> bool:
     parts = np.abs(np.ascontiguousarray(samples).view(samples.real.dtype))
     top = parts.max()
     return bool(top > 0 and ((parts == top) | (parts == 0)).all())
+
+
+def power_spectrum(samples: ComplexArray) -> RealArray:
+    """Return Welch's spectrum of [chains, n] in dB against its peak, from −½ the sample rate up."""
+    length = min(_SPECTRUM_BINS, samples.shape[1])
+    segments = samples[:, : samples.shape[1] // length * length].reshape(-1, length)
+    segments = segments[:: -(-len(segments) // _SPECTRUM_SEGMENTS)]
+    window = np.hanning(length + 2)[1:-1]
+    power = np.fft.fftshift((np.abs(np.fft.fft(segments * window)) ** 2).sum(axis=0))
+    return (10 * np.log10(power / (power.max() or 1.0) + 1e-12)).astype(np.float32)

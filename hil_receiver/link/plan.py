@@ -2,18 +2,38 @@
 
 import os
 
-from hil_receiver.checks import check_size, whole_number
+import numpy as np
+
+from hil_receiver.adc import Adc
+from hil_receiver.antennas import AntennaArray
+from hil_receiver.checks import MAX_MEASUREMENTS, MAX_PILOTS, check_size, whole_number
 from hil_receiver.errors import InputError
 from hil_receiver.link.calibration import Calibration
 from hil_receiver.link.layout import BareLayout, FrameLayout
+from hil_receiver.link.receiver import Receiver
 from hil_receiver.observation import noise_std_at
-from hil_receiver.profiles.profile import Profile
+from hil_receiver.profiles.profile import Profile, load_profile
 from hil_receiver.training import Training
 
+ProfileSpec = Profile | str | os.PathLike[str]
+CalibrationSpec = Calibration | str | os.PathLike[str] | None
+ArraySpec = AntennaArray | str | os.PathLike[str] | None
 
-def plan_layout(profile: Profile, training: Training, num_rx: int) -> BareLayout:
-    """Return the frame that this bench sends, and refuse a size that its wiring cannot measure."""
-    check_size(num_rx, training.num_tx, training.num_pilots)
+
+def plan_profile(profile: ProfileSpec) -> Profile:
+    """Return the profile itself, or the one with this name or path."""
+    if not isinstance(profile, Profile | str | os.PathLike):
+        raise InputError(f'a profile is a name such as "twin", or a path, not {profile!r:.60}.')
+    return profile if isinstance(profile, Profile) else load_profile(profile)
+
+
+def plan_layout(profile: Profile, training: Training, num_rx: int, payload: int = 0) -> BareLayout:
+    """Return the frame that this bench sends, and refuse one that its wiring cannot measure."""
+    if not isinstance(training, Training):
+        raise InputError("training must be a Training, such as Training.zadoff_chu(16, 64).")
+    check_size(num_rx, training.num_tx, training.num_pilots, training.num_taps)
+    most = min(MAX_PILOTS, MAX_MEASUREMENTS // max(num_rx, training.num_tx))
+    payload = whole_number("the number of payload symbols", payload, 0, most)
     serial = profile.bench.wiring == "synthetic"
     wired = (profile.num_rx, profile.num_tx)
     if not serial and not profile.is_twin and wired != (num_rx, training.num_tx):
@@ -21,10 +41,19 @@ def plan_layout(profile: Profile, training: Training, num_rx: int) -> BareLayout
             f"{profile.path.name} is wired for {wired[0]}×{wired[1]} antennas, not "
             f"{num_rx}×{training.num_tx}. For any size, use pluto_cable."
         )
-    if not profile.frame.preamble:
-        return BareLayout(training, num_rx, serial)
+    if payload and training.num_taps > 1:
+        raise InputError("a payload needs a channel of one tap. Leave out --payload or --taps.")
+    if payload and profile.bench.wiring == "switched":
+        raise InputError(
+            f"{profile.path.name} sends from one antenna at a time, so it cannot carry a payload. "
+            "Leave --payload out, or use pluto_cable or pluto_2x2."
+        )
     frame = profile.frame
-    return FrameLayout(training, num_rx, serial, frame.preamble_root, frame.oversampling)
+    if not frame.preamble:
+        return BareLayout(training, num_rx, serial, payload=payload)
+    return FrameLayout(
+        training, num_rx, serial, frame.preamble_root, frame.oversampling, payload=payload
+    )
 
 
 def plan_snr_db(profile: Profile, snr_db: float | None, seed: int) -> float | None:
@@ -36,8 +65,43 @@ def plan_snr_db(profile: Profile, snr_db: float | None, seed: int) -> float | No
     return snr_db
 
 
-def plan_calibration(profile: Profile, path: str | os.PathLike[str] | None) -> Calibration | None:
-    """Load the calibration at `path`, or else the one that the profile names, if any."""
-    if path is None and profile.bench.calibration is not None:
-        path = profile.path.parent / os.path.expanduser(profile.bench.calibration)
-    return None if path is None else Calibration.load(path)
+def plan_calibration(profile: Profile, given: CalibrationSpec) -> Calibration | None:
+    """Return the calibration given, or else the one that the profile names, if any."""
+    if given is None and profile.bench.calibration is not None:
+        given = profile.path.parent / os.path.expanduser(profile.bench.calibration)
+    return given if given is None or isinstance(given, Calibration) else Calibration.load(given)
+
+
+def plan_receiver(
+    profile: Profile,
+    layout: BareLayout,
+    bits: int | None,
+    arrays: tuple[ArraySpec, ArraySpec],
+    calibration: Calibration | None,
+    listening: bool,
+) -> Receiver:
+    """Return the receiver with these choices, or else the profile's.
+
+    A bench's own transmitter undoes its chains; a listener cannot count on that.
+    """
+    num_tx = layout.training.num_tx
+    rx_response = tx_response = None
+    if calibration is not None:
+        rx_response = calibration.rx
+        tx_response = calibration.tx if listening else np.ones(num_tx, complex)
+    return Receiver(
+        Adc((profile.bits or 1) if bits is None else bits).bits,
+        profile.array("rx", arrays[0], layout.num_rx),
+        profile.array("tx", arrays[1], num_tx),
+        rx_response,
+        tx_response,
+    )
+
+
+def is_uncalibrated(profile: Profile, calibration: CalibrationSpec) -> bool:
+    """Whether estimates include gains and phases of separate chains, which nobody has measured."""
+    if calibration is not None or profile.bench.calibration is not None:
+        return False
+    if profile.bench.wiring == "synthetic" or (profile.num_rx, profile.num_tx) == (1, 1):
+        return False
+    return not profile.is_twin or bool(profile.twin.chain_gain_db or profile.twin.chain_phase_deg)

@@ -2,7 +2,6 @@
 
 import logging
 import math
-import os
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
@@ -12,12 +11,22 @@ from hil_receiver.arrays import ComplexArray
 from hil_receiver.checks import real_number
 from hil_receiver.errors import InputError
 from hil_receiver.frames import Frame
-from hil_receiver.link.capture import Capture, noted
+from hil_receiver.link.capture import Capture, Detection
 from hil_receiver.link.layout import GUARD, PREAMBLE, FrameLayout
 from hil_receiver.link.level import peak
-from hil_receiver.link.plan import plan_calibration, plan_layout, plan_snr_db
+from hil_receiver.link.lock import CUT_SHORT, Lock, Miss
+from hil_receiver.link.plan import (
+    ArraySpec,
+    CalibrationSpec,
+    ProfileSpec,
+    plan_calibration,
+    plan_layout,
+    plan_profile,
+    plan_receiver,
+    plan_snr_db,
+)
 from hil_receiver.link.resample import Resampler
-from hil_receiver.link.sync import CUT_SHORT, Lock
+from hil_receiver.link.transmitter import synthetic_burst
 from hil_receiver.profiles.profile import Profile
 from hil_receiver.training import Training
 
@@ -28,15 +37,20 @@ _log = logging.getLogger(__name__)
 
 def find_frames(
     chunks: Iterable[ComplexArray],
-    profile: Profile,
+    profile: ProfileSpec,
     training: Training,
     num_rx: int,
     *,
     sample_rate_hz: float | None = None,
     snr_db: float | None = None,
     seed: int = 0,
-    calibration: str | os.PathLike[str] | None = None,
+    calibration: CalibrationSpec = None,
     assisted_sync: bool = False,
+    bits: int | None = None,
+    rx_array: ArraySpec = None,
+    tx_array: ArraySpec = None,
+    payload: int = 0,
+    spectrum: bool = False,
 ) -> Iterator[Frame]:
     """Yield each frame in a stream of complex chunks [channels, n], of any length and scale.
 
@@ -44,7 +58,8 @@ def find_frames(
     `sample_rate_hz` is not the profile's, the transmitter may have run at either rate, and both
     are tried. The other arguments are those of `open_bench`.
     """
-    layout = plan_layout(profile, training, num_rx)
+    profile = plan_profile(profile)
+    layout = plan_layout(profile, training, num_rx, payload)
     if not isinstance(layout, FrameLayout) or profile.bench.wiring == "switched":
         raise InputError(
             f"the frames of {profile.path.name} cannot be found in a stream. "
@@ -52,11 +67,18 @@ def find_frames(
         )
     own_rate_hz = profile.radio.sample_rate_hz
     rate_hz = real_number("the sample rate", sample_rate_hz or own_rate_hz, 0)
-    snr_db = plan_snr_db(profile, snr_db, seed)
-    capture = Capture(layout, rate_hz, snr_db, seed, assisted_sync, scaled=False)
     if chains := plan_calibration(profile, calibration):
         chains.check(profile.bench.wiring, (num_rx, training.num_tx), {})
-        capture = replace(capture, rx_response=chains.rx, tx_response=chains.tx)
+    capture = Capture(
+        layout,
+        rate_hz,
+        plan_snr_db(profile, snr_db, seed),
+        seed,
+        assisted_sync,
+        scaled=False,
+        receiver=plan_receiver(profile, layout, bits, (rx_array, tx_array), chains, True),
+        spectrum=spectrum,
+    )
     finders = [FrameFinder(capture)]
     ratio = rate_hz / own_rate_hz
     if abs(ratio - 1) > 5e-4 and _RATE_RATIOS[0] <= ratio <= _RATE_RATIOS[1]:
@@ -64,19 +86,33 @@ def find_frames(
     return _search(_pieces(chunks, finders[0].chains, profile), finders)
 
 
+def warm_up() -> None:
+    """Receive a small frame, so that every kernel is compiled before a live stream starts."""
+    layout = FrameLayout(Training.zadoff_chu(1, 2), 1, True, 1, 8)
+    waveform = synthetic_burst(layout, np.ones((1, 1), complex)).waveform
+    Capture(layout, 1.0, snr_db=20).frame(0, np.tile(waveform, 2))
+
+
 class FrameFinder:
-    """Slides a window along a stream. Frames may come back to back, or with gaps between them."""
+    """Slides a window along a stream. Frames may come back to back, or with gaps between them.
+
+    After a lock, the next frame is first looked for where this one ends. The survey and the
+    receiver's synchroniser each go by their own last lock.
+    """
 
     def __init__(self, capture: Capture) -> None:
         assert isinstance(capture.layout, FrameLayout)
         self._capture, self._layout = capture, capture.layout
         self.chains = 1 if self._layout.serial else self._layout.num_rx
         self.best_score = 0.0
-        self._guard = GUARD * self._layout.oversampling
+        self._guard = (GUARD + self._layout.prefix) * self._layout.oversampling
         self._span = self._layout.period // 2  # too short for two frames to start in
         self._window = self._layout.capture_length - self._span
         self._held: list[ComplexArray] = []
         self._num_held = self._count = 0
+        self._position = 0  # in the stream, of the first sample held
+        self._expected: list[float | None] = [None, None]  # the next start, likewise
+        self._mirrored: bool | None = None  # until a frame has shown which
 
     def push(self, chunk: ComplexArray) -> list[Frame]:
         """Take the next samples [chains, n], and return the frames that they complete."""
@@ -94,7 +130,8 @@ class FrameFinder:
         held, frames = np.concatenate(self._held, axis=1), []
         while held.shape[1] >= least:
             frame, used = self._look(held[:, : self._window])
-            held = held[:, used:]
+            used = min(used, held.shape[1])
+            held, self._position = held[:, used:], self._position + used
             if frame is not None:
                 frames.append(frame)
                 self._count += 1
@@ -103,24 +140,55 @@ class FrameFinder:
 
     def _look(self, window: ComplexArray) -> tuple[Frame | None, int]:
         """Return the frame that starts early in `window`, if any, and how far to move on."""
-        onward = self._span - 2 * self._guard
-        top = peak(window)
-        if top < 1e-300:
+        onward = max(self._span - 2 * self._guard, self._guard)
+        surveyed, own = (None if at is None else at - self._position for at in self._expected)
+        self._expected = [None, None]
+        detection = self._detect(window, surveyed)
+        if detection is None:
             return None, onward
-        scaled = (window.astype(complex) / top).astype(np.complex64, order="C")
-        sighting = self._capture.sight(scaled, self._span)
-        found = sighting.found
+        found = detection.found
         self.best_score = max(self.best_score, found.score)
         # A start at the very end of the span may be the skirt of one just past it.
         if found.start is None or found.start > self._span - self._guard:
             return None, onward
-        if isinstance(found, Lock):
-            end = found.centres[-1] - 2 * self._guard
-        elif found.reason == CUT_SHORT:
+        if isinstance(found, Miss) and found.reason == CUT_SHORT:
             return None, onward
-        else:
-            end = found.start + PREAMBLE * self._layout.oversampling
-        return self._capture.sighted_frame(self._count, sighting), math.floor(end)
+        frame, _, received = self._capture.receive_detected(self._count, detection, None, own)
+        if not self._layout.serial:
+            time_s = (self._position + found.start) / self._capture.sample_rate_hz
+            frame = replace(frame, time_s=time_s)
+        if isinstance(found, Miss):
+            return frame, math.floor(found.start + PREAMBLE * self._layout.oversampling)
+        self._mirrored, count = detection.mirrored, self._layout.num_symbols
+        self._expected = [
+            self._position + lock.centre(count) if isinstance(lock, Lock) else None
+            for lock in (found, received)
+        ]
+        return frame, math.floor(found.centre(count - 1) - 2 * self._guard)
+
+    def _detect(self, window: ComplexArray, expected: float | None) -> Detection | None:
+        """Look in as little of the window as will do. None if it is silent."""
+        if expected is not None and not self._layout.prefix:
+            length = round(expected) + self._layout.period * 1025 // 1024 + self._guard
+            if (short := _conditioned(window[:, :length])) is not None:
+                detection = self._capture.detect(short, self._span, expected, bool(self._mirrored))
+                if isinstance(detection.found, Lock):
+                    return detection
+        if (samples := _conditioned(window)) is None:
+            return None
+        detection = self._capture.detect(samples, self._span, None, bool(self._mirrored))
+        if self._mirrored is None and detection.found.start is None:
+            mirrored = self._capture.detect(samples, self._span, None, True)
+            return detection if mirrored.found.start is None else mirrored
+        return detection
+
+
+def _conditioned(window: ComplexArray) -> ComplexArray | None:
+    """Return samples at a scale at which complex64 holds their fourth power; None if silent."""
+    top = peak(window)
+    if top < 1e-300:
+        return None
+    return window if 1e-3 < top < 1e5 else np.divide(window, top, dtype=complex)
 
 
 class _ResamplingFinder(FrameFinder):
@@ -136,7 +204,7 @@ class _ResamplingFinder(FrameFinder):
 
 
 def _resampled(frames: list[Frame]) -> list[Frame]:
-    return [replace(frame, link=noted(frame.link, step="resampling")) for frame in frames]
+    return [replace(frame, link=frame.link.noted(step="resampling")) for frame in frames]
 
 
 def _search(pieces: Iterator[ComplexArray], finders: list[FrameFinder]) -> Iterator[Frame]:
@@ -173,8 +241,7 @@ def _pieces(
             warn_once(f"the capture has {len(chunk)} channels; using the first {chains}.")
         for first in range(0, chunk.shape[1], _PIECE):
             piece = np.array(chunk[:chains, first : first + _PIECE], chunk.dtype.newbyteorder("="))
-            bad = ~np.isfinite(piece)
-            if bad.any():
+            if not np.isfinite(np.vdot(piece, piece)) and (bad := ~np.isfinite(piece)).any():
                 warn_once("the capture holds NaN or infinity; reading those samples as zero.")
                 piece[bad] = 0
             yield piece

@@ -1,58 +1,104 @@
 """What a capture's 12-bit samples tell: the noise, the signal level and a reference channel.
 
-None of it reaches an estimator, except the noise level.
+None of it reaches an estimator, except the noise level and, with more than one bit, the ADC's step.
 """
 
-import math
+from typing import NamedTuple
 
 import numpy as np
 
-from hil_receiver.arrays import ComplexArray, IntArray
-from hil_receiver.link.layout import GUARD, IF_CYCLES, PREAMBLE, QUIET, FrameLayout
+from hil_receiver.arrays import ComplexArray
+from hil_receiver.link.layout import GUARD, PREAMBLE, FrameLayout
 from hil_receiver.link.level import Level, mean_power
-from hil_receiver.link.sync import Lock
+from hil_receiver.link.lock import Lock
 from hil_receiver.training import Training
 
-
-def received_pilots(layout: FrameLayout, samples: ComplexArray, lock: Lock) -> ComplexArray:
-    """Return the pilots with the link's timing and phases undone, shape [rows, num_pilots]."""
-    pilots = _symbols(samples, lock, layout.pilot_symbols) * layout.scrambler.conj()
-    return pilots.reshape(-1, layout.training.num_pilots)
+_LEAST_SPARE = 16  # measurements beyond the unknowns, for their residual to show the noise
+_SINGULAR = 1e-6
 
 
-def noise_power(samples: ComplexArray, lock: Lock) -> float:
-    """Return the power in the quiet gap, less its edges, where filters ring."""
-    first = GUARD + PREAMBLE
-    return mean_power(samples[:, lock.indices[first + 4] : lock.indices[first + QUIET - 4]])
+def read_slots(layout: FrameLayout, samples: ComplexArray, lock: Lock) -> ComplexArray:
+    """Return the slots with the link's timing and phases undone, shape [chains, num_slots]."""
+    return lock.read(samples, layout.slot_symbols) * layout.scrambler.conj()
 
 
-def measure_level(layout: FrameLayout, samples: ComplexArray, lock: Lock) -> Level:
-    noise = noise_power(samples, lock)
-    if not layout.serial:
-        return Level.of_pilots(samples[:, lock.indices[layout.pilot_symbols]], noise)
+def noise_power(layout: FrameLayout, samples: ComplexArray, lock: Lock) -> float:
+    """Return the power in the quiet gap."""
+    first, last = layout.quiet_symbols
+    return mean_power(samples[:, round(lock.centre(first)) : round(lock.centre(last))])
+
+
+def measure_level(
+    layout: FrameLayout, samples: ComplexArray, lock: Lock, preamble: ComplexArray | None
+) -> Level:
+    """Measure the level; where the channel is synthetic, from the `preamble`'s symbols as read."""
+    noise = noise_power(layout, samples, lock)
+    if preamble is None or not layout.serial:
+        at = lock.nearest(layout.pilot_symbols)
+        return Level.of_pilots(samples.take(at, axis=1, mode="clip"), noise)
     # A synthetic channel leaves the preamble alone, so that gives the level even in deep noise.
-    preamble = np.arange(GUARD, GUARD + PREAMBLE)
-    known = layout.known[preamble]
-    gain = abs(np.vdot(known, _symbols(samples, lock, preamble))) / np.vdot(known, known).real
-    return Level(float(gain), math.sqrt(noise / 2))
+    known = layout.known[GUARD : GUARD + PREAMBLE]
+    return Level.measured(float(abs(np.vdot(known, preamble)) / np.vdot(known, known).real), noise)
 
 
-def least_squares(training: Training, received: ComplexArray) -> ComplexArray | None:
-    """Return the H that best explains received ≈ H·S̃, or None without a whole block of pilots."""
-    if training.num_pilots < training.num_tx:
-        return None
-    turned = received * np.exp(-1j * training.offsets)
-    whole = training.num_pilots - len(training.partial_columns)
-    sums = turned[:, :whole].reshape(len(turned), -1, training.num_tx).sum(axis=1)
-    sums[:, training.columns[whole:]] += turned[:, whole:]
-    return training.to_channel(sums / np.bincount(training.columns))
+class Reference(NamedTuple):
+    """A least-squares channel, and its own expected error as a share of its energy, if known."""
+
+    channel: ComplexArray
+    floor: float | None
 
 
-def _symbols(samples: ComplexArray, lock: Lock, symbols: IntArray) -> ComplexArray:
-    """Read symbols at their exact centres, by a parabola through the three nearest samples."""
-    at = lock.indices[symbols]
-    late = lock.centres[symbols] - at
-    turn = np.exp(2j * np.pi * (IF_CYCLES + lock.carrier_offset))
-    before, after = samples[:, at - 1] * turn, samples[:, at + 1] / turn
-    values = samples[:, at] * (1 - late**2) + late / 2 * (after * (late + 1) + before * (late - 1))
-    return values * np.exp(-1j * lock.phases[symbols])
+class LeastSquares:
+    """Solves received ≈ H·A, where A holds the pilots at every delay.
+
+    With noise of power N in each measurement, each row's error is N·tr((A·Aᴴ)⁻¹). N comes from the
+    residual, which also holds distortion, echoes and phase noise.
+    """
+
+    def __init__(self, training: Training) -> None:
+        self._training = training
+        self._derotation = np.exp(-1j * training.offsets)
+        self._counts = np.bincount(training.columns, minlength=training.num_columns)
+        self._inverse: ComplexArray | None = None
+        self.solvable = bool(self._counts.all())
+        if not self.solvable:
+            return
+        if training.unitary:
+            self._amplification = float(np.sum(1 / self._counts)) / training.num_taps
+            return
+        roots = np.sqrt(self._counts)
+        left, values, right = np.linalg.svd(training.block * roots, full_matrices=False)
+        self.solvable = len(values) == training.width and values[-1] > _SINGULAR * values[0]
+        if self.solvable:
+            self._inverse = roots[:, None] * (right.conj().T / values) @ left.conj().T
+            self._amplification = float(np.sum(values**-2.0))
+
+    def fit(self, received: ComplexArray, noise_power: float | None = None) -> Reference | None:
+        """Return the fit to received [num_rx, num_pilots], or None if the pilots cannot fix it.
+
+        `noise_power` serves where there are too few pilots for a residual.
+        """
+        if not self.solvable:
+            return None
+        training, rows = self._training, len(received)
+        derotated = received * self._derotation
+        whole = training.num_pilots - training.num_pilots % training.num_columns
+        means = derotated[:, :whole].reshape(rows, -1, training.num_columns).sum(axis=1)
+        if whole < training.num_pilots:
+            means[:, training.columns[whole:]] += derotated[:, whole:]
+        means /= self._counts
+        if self._inverse is None:
+            channel = training.to_channel(means)
+        else:
+            channel = training.unstack(means @ self._inverse)
+            means = training.to_pseudo_channel(channel)
+        spare = rows * (training.num_pilots - training.width)
+        if spare >= _LEAST_SPARE:
+            residual = np.vdot(derotated, derotated) - np.vdot(means, means * self._counts)
+            noise_power = max(float(residual.real), 0.0) / spare
+        energy = float(np.vdot(channel, channel).real)
+        if not energy > 0:
+            return None
+        if noise_power is None:
+            return Reference(channel, None)
+        return Reference(channel, min(noise_power * rows * self._amplification / energy, 1.0))

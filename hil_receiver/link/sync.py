@@ -2,167 +2,143 @@
 
 The synchroniser is given signs, or 12-bit samples when assisted, and treats both alike:
 
-1. Detect. The turns between preamble symbols do not depend on the carrier offset, so one
+1. Detect. The phase steps between preamble symbols do not depend on the carrier offset, so one
    correlation finds the start.
 2. Confirm. An FFT of the preamble with its symbols removed peaks at the carrier offset. The share
    of the preamble's energy in that peak, on the best chain, is the lock score.
 3. Track. Each anchor, a known run of symbols, gives a time and a phase; see tracking.py.
+
+With taps, the paths are added up before tracking, and the window is placed after; see multipath.py.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from hil_receiver.arrays import ComplexArray, IntArray, RealArray
+from hil_receiver.arrays import ComplexArray, RealArray
 from hil_receiver.link.layout import GUARD, IF_CYCLES, PREAMBLE, FrameLayout
-from hil_receiver.link.tracking import Anchors
+from hil_receiver.link.lock import BROKEN, CUT_SHORT, MISMATCH, NO_PREAMBLE, Lock, Miss
+from hil_receiver.link.multipath import Rake, Window
+from hil_receiver.link.tracking import Anchors, Track
+
+__all__ = ["LOCK_THRESHOLD", "NO_PREAMBLE", "Lock", "Miss", "Synchroniser"]
 
 LOCK_THRESHOLD = 0.12  # noise, tones and other roots score under 0.09; a frame at −10 dB, 0.4
-_CLOCK_ERROR = 40e-6  # a clock offset that is less certain than this says nothing of a crystal
 _PADDING = 4
-
-NO_PREAMBLE = "no preamble found"
-CUT_SHORT = "the capture ends before the frame does"
-BROKEN = "samples were dropped inside the frame"
-MISMATCH = (
-    "a preamble was found, but not the rest of the frame: samples were dropped, or the two ends "
-    "differ in antennas, pilots or training"
-)
+_CANDIDATES = 24  # starts to confirm, where paths share the power and none stands out
 
 
-@dataclass(frozen=True, eq=False)
-class Lock:
-    """Where a frame lies in a capture.
-
-    centres         each symbol's centre, in samples, shape [num_symbols]
-    indices         the sample nearest to each centre
-    phases          the turn of each of those samples in radians, against chain 0's preamble
-    carrier_offset  in cycles per sample
-    clock_offset    how much faster the transmitter's sample clock runs, as a ratio; None
-                    where the frame is too short or noisy to tell
-    """
+class _Tone(NamedTuple):
+    """The preamble at one start: its score, its frequency per sample, and each chain's gain."""
 
     score: float
-    centres: RealArray
-    indices: IntArray
-    phases: RealArray
-    carrier_offset: float
-    clock_offset: float | None
-
-    @property
-    def start(self) -> float:
-        return float(self.centres[0])
-
-
-@dataclass(frozen=True)
-class Miss:
-    """Why there is no lock. `start` is where the frame began, if its preamble was found."""
-
-    score: float
-    reason: str
-    start: float | None = None
+    start: int
+    frequency: float
+    gains: ComplexArray
 
 
 class Synchroniser:
-    """Holds the templates of one frame layout."""
+    """Holds the templates of one frame layout.
 
-    def __init__(self, layout: FrameLayout) -> None:
-        self.layout = layout
+    `flat` says that the preamble comes through a cable, even though the frame has taps.
+    """
+
+    def __init__(self, layout: FrameLayout, flat: bool = False) -> None:
+        from hil_receiver.link import kernels
+
+        self.layout, self._kernels = layout, kernels
         self._half = layout.oversampling // 2
-        self._mixer = layout.carrier.conj()
-        self._anchors = Anchors(layout)
-        baseband = layout.shape_pulses(layout.known[: GUARD + PREAMBLE + 1])
+        self._mixer = np.tile(layout.carrier.conj(), 2)
+        self._anchors = Anchors(layout, layout.known)
         self._lead = GUARD * layout.oversampling - self._half  # from frame start to the preamble
-        self._preamble = baseband[self._lead :][: PREAMBLE * layout.oversampling].conj()
+        sent = layout.shape_pulses(layout.known[: GUARD + PREAMBLE + 1])
+        self._preamble = sent[self._lead :][: PREAMBLE * layout.oversampling].conj()
+        self._preamble *= self._mixer[: len(self._preamble)]
         self._step_spectra: dict[int, ComplexArray] = {}
+        self._multipath = (Rake(layout), Window(layout)) if layout.prefix and not flat else None
 
-    def find(self, samples: ComplexArray, span: int | None = None) -> Lock | Miss:
+    def find(
+        self, samples: ComplexArray, span: int | None = None, expected: float | None = None
+    ) -> Lock | Miss:
         """Find the frame that starts in the first `span` samples of [chains, n]; default a period.
 
-        n is at most the layout's `capture_length`.
+        If a frame starts at the sample `expected`, no search is made.
         """
-        baseband = samples * self._mixer[: samples.shape[1]]
-        span = self.layout.period if span is None else span
-        span = min(span, baseband.shape[1] - self._lead - self._preamble.size - 2 * self._half)
+        samples = np.ascontiguousarray(samples, np.complex64)
+        room = samples.shape[1] - self._lead - len(self._preamble) - 2 * self._half
+        span = min(self.layout.period if span is None else span, room)
         if span <= 0:
             return Miss(0.0, NO_PREAMBLE)
-        start = self._detect(baseband, span)
-        score, offset, gains = self._confirm(baseband, start)
-        if not score >= LOCK_THRESHOLD:
-            return Miss(score, NO_PREAMBLE)
-        return self._track(_combined(baseband, gains), start, offset, score)
+        if self._multipath is not None:
+            return self._find_paths(samples, span, *self._multipath)
+        if expected is not None and 0 <= expected < span:
+            found = self._follow(samples, self._confirm(samples, round(expected)))
+            if isinstance(found, Lock) and abs(found.start - expected) < self._half / 2:
+                return found
+        start = self._half * int(np.argmax(self._detect(samples, span)))
+        return self._follow(samples, self._confirm(samples, start))
 
-    def _detect(self, baseband: ComplexArray, span: int) -> int:
-        half = self._half
-        count = -(-span // half)
-        used = baseband[:, self._lead :][:, : (count + 2 * PREAMBLE) * half]
-        halves = _block_sums(used, half)
-        symbols = halves[:, :-1] + halves[:, 1:]  # a symbol's worth, every half symbol
-        steps = (symbols[:, 2:] * symbols[:, :-2].conj()).sum(axis=0)
-        size = 1 << (len(steps) - 1).bit_length()
+    def _detect(self, samples: ComplexArray, span: int) -> RealArray:
+        """Return how well the preamble's steps match at each half symbol of the span."""
+        count = -(-span // self._half)
+        halves = count + 2 * PREAMBLE
+        size = _fast_size(halves)
         if size not in self._step_spectra:
             template = np.zeros(2 * PREAMBLE - 2, np.complex64)
             template[::2] = self.layout.preamble_steps
             self._step_spectra[size] = np.fft.fft(template, size).conj()
-        spectrum = np.fft.fft(steps, size, norm="ortho")  # without a norm, NumPy goes to float64
-        match = np.abs(np.fft.ifft(spectrum * self._step_spectra[size])[:count])
+        mixer = self._mixer[: halves * self._half]
+        sums = self._kernels.half_symbol_sums(samples, self._lead, mixer, self._half, halves)
+        steps = self._kernels.symbol_steps(sums, size)
+        spectrum = np.fft.fft(steps, norm="ortho")  # without a norm, NumPy goes to float64
+        match = np.fft.ifft(spectrum * self._step_spectra[size])[:count]
         # Against the energy under the template, so that a burst of interference does not win.
-        energy = np.cumsum(np.append(0, np.abs(steps) ** 2), dtype=float)
-        under = energy[2 * PREAMBLE - 3 :][:count] - energy[:count]
-        return half * int(np.argmax(match**2 / (under + 1e-6 * under.max() + 1e-60)))
+        return self._kernels.normalised_match(match, steps, 2 * PREAMBLE - 3)
 
-    def _confirm(self, baseband: ComplexArray, start: int) -> tuple[float, float, ComplexArray]:
-        """Return the lock score, the carrier offset in cycles per sample, and each chain's gain."""
-        stripped = baseband[:, start + self._lead :][:, : self._preamble.size] * self._preamble
-        halves = _block_sums(stripped, self._half)
-        size = _PADDING * halves.shape[1]
-        power = (np.abs(np.fft.fft(halves, size, norm="ortho")) ** 2).sum(axis=0)
-        peak = int(np.argmax(power))
-        before, at, after = (float(power[(peak + k) % size]) for k in (-1, 0, 1))
-        if not 2 * at > before + after:
-            return 0.0, 0.0, halves[:, 0]
-        cycles = (
-            (peak + (after - before) / (2 * (2 * at - before - after))) / size + 0.5
-        ) % 1 - 0.5
-        symbols = _block_sums(halves * np.exp(-2j * np.pi * cycles * np.arange(2 * PREAMBLE)), 2)
-        gains = symbols.sum(axis=1)
-        energies = PREAMBLE * (np.abs(symbols) ** 2).sum(axis=1)
-        score = np.max(np.abs(gains) ** 2 / (energies + 1e-3 * energies.max()))
-        return float(score), cycles / self._half, gains
+    def _confirm(self, samples: ComplexArray, start: int) -> _Tone:
+        count = 2 * PREAMBLE
+        halves = self._kernels.half_symbol_sums(
+            samples, start + self._lead, self._preamble, self._half, _PADDING * count
+        )
+        spectra = np.fft.fft(halves, norm="ortho")
+        score, cycles, gains = self._kernels.strongest_tone(spectra, halves, count)
+        return _Tone(float(score), start, IF_CYCLES + cycles / self._half, gains)
 
-    def _track(
-        self, combined: ComplexArray, start: int, offset: float, score: float
+    def _follow(self, samples: ComplexArray, tone: _Tone) -> Lock | Miss:
+        if not tone.score >= LOCK_THRESHOLD:
+            return Miss(tone.score, NO_PREAMBLE)
+        track = self._anchors.track(_combined(samples, tone.gains), tone.start, tone.frequency)
+        return self._judge(track, tone.score, tone.start)
+
+    def _find_paths(
+        self, samples: ComplexArray, span: int, rake: Rake, window: Window
     ) -> Lock | Miss:
-        track = self._anchors.track(combined, start, offset)
+        starts = self._half * np.argsort(-self._detect(samples, span))[:_CANDIDATES]
+        tones = [self._confirm(samples, int(start)) for start in starts]
+        tone = max(tones, key=lambda tone: float(np.linalg.norm(tone.gains)))
+        paths = rake.resolve(samples, tone.start, tone.frequency)
+        if not paths.share >= LOCK_THRESHOLD:
+            return Miss(paths.share, NO_PREAMBLE)
+        found = self._judge(rake.track(samples, paths), paths.share, paths.start)
+        return window.placed(samples, found) if isinstance(found, Lock) else found
+
+    def _judge(self, track: Track | None, score: float, start: float) -> Lock | Miss:
         if track is None:
             return Miss(score, CUT_SHORT, start)
         if not track.intact:
             return Miss(score, BROKEN if track.any_marker else MISMATCH, start)
-        spacing = self.layout.oversampling * track.stretch
-        centres = track.start + spacing * np.arange(self.layout.num_symbols)
-        indices = np.rint(centres).astype(int).clip(1, len(combined) - 2)
-        phases = 2 * np.pi * (IF_CYCLES + track.offset) * indices
-        phases += np.interp(indices, track.times, track.phases)
-        clock_offset = 1 / track.stretch - 1
-        carrier_offset = track.offset - IF_CYCLES * clock_offset  # the clock moves the IF too
-        known = track.stretch_error < _CLOCK_ERROR
-        return Lock(
-            score, centres, indices, phases, carrier_offset, clock_offset if known else None
-        )
+        return Lock(score, track.start, self.layout.oversampling * track.stretch, track)
 
 
-def _combined(baseband: ComplexArray, gains: ComplexArray) -> ComplexArray:
+def _combined(samples: ComplexArray, gains: ComplexArray) -> ComplexArray:
     """Add the chains in proportion to their gains, in phase with the first."""
     if len(gains) == 1:
-        return baseband[0]
+        return samples[0]
     weights = gains.conj() * np.exp(1j * np.angle(gains[0])) / np.linalg.norm(gains)
-    return weights.astype(np.complex64) @ baseband
+    return weights.astype(np.complex64) @ samples
 
 
-def _block_sums(values: ComplexArray, length: int) -> ComplexArray:
-    """Sum each run of `length` columns. Strided adds beat a reduction over so short an axis."""
-    end = values.shape[1] // length * length
-    total = values[:, 0:end:length] + values[:, 1:end:length]
-    for first in range(2, length):
-        total += values[:, first:end:length]
-    return total
+def _fast_size(least: int) -> int:
+    """Return the next size that is 4, 5 or 6 times a power of two."""
+    unit = 1 << (least.bit_length() - 3)
+    return unit * next(factor for factor in (4, 5, 6, 8) if factor * unit >= least)

@@ -18,24 +18,33 @@ class Burst(NamedTuple):
     scale: float
 
 
-def array_burst(layout: BareLayout, weights: ComplexArray | float = 1.0) -> Burst:
-    """Return the frame in which antenna t sends row t of S̃, times its calibration weight."""
-    pilots = np.reshape(weights, (-1, 1)) * layout.training.pilots
-    return _fitted(layout.waveform(pilots), 0.0)
+def array_burst(
+    layout: BareLayout, weights: ComplexArray | float = 1.0, data: ComplexArray | None = None
+) -> Burst:
+    """Return the frame in which antenna t sends row t of S̃ and of `data`, times its weight."""
+    slots = np.reshape(weights, (-1, 1)) * layout.join(layout.training.pilots, data)
+    return _fitted(layout.waveform(slots), 0.0)
 
 
-def synthetic_burst(layout: BareLayout, channel: ComplexArray) -> Burst:
-    """Return the frame in which one chain sends the rows of H·S̃ in turn."""
-    received = channel @ layout.training.pilots
-    return _fitted(layout.waveform(received.reshape(1, -1)), _USUAL_CREST)
+def received_slots(
+    layout: BareLayout, channel: ComplexArray, data: ComplexArray | None = None
+) -> ComplexArray:
+    """Return the slots that the pilots and `data` [num_tx, payload] become in `channel`."""
+    return layout.join(layout.training.receive(channel), None if data is None else channel @ data)
+
+
+def synthetic_burst(
+    layout: BareLayout, channel: ComplexArray, data: ComplexArray | None = None
+) -> Burst:
+    """Return the frame in which one chain sends what each receive antenna would get, in turn."""
+    return _fitted(layout.waveform(received_slots(layout, channel, data)), _USUAL_CREST)
 
 
 def switched_burst(layout: FrameLayout, port: int) -> Burst:
     """Return the frame for one transmit port: its pilots on chain 0, the reference on chain 1."""
-    pilots = np.zeros((2, layout.num_slots), complex)
-    row = layout.training.pilots[port]
-    pilots[0] = KNOWN_AMPLITUDE * row / np.abs(row)  # alone on its chain, it can use the range
-    return _fitted(layout.waveform(pilots, sync_chain=1), 0.0)
+    slots, pilots = np.zeros((2, layout.num_slots), complex), layout.training.pilots
+    slots[0] = pilots[port] * (KNOWN_AMPLITUDE / np.abs(pilots).max())  # alone, it has the range
+    return _fitted(layout.waveform(slots, port), 0.0)
 
 
 def _fitted(waveform: ComplexArray, least_crest: float) -> Burst:

@@ -5,8 +5,9 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
+from hil_receiver.antennas import AntennaArray
 from hil_receiver.checks import check_version
 from hil_receiver.errors import InputError, unknown_name
 from hil_receiver.profiles.settings import (
@@ -77,6 +78,40 @@ class Profile:
     @property
     def root(self) -> int | None:
         return self.training_defaults.root
+
+    @property
+    def num_taps(self) -> int | None:
+        return self.training_defaults.num_taps
+
+    @property
+    def bits(self) -> int | None:
+        return self.bench.bits
+
+    def array(
+        self,
+        side: Literal["rx", "tx"],
+        spec: AntennaArray | str | os.PathLike[str] | None = None,
+        size: int | None = None,
+    ) -> AntennaArray | None:
+        """Return the array at one end: `spec`, or else the profile's, at the profile's spacing.
+
+        None if neither says anything about it.
+        """
+        own, spacing = (getattr(self.bench, f"{side}_{key}") for key in ("array", "spacing"))
+        size = getattr(self, f"num_{side}") if size is None else size
+        if spec is not None:
+            return AntennaArray.parse(spec, size, spacing)
+        if own is None and spacing is None:
+            return None
+        beside = self.path.parent / os.path.expanduser(own or "")
+        names_file = own is not None and (bool(Path(own).suffix) or beside.is_file())
+        try:
+            array = AntennaArray.parse(beside if names_file else own or "linear", size, spacing)
+            if spacing is not None and not array.spacing:
+                raise InputError(f"it has no spacing to set. Remove {side}_spacing.")
+        except InputError as error:
+            raise InputError(f"{self.path.name}: bench.{side}_array: {error}") from None
+        return array
 
     @property
     def is_twin(self) -> bool:

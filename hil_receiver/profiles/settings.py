@@ -5,7 +5,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from hil_receiver.checks import MAX_ANTENNAS, MAX_PILOTS, real_number, whole_number
+from hil_receiver.adc import MAX_BITS
+from hil_receiver.checks import MAX_ANTENNAS, MAX_PILOTS, MAX_TAPS, real_number, whole_number
 from hil_receiver.errors import InputError, unknown_name
 from hil_receiver.training import KINDS
 
@@ -76,6 +77,17 @@ def _texts(name: str, value: Any) -> tuple[str, ...]:
     return tuple(_text(name, item) for item in (value if isinstance(value, list) else [value]))
 
 
+def _spacing(name: str, value: Any) -> Any:
+    def wavelengths(item: Any) -> float:
+        return real_number(f"{name}, in wavelengths,", unquoted(item), 0.01, 100)
+
+    if not isinstance(value, list | tuple):
+        return wavelengths(value)
+    if len(value) != 2:
+        raise InputError(f"{name} is one number, or [between rows, between columns].")
+    return tuple(map(wavelengths, value))
+
+
 @dataclass(frozen=True)
 class BenchSettings:
     """[bench]: what is connected to what."""
@@ -86,6 +98,11 @@ class BenchSettings:
     num_tx: int | None = _whole(None, 1, MAX_ANTENNAS)
     snr_db: float | None = _real(None, -100, 200)
     calibration: str | None = _key(None, _text)
+    bits: int | None = _whole(None, 1, MAX_BITS)
+    rx_array: str | None = _key(None, _text)
+    tx_array: str | None = _key(None, _text)
+    rx_spacing: float | tuple[float, float] | None = _key(None, _spacing)
+    tx_spacing: float | tuple[float, float] | None = _key(None, _spacing)
 
 
 @dataclass(frozen=True)
@@ -95,6 +112,7 @@ class TrainingSettings:
     kind: str | None = _choice(None, KINDS)
     num_pilots: int | None = _whole(None, 1, MAX_PILOTS)
     root: int | None = _whole(None, 1, 2**16 - 1)
+    num_taps: int | None = _whole(None, 1, MAX_TAPS)
 
 
 @dataclass(frozen=True)

@@ -1,51 +1,79 @@
 """Opens the bench that a profile describes."""
 
-import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
 
+from hil_receiver.checks import whole_number
 from hil_receiver.errors import InputError
 from hil_receiver.link.capture import Capture
-from hil_receiver.link.plan import plan_calibration, plan_layout, plan_snr_db
+from hil_receiver.link.level import ADC_BITS
+from hil_receiver.link.plan import (
+    ArraySpec,
+    CalibrationSpec,
+    ProfileSpec,
+    plan_calibration,
+    plan_layout,
+    plan_profile,
+    plan_receiver,
+    plan_snr_db,
+)
+from hil_receiver.link.stream import warm_up
 from hil_receiver.profiles.profile import Profile
-from hil_receiver.radios.bench import ArrayBench, Bench, SyntheticBench, TwinBench
+from hil_receiver.radios.bench import ArrayBench, Bench, SyntheticBench
 from hil_receiver.radios.rig import Rig
 from hil_receiver.radios.streamed import StreamBench
 from hil_receiver.radios.switched import SwitchedBench
+from hil_receiver.radios.twin_bench import TwinBench
 from hil_receiver.training import Training
 
 __all__ = ["Bench", "open_bench"]
 
 
 def open_bench(
-    profile: Profile,
+    profile: ProfileSpec,
     training: Training,
     num_rx: int,
     *,
     uris: Sequence[str] = (),
     snr_db: float | None = None,
     seed: int = 0,
-    calibration: str | os.PathLike[str] | None = None,
+    calibration: CalibrationSpec = None,
     assisted_sync: bool = False,
     keep_samples: bool = False,
     listen: bool = False,
+    bits: int | None = None,
+    rx_array: ArraySpec = None,
+    tx_array: ArraySpec = None,
+    payload: int = 0,
+    spectrum: bool = False,
 ) -> Bench:
     """Open the profile's radios and start transmitting. Closing the bench silences them.
 
+    profile        a Profile, a shipped one's name, or a path
     uris           the radios' addresses, transmitter first
     snr_db         the twin's SNR, or the one that dither brings a real link down to
     calibration    a file from `hil-rx calibrate`
     assisted_sync  synchronise from the 12-bit samples instead of their signs
     keep_samples   put each capture in `Frame.samples`
     listen         receive only, while something else transmits
+    bits           the receiver's resolution, 1 to 7
+    rx_array       an AntennaArray or its name, for the observations; `tx_array` likewise
+    payload        data symbols in each frame; see `Bench.measure`
+    spectrum       put each capture's spectrum in `Frame.spectrum`
 
-    `snr_db`, `uris` and `calibration` default to the profile's.
+    `snr_db`, `uris`, `calibration`, `bits` and the arrays default to the profile's.
     """
+    profile = plan_profile(profile)
     snr_db = plan_snr_db(profile, snr_db, seed)
     listen = listen or profile.radio.stream
     kind = _bench_class(profile, listen)
-    layout = plan_layout(profile, training, num_rx)
+    layout = plan_layout(profile, training, num_rx, payload)
     chains = plan_calibration(profile, calibration)
+    receiver = plan_receiver(profile, layout, bits, (rx_array, tx_array), chains, listen)
     rx_chains, tx_chains = profile.chains(num_rx, training.num_tx)
+    if profile.radio.stream:  # samples will not wait for the compiler
+        warm_up()
     rig = Rig(profile, uris, rx_chains, 0 if listen else tx_chains, seed)
     try:
         settings = rig.settings()
@@ -58,8 +86,10 @@ def open_bench(
             seed,
             assisted_sync,
             keep_samples=keep_samples,
-            rx_response=None if chains is None else chains.rx,
-            tx_response=chains.tx if chains is not None and listen else None,
+            receiver=replace(
+                receiver, converter_bits=_converter_bits(profile, settings, receiver.bits)
+            ),
+            spectrum=spectrum,
         )
         bench = kind(rig, capture, chains)
         bench.start()
@@ -80,3 +110,17 @@ def _bench_class(profile: Profile, listen: bool) -> type[Bench]:
     if profile.is_twin:
         return TwinBench
     return {"synthetic": SyntheticBench, "array": ArrayBench, "switched": SwitchedBench}[wiring]
+
+
+def _converter_bits(profile: Profile, settings: Mapping[str, Any], wanted: int) -> int | None:
+    """Return the resolution of the radio's samples, if it has one and tells it."""
+    stated = settings.get("adc_bits", ADC_BITS if profile.radio.backend == "pluto" else None)
+    if stated is None or (profile.is_twin and stated == 1):
+        return None
+    bits = whole_number("the radio's adc_bits", stated, 1, 64)
+    if bits < wanted:
+        raise InputError(
+            f"{profile.path.name} has adc_bits = {bits}, which cannot give {wanted} bits. "
+            "Lower --bits."
+        )
+    return bits

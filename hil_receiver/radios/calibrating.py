@@ -8,6 +8,7 @@ import numpy as np
 from hil_receiver.checks import whole_number
 from hil_receiver.errors import InputError, RadioError
 from hil_receiver.link.calibration import Calibration
+from hil_receiver.link.plan import ProfileSpec, plan_profile
 from hil_receiver.metrics import best_scale
 from hil_receiver.profiles.profile import Profile
 from hil_receiver.radios.benches import open_bench
@@ -18,7 +19,7 @@ _TWIN_SNR_DB = 40.0
 
 
 def measure_calibration(
-    profile: Profile,
+    profile: ProfileSpec,
     num_rx: int,
     num_tx: int,
     *,
@@ -27,6 +28,7 @@ def measure_calibration(
     seed: int = 0,
 ) -> Calibration:
     """Measure each chain in 12 bits, with every transmit port joined to every receive port."""
+    profile = plan_profile(profile)
     if profile.bench.wiring == "synthetic":
         raise InputError(
             f"{profile.path.name} needs no calibration: it has one chain, whose gain and phase "
@@ -58,7 +60,10 @@ def _for_calibration(profile: Profile) -> Profile:
     return replace(
         profile,
         bench=replace(
-            profile.bench, calibration=None, snr_db=_TWIN_SNR_DB if profile.is_twin else None
+            profile.bench,
+            calibration=None,
+            bits=None,
+            snr_db=_TWIN_SNR_DB if profile.is_twin else None,
         ),
         radio=replace(profile.radio, auto_gain=False),
         twin=replace(profile.twin, adc_bits=12, doppler_hz=0.0, drop_probability=0.0),

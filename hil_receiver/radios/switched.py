@@ -5,25 +5,25 @@ and phase. Signs do not add, so the captures are aligned and summed in 12 bits i
 """
 
 import itertools
-import sys
 import time
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
 from hil_receiver.arrays import ComplexArray
 from hil_receiver.errors import HilError, InputError, RadioError, unknown_name
-from hil_receiver.frames import Frame, LinkStatus
-from hil_receiver.link.calibration import Calibration
-from hil_receiver.link.capture import CLIPPED, Capture, noted
+from hil_receiver.frames import Frame
+from hil_receiver.link.calibration import VIRTUAL_ARRAY, Calibration
+from hil_receiver.link.capture import CLIPPED, Capture, Draft
 from hil_receiver.link.layout import FrameLayout
-from hil_receiver.link.level import Level
-from hil_receiver.link.survey import noise_power, received_pilots
-from hil_receiver.link.sync import Lock, Miss
+from hil_receiver.link.level import Level, power_spectrum
+from hil_receiver.link.lock import Lock, Miss
+from hil_receiver.link.multipath import Window
+from hil_receiver.link.survey import noise_power
+from hil_receiver.link.sync import Synchroniser
 from hil_receiver.link.transmitter import switched_burst
 from hil_receiver.plugins import load_callable
-from hil_receiver.radios.bench import Bench
+from hil_receiver.radios.bench import Bench, Order
 from hil_receiver.radios.rig import Rig
 
 Switch = Callable[[int, int], object]  # (rx_port, tx_port), counted from 0
@@ -32,43 +32,61 @@ _ATTEMPTS = 3  # one lost capture should not cost the other N² − 1
 
 
 class SwitchedBench(Bench):
-    channel_label = "virtual array"
+    channel_label = VIRTUAL_ARRAY
     layout: FrameLayout
 
     def __init__(self, rig: Rig, capture: Capture, calibration: Calibration | None) -> None:
         super().__init__(rig, capture, calibration)
         self._switch = self._open_switch()
+        self._synchroniser = Synchroniser(self.layout, flat=True)
+        self._window = Window(self.layout) if self.layout.prefix else None
 
     def start(self) -> None:
         self._send(0)
 
-    def measure(self, index: int, channel: ComplexArray | None = None) -> Frame:
-        training, num_rx = self.layout.training, self.layout.num_rx
-        weights = 1 / self.calibration.tx if self.calibration else np.ones(training.num_tx)
-        received = np.zeros((num_rx, training.num_pilots), np.complex64)
-        noise, links = 0.0, []
-        for tx_port, rx_port in itertools.product(range(training.num_tx), range(num_rx)):
+    def probe(self, index: int) -> Frame:
+        """Look at the reference alone, so that nobody is asked to move an antenna."""
+        return self._draft(index, *self._capture_once()).frame()
+
+    def _measure(self, order: Order) -> Frame:
+        layout, started_s = self.layout, self._clock()
+        weights = 1 / self.calibration.tx if self.calibration else np.ones(layout.training.num_tx)
+        # Every symbol is kept, as only the sum shows where tap 0 lies.
+        symbols = np.arange(layout.num_symbols)
+        received = np.zeros((layout.num_rx, layout.num_symbols), np.complex64)
+        soundings, noise, drafts = [], 0.0, []
+        for tx_port, rx_port in itertools.product(range(len(weights)), range(layout.num_rx)):
             if rx_port == 0:
                 self._send(tx_port)
             raw, found = self._visit(rx_port, tx_port)
-            links.append(self.capture.sync_status(self.capture.adc_status(raw), found))
+            drafts.append(self._draft(order.index, raw, found))
             if isinstance(found, Miss):
-                hint = "the reference is lost. Check the cable from TX2 to RX2"
-                return Frame(index, None, noted(links[-1], warning=hint))
-            scene = (raw[:1] - raw[0].mean()) * weights[tx_port]
-            received[rx_port] += received_pilots(self.layout, scene, found)[0]
-            noise += noise_power(scene, found) / num_rx
+                drafts[-1].warnings.append("the reference is lost. Check the cable from TX2 to RX2")
+                return drafts[-1].frame()
+            scene = ((raw[:1] - raw[0].mean()) * weights[tx_port]).astype(np.complex64)
+            received[rx_port] += found.read(scene, symbols)[0]
+            noise += noise_power(layout, scene, found) / layout.num_rx
+            if self._window is not None:
+                soundings.append(self._window.soundings(scene, found)[0, tx_port])
 
-        level = Level.of_pilots(received, noise)
-        values, noise_std, link = self.capture.set_snr(index, received, level, _worst(links))
-        frame = self.capture.observe(index, values, None, noise_std, link)
-        return replace(frame, reference=self.capture.reference(received))
+        first_tap = 0 if self._window is None else self._window.first_tap(np.array(soundings))
+        slots = received.take(layout.slot_symbols + first_tap, axis=1) * layout.scrambler.conj()
+        capture, draft = self._capture_for(order), _worst(drafts)
+        draft.extras["time_s"] = started_s
+        capture.note_reference(draft, slots, noise)
+        values, level = capture.set_snr(draft, slots, Level.of_pilots(slots, noise))
+        return capture.observe(draft, values, None, level)
 
-    def probe(self, index: int) -> Frame:
-        """Look at the reference alone, so that nobody is asked to move an antenna."""
+    def _draft(self, index: int, raw: ComplexArray, found: Lock | Miss) -> Draft:
+        draft = Draft(index)
+        self.capture.note_level(draft, raw)
+        self.capture.note_sync(draft, found)
+        draft.extras = {"spectrum": power_spectrum(raw[:1])} if self.capture.spectrum else {}
+        return draft
+
+    def _capture_once(self) -> tuple[ComplexArray, Lock | Miss]:
         raw = self.rig.receive(self.layout.capture_length)
-        found = self.capture.sight(raw[1:]).found
-        return Frame(index, None, self.capture.sync_status(self.capture.adc_status(raw), found))
+        return raw, self._synchroniser.find(raw[1:] - raw[1].mean())
 
     def _send(self, tx_port: int) -> None:
         self.rig.transmitter.transmit(switched_burst(self.layout, tx_port).waveform)
@@ -85,8 +103,7 @@ class SwitchedBench(Bench):
             ) from error
         time.sleep(self.rig.profile.switch.settle_s)
         for _ in range(_ATTEMPTS):
-            raw = self.rig.receive(self.layout.capture_length)
-            found = self.capture.sight(raw[1:]).found
+            raw, found = self._capture_once()
             if isinstance(found, Lock):
                 break
         return raw, found
@@ -111,17 +128,18 @@ class SwitchedBench(Bench):
 
 def _prompt(rx_port: int, tx_port: int) -> None:
     ask = f"\nPut the TX antenna at position {tx_port + 1} and the RX antenna at {rx_port + 1}"
-    print(f"{ask}, then press Enter: ", end="", file=sys.stderr, flush=True)
-    if not sys.stdin.readline():
-        raise InputError('the "prompt" switch driver needs a keyboard, but the input has ended.')
+    try:
+        input(f"{ask}, then press Enter: ")
+    except EOFError:
+        raise InputError(
+            'the "prompt" switch driver needs a keyboard, but the input has ended.'
+        ) from None
 
 
-def _worst(links: list[LinkStatus]) -> LinkStatus:
+def _worst(drafts: list[Draft]) -> Draft:
     """Sum up a frame's captures: the weakest lock, the highest level, and any clipping."""
-    link = min(links, key=lambda link: link.lock_score or 0.0)
-    clipped = any(link.clipped for link in links)
-    link = replace(
-        link, level_dbfs=max(link.level_dbfs or -300.0 for link in links), clipped=clipped
-    )
-    link = replace(link, multibit_steps=("DC removal", "synchronisation", "virtual array sum"))
-    return noted(link, warning=CLIPPED if clipped else None)
+    weakest = min(drafts, key=lambda draft: draft.link["lock_score"])
+    clipped = any(draft.link["clipped"] for draft in drafts)
+    level = {"level_dbfs": max(draft.link["level_dbfs"] for draft in drafts), "clipped": clipped}
+    steps = ["DC removal", "synchronisation", "virtual array sum"]
+    return Draft(weakest.index, weakest.link | level, weakest.extras, steps, [CLIPPED] * clipped)

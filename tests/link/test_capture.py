@@ -4,7 +4,7 @@ from scipy.stats import norm
 
 from hil_receiver import Training, quantize
 from hil_receiver.link.capture import CLIPPED, ONE_BIT, Capture
-from hil_receiver.link.survey import least_squares
+from hil_receiver.link.survey import LeastSquares
 from hil_receiver.link.transmitter import array_burst, synthetic_burst
 from hil_receiver.metrics import nmse_db
 from tests.link.signals import agreement, arriving, layout_for, noisy, random_channel
@@ -86,8 +86,8 @@ def test_clipping_is_flagged_and_kept_samples_are_in_counts():
 def test_least_squares_matches_the_pseudo_inverse(training):
     received = np.random.default_rng(0).normal(size=(3, training.num_pilots, 2)) @ [1, 1j]
     expected = received @ np.linalg.pinv(training.pilots)
-    assert np.allclose(least_squares(training, received), expected)
-    assert least_squares(Training.dft(4, 3), received[:, :3]) is None
+    assert np.allclose(LeastSquares(training).fit(received).channel, expected)
+    assert LeastSquares(Training.dft(4, 3)).fit(received[:, :3]) is None
 
 
 def test_the_driver_sends_the_documented_waveform_within_dac_range():

@@ -4,7 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hil_receiver import quantize
-from hil_receiver.link.sync import BROKEN, MISMATCH, NO_PREAMBLE, Lock, Miss, Synchroniser
+from hil_receiver.link.lock import BROKEN, MISMATCH, NO_PREAMBLE, Lock, Miss
+from hil_receiver.link.sync import Synchroniser
 from tests.link.signals import arriving, layout_for, noisy, random_channel
 
 LAYOUT = layout_for(16, 64)
@@ -14,11 +15,12 @@ SYNC = Synchroniser(LAYOUT)
 def errors(layout, lock, delay, offset, ppm, phase):
     """Return the RMS error of the symbol centres in samples, and of the pilots' phases."""
     rate = 1 + ppm * 1e-6
-    late = lock.centres - delay - np.arange(layout.num_symbols) * layout.oversampling / rate
+    symbols = np.arange(layout.num_symbols)
+    late = lock.centre(symbols) - delay - symbols * layout.oversampling / rate
     late -= np.rint(late.mean() / layout.period) * layout.period / rate
-    at = lock.indices[layout.pilot_symbols]
+    at = lock.nearest(layout.pilot_symbols)
     truth = 2 * np.pi * ((at - delay) * rate * 3 / 16 + at * offset) + phase
-    turns = np.angle(np.exp(1j * (lock.phases[layout.pilot_symbols] - truth)))
+    turns = np.angle(np.exp(1j * (lock.track.phase_at(at) - truth)))
     return np.sqrt(np.mean(late**2)), np.sqrt(np.mean(turns**2))
 
 
@@ -63,7 +65,7 @@ def test_phase_noise_is_followed_better_than_by_any_straight_line():
     walk = np.cumsum(rng.normal(0, 0.012, LAYOUT.capture_length))
     signal = arriving(LAYOUT, random_channel(rng, 16)) * np.exp(1j * walk)
     lock = SYNC.find(quantize(noisy(signal, 10, rng)))
-    at = lock.indices[LAYOUT.pilot_symbols]
+    at = lock.nearest(LAYOUT.pilot_symbols)
     _, tracked = errors(LAYOUT, lock, 0, 0, 0, walk[at])
     straight = np.std(walk[at] - np.polyval(np.polyfit(at, walk[at], 1), at))
     assert tracked < 0.7 * straight

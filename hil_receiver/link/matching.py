@@ -1,0 +1,198 @@
+"""Checks that a frame carries the channel that it is to be scored against.
+
+A frame has no serial number, so the check is by its content. It decides only what is scored, and
+nothing of it reaches an estimator.
+"""
+
+import math
+from collections import deque
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import Protocol
+
+import numpy as np
+
+from hil_receiver.arrays import ComplexArray, RealArray
+from hil_receiver.frames import Frame
+from hil_receiver.link.capture import Reception
+from hil_receiver.link.layout import BareLayout
+from hil_receiver.link.survey import LeastSquares, Reference
+from hil_receiver.training import Training
+
+NOT_AS_SENT = (
+    "the capture does not carry the frame that was sent, so it is not scored. The radio is slow to "
+    "change its waveform, or another transmitter is on the air"
+)
+NOT_IN_FILE = (
+    "the frame matches none of the channels given, so it is not scored. Give the transmitter's "
+    "--channels and --seed"
+)
+_DECISIVE = 16.0  # nats by which another candidate must be more likely
+# The share of a channel that a capture may miss beyond its noise. A comparator keeps little more
+# than each sample's phase.
+_FINE_TOLERANCE, _COARSE_TOLERANCE = 0.1, 0.9
+_FINE_BITS = 6
+_REMEMBERED = 8
+_MOST_CANDIDATE_ENTRIES, _MOST_DRAWS = 2**23, 1024
+
+
+class Channels(Protocol):
+    def __getitem__(self, index: int, /) -> ComplexArray: ...
+
+
+class SentFrames:
+    """Remembers what a bench sent lately, to tell a capture of an earlier waveform."""
+
+    def __init__(self, layout: BareLayout) -> None:
+        self._layout, self._judge = layout, _Judge(layout.training)
+        self._earlier: deque[ComplexArray] = deque(maxlen=_REMEMBERED)
+
+    def remember(self, sent: ComplexArray) -> None:
+        self._earlier.append(sent)
+
+    def carries(self, frame: Frame, channel: ComplexArray) -> bool:
+        """Whether a locked frame's pilots came through `channel`, as far as they can tell."""
+        return self._judge.carries(frame, channel)
+
+    def is_late(self, reception: Reception) -> bool:
+        """Whether any leading part of a locked frame fits an earlier waveform than the last.
+
+        What is remembered is a synthetic bench's slots, or a physical one's payload as sent.
+        """
+        frame, layout = reception.frame, self._layout
+        slots = _slots_of_levels(layout, frame) if reception.slots is None else reception.slots
+        candidates = np.array(self._earlier)
+        if not layout.serial:  # the frame's own pilots say what each payload would have become
+            fitted = self._judge.least_squares.fit(layout.pilots_of(slots))
+            if fitted is None:
+                return False
+            slots, candidates = layout.payload_of(slots), fitted.channel @ candidates
+        values = slots.T.reshape(-1)
+        candidates = candidates.transpose(0, 2, 1).reshape(len(candidates), -1)
+        if _is_coarse(frame, reception.slots is not None):
+            candidates = _phases_only(candidates)
+        scales = candidates.conj() @ values / (_energies(candidates) + 1e-300)
+        errors = np.abs(values - scales[:, None] * candidates) ** 2
+        noise = max(errors.mean(axis=1).min(), 1e-6 * np.mean(np.abs(values) ** 2))
+        # One scale for both, since neither alone fits a frame that changed halfway.
+        best = np.argmin(errors.sum(axis=1))
+        errors = np.abs(values - scales[best] * candidates) ** 2
+        return bool(np.cumsum(errors[-1] - errors, axis=1).max() > _DECISIVE * noise)
+
+
+def match_channels(
+    frames: Iterable[Frame], channels: Channels, count: int | None, *, exact: bool = True
+) -> Iterator[Frame]:
+    """Yield each frame with the one of `channels` that it carries as its truth.
+
+    That is the one after the last frame's, unless another is decisively more likely: a capture may
+    start late, and lose or repeat frames. A frame that carries none is left unscored, unless
+    `exact` is false, for a link whose chains distort the channel. `count` is None for a model.
+    """
+    search, expected = None, 0
+    for frame in frames:
+        if frame.observation is not None:
+            search = search or _Search(frame.observation.training, channels, count)
+            best = search.most_likely(frame, expected)
+            if search.judge.carries(frame, channels[best]):
+                expected = best
+            elif exact:
+                frame = unscored(frame, NOT_IN_FILE)
+        yield frame if frame.link.unscored else replace(frame, truth=channels[expected])
+        expected = expected + 1 if count is None else (expected + 1) % count
+
+
+def unscored(frame: Frame, reason: str) -> Frame:
+    """Return the frame with nothing that it could wrongly be scored against."""
+    link = replace(frame.link.noted(warning=reason), unscored=True)
+    return replace(frame, link=link, truth=None, payload=None)
+
+
+class _Judge:
+    def __init__(self, training: Training) -> None:
+        self.least_squares = LeastSquares(training)
+
+    def carries(self, frame: Frame, channel: ComplexArray) -> bool:
+        """Whether the frame's least-squares channel is no further from it than noise allows."""
+        reference: Reference | None
+        if frame.reference is None:
+            reference = self.least_squares.fit(_derotated_pilots(frame))
+        else:
+            floor_db = frame.link.reference_floor_db
+            reference = Reference(
+                frame.reference, 0.0 if floor_db is None else 10 ** (floor_db / 10)
+            )
+        if reference is None or reference.floor is None:
+            return True
+        seen, floor = reference.channel, reference.floor
+        if frame.reference is None and frame.correction is not None:
+            seen = seen * frame.correction
+        coarse = _is_coarse(frame, frame.reference is not None)
+        tolerance = _COARSE_TOLERANCE if coarse else _FINE_TOLERANCE
+        allowed = floor + tolerance * (1 - floor) + 6 * math.sqrt(floor / seen.size)
+        energies = np.vdot(seen, seen).real * np.vdot(channel, channel).real
+        return bool(abs(np.vdot(seen, channel)) ** 2 >= (1 - allowed) * energies)
+
+
+class _Search:
+    """Holds a block of the channels as unit vectors, in the form in which frames show them."""
+
+    def __init__(self, training: Training, channels: Channels, count: int | None) -> None:
+        self.judge = _Judge(training)
+        self._training, self._channels, self._count = training, channels, count
+        self._blocks: dict[bool, tuple[int, ComplexArray]] = {}
+
+    def most_likely(self, frame: Frame, expected: int) -> int:
+        """With Gaussian errors and a free scale, the log-likelihood is −n·log(residual energy)."""
+        coarse = _is_coarse(frame, frame.reference is not None)
+        seen = _derotated_pilots(frame) if coarse or frame.reference is None else frame.reference
+        values = (seen / np.linalg.norm(seen)).astype(np.complex64).reshape(-1)
+        first, block = self._block(seen is not frame.reference, expected, values.size)
+        residuals = np.maximum(1 - np.abs(block @ values) ** 2, 1e-6)
+        best = int(np.argmin(residuals))
+        evidence = (values.size - 1) * math.log(residuals[expected - first] / residuals[best])
+        # A frame that is plainly not the expected one needs no margin for its rival.
+        if evidence > _DECISIVE or not self.judge.carries(frame, self._channels[expected]):
+            return first + best
+        return expected
+
+    def _block(self, as_pilots: bool, expected: int, entries: int) -> tuple[int, ComplexArray]:
+        size = min(max(_MOST_CANDIDATE_ENTRIES // entries, 4), self._count or _MOST_DRAWS)
+        first = max(expected - size // 4, 0) // (size // 2 or 1) * (size // 2)
+        first = first if self._count is None else min(first, self._count - size)
+        if as_pilots not in self._blocks or self._blocks[as_pilots][0] != first:
+            block = np.empty((size, entries), np.complex64)
+            for k, row in enumerate(block):
+                channel = self._channels[first + k]
+                shown = _phases_only(self._training.receive(channel)) if as_pilots else channel
+                row[:] = shown.conj().reshape(-1) / np.linalg.norm(shown)
+            self._blocks[as_pilots] = first, block
+        return self._blocks[as_pilots]
+
+
+def _is_coarse(frame: Frame, multibit: bool) -> bool:
+    return not multibit or frame.link.clipped or (frame.link.reference_bits or 64) < _FINE_BITS
+
+
+def _derotated(levels: ComplexArray, phases: RealArray | None) -> ComplexArray:
+    return levels if phases is None else levels * np.exp(-1j * phases)
+
+
+def _derotated_pilots(frame: Frame) -> ComplexArray:
+    assert frame.observation is not None
+    return _derotated(frame.observation.levels, frame.observation.phases)
+
+
+def _slots_of_levels(layout: BareLayout, frame: Frame) -> ComplexArray:
+    data = frame.payload
+    payload = None if data is None else _derotated(data.levels, data.phases)
+    return layout.join(_derotated_pilots(frame), payload)
+
+
+def _phases_only(values: ComplexArray) -> ComplexArray:
+    sizes = np.abs(values)
+    return values / np.maximum(sizes, 1e-6 * sizes.max() + 1e-300)
+
+
+def _energies(rows: ComplexArray) -> RealArray:
+    return (np.abs(rows) ** 2).sum(axis=1)
