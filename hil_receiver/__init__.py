@@ -4,8 +4,11 @@ The names in `__all__` and `hil_receiver.metrics` are the public interface; the 
 """
 
 import hil_receiver.run.outcome  # noqa: F401  (imported later, it would hide the function)
+from hil_receiver.adc import Adc
+from hil_receiver.antennas import AntennaArray
 from hil_receiver.errors import HilError, InputError, RadioError, ServiceError
-from hil_receiver.estimators.dispatch import estimate
+from hil_receiver.estimators.detection import Detection, detect
+from hil_receiver.estimators.dispatch import estimate, estimate_many
 from hil_receiver.estimators.result import Estimate, PropagationPath
 from hil_receiver.estimators.settings import Settings
 from hil_receiver.frames import Frame
@@ -20,7 +23,10 @@ from hil_receiver.service.client import Client
 from hil_receiver.training import Training
 
 __all__ = [
+    "Adc",
+    "AntennaArray",
     "Client",
+    "Detection",
     "Estimate",
     "Frame",
     "HilError",
@@ -34,7 +40,9 @@ __all__ = [
     "ServiceError",
     "Settings",
     "Training",
+    "detect",
     "estimate",
+    "estimate_many",
     "load_profile",
     "load_run",
     "open_bench",

@@ -1,7 +1,13 @@
+import logging
+import signal
+import subprocess
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
+
+from hil_receiver.cli import main
+from hil_receiver.service.local import local_service
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=50)
 settings.load_profile("seeded")
@@ -23,3 +29,30 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("the outside channel files are not beside this checkout")
     return folder
+
+
+@pytest.fixture(scope="session")
+def service():
+    """The endpoint of one service for all tests, which spares each a process of its own."""
+    with local_service() as endpoint:
+        yield endpoint
+
+
+@pytest.fixture
+def hil_rx(capsys):
+    """Run `hil-rx` in this process, and return what `helpers.command` would."""
+    handlers = {number: signal.getsignal(number) for number in signal.valid_signals()}
+
+    def call(*words):
+        capsys.readouterr()
+        try:
+            status = main([str(word) for word in words])
+        finally:
+            for name in ("hil_receiver", "simulator"):
+                logging.getLogger(name).handlers = []
+            for number, handler in handlers.items():
+                if signal.getsignal(number) != handler:
+                    signal.signal(number, handler)
+        return subprocess.CompletedProcess(words, status, *capsys.readouterr())
+
+    return call

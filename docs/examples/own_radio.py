@@ -9,14 +9,13 @@ from pathlib import Path
 
 import numpy as np
 
-from hil_receiver import RadioRequest, Training, estimate, load_profile, open_bench
-from hil_receiver.metrics import nmse_db
+import hil_receiver as hil
 
 
 class LoopbackRadio:
     """Stands in for a driver: a noisy cable, with a delay and a carrier offset."""
 
-    def __init__(self, request: RadioRequest) -> None:
+    def __init__(self, request: hil.RadioRequest) -> None:
         # Open your device here. request.uri is --uri, and request.profile.radio has the tuning.
         radio = request.profile.radio
         self.cycles_per_sample = radio.options["offset_hz"] / radio.sample_rate_hz
@@ -38,16 +37,8 @@ class LoopbackRadio:
 
 
 if __name__ == "__main__":
-    profile = load_profile(Path(__file__).with_suffix(".toml"))
-    training = Training.zadoff_chu(num_tx=16, num_pilots=64)
     antennas = np.arange(16)
     channel = np.outer(np.exp(0.9j * antennas), np.exp(-0.4j * antennas))  # one path
-
-    with open_bench(profile, training, num_rx=16, snr_db=5) as bench:
-        frame = bench.measure(0, channel)
-
-    bits = frame.observation
-    assert bits is not None, frame.link.warnings
-    result = estimate(bits.signs, training, bits.noise_std, phases=bits.phases)
-    print(f"carrier offset {frame.link.carrier_offset_hz:,.0f} Hz")
-    print(f"NMSE {nmse_db(channel, result.channel):.1f} dB")
+    run = hil.run(Path(__file__).with_suffix(".toml"), channels=channel, snr_db=5)
+    print(f"carrier offset {run.records[0]['carrier_offset_hz']:,.0f} Hz")
+    print(f"NMSE {run.nmse_db:.1f} dB")

@@ -6,8 +6,7 @@ from hil_receiver.metrics import nmse_db
 
 def test_the_service_recovers_the_channel(hil_twin, hil_client):
     for frame in hil_twin(5, Training.zadoff_chu(16, 64), snr_db=10):
-        seen = frame.observation
-        result = hil_client.estimate(seen.signs, seen.training, seen.noise_std)
+        result = hil_client.estimate(frame)
         assert nmse_db(frame.truth, result.channel) < -8
 
 

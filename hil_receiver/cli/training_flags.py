@@ -1,16 +1,23 @@
-"""Flags that choose the pilots. Transmitter and receiver must be given the same ones."""
+"""Flags that choose the pilots and the data. Both ends must be given the same ones."""
 
 import argparse
 
-from hil_receiver.training import KINDS
-
 
 def add_training_flags(parser: argparse._ActionsContainer) -> None:
-    parser.add_argument(
-        "--pilots", type=int, metavar="N", help="pilots a frame (four for each transmit antenna)"
+    add = parser.add_argument
+    add(
+        "--pilots",
+        type=int,
+        metavar="N",
+        help="pilots a frame (4·num-tx; with taps, 2·num-tx·taps)",
     )
-    parser.add_argument("--training", choices=KINDS, help="Zadoff-Chu (the default) or DFT")
-    parser.add_argument("--root", type=int, metavar="N", help="the Zadoff-Chu root (1)")
+    add(
+        "--training",
+        metavar="zc|dft|FILE",
+        help="Zadoff-Chu (the default), DFT, or your own pilots",
+    )
+    add("--root", type=int, metavar="N", help="the Zadoff-Chu root (1)")
+    add("--taps", type=int, metavar="N", help="taps to estimate (as the channels have, or 1)")
 
 
 def add_payload_flags(parser: argparse._ActionsContainer) -> None:

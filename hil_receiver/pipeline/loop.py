@@ -17,7 +17,8 @@ from hil_receiver.pipeline.outcome import Outcome
 from hil_receiver.pipeline.solvers import Solver
 
 _MOST_IN_FLIGHT, _MEASUREMENTS_IN_FLIGHT = 64, 2**21
-_LIVE_IN_FLIGHT = _LIVE_WAITING = 8
+_LIVE_WAITING = 512  # under two seconds of the paper's frames, which rides out a hiccup
+_EXCHANGE_S = 0.004  # frames that come faster than this share a request, and its cost
 _POLL_S, _DRAIN_S, _SLOW_CAPTURE_S = 0.1, 2.0, 0.02
 
 
@@ -62,13 +63,14 @@ class Pipeline:
         self._can_wait, self._check = can_wait, check
         length = info.training.num_pilots + (info.payload.symbols if info.payload else 0)
         fitting = _MEASUREMENTS_IN_FLIGHT // (info.num_rx * length)
-        self._window = max(2, min(fitting, _MOST_IN_FLIGHT if can_wait else _LIVE_IN_FLIGHT))
+        self._window = max(2, min(fitting, _MOST_IN_FLIGHT))
+        self._most_waiting = max(8, min(fitting, _LIVE_WAITING))
         self._most_in_flight = self._window
         if info.track:
             self._window, self._most_in_flight = 2, 1
         self._slots: deque[_Slot] = deque()
         self._unsent: deque[_Slot] = deque()
-        self._in_flight = 0
+        self._in_flight, self._next_exchange = 0, 0.0
         self._memory: bytes | None = None
         self._broken = False  # an exchange with the service ended in an error
 
@@ -107,13 +109,15 @@ class Pipeline:
         self._slots.append(slot)
         if slot.frame.observation is not None:
             self._unsent.append(slot)
-        if not self._can_wait and len(self._unsent) > _LIVE_WAITING:
+        if not self._can_wait and len(self._unsent) > self._most_waiting:
             oldest = self._unsent.popleft()
             lost = oldest.frame
             oldest.frame = Frame(lost.index, None, lost.link, time_s=lost.time_s)
 
     def _keep_up(self, capture_s: float, interrupts: Interrupts) -> None:
-        self._advance(0)
+        if not self._can_wait or time.monotonic() >= self._next_exchange:
+            self._advance(0)
+            self._next_exchange = time.monotonic() + _EXCHANGE_S
         if not self._can_wait:
             return
         if len(self._slots) >= self._window:

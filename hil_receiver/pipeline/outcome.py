@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from hil_receiver.arrays import ComplexArray
+from hil_receiver.estimators.detection import Detection
 from hil_receiver.estimators.result import Estimate
 from hil_receiver.frames import Frame, LinkStatus
 from hil_receiver.metrics import decibels, nmse
@@ -43,7 +44,7 @@ class Outcome:
         return None if self.estimate is None else self.estimate.channel
 
     @property
-    def detection(self) -> Any:
+    def detection(self) -> Detection | None:
         return None if self.received is None else self.received.detection
 
     @cached_property

@@ -2,20 +2,21 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from hil_receiver.adc import Adc
 from hil_receiver.arrays import ComplexArray
 from hil_receiver.checks import MAX_ANTENNAS, MAX_PILOTS, whole_number
+from hil_receiver.estimators.detection import Detection, detect
 from hil_receiver.estimators.result import Estimate
 from hil_receiver.frames import Frame
 from hil_receiver.modulation import Bits, modulation_named
 
 
 class Received(NamedTuple):
-    detection: Any
+    detection: Detection
     bit_errors: int
 
 
@@ -58,8 +59,6 @@ class PayloadFormat:
         beams, index = payload.beams, frame.index
         if beams is None:
             beams, index = self.fixed_beams(seen.training.num_tx), 0
-        from hil_receiver.estimators.detection import detect
-
         detection = detect(
             payload.levels,
             estimate.channel @ beams,

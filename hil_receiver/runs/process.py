@@ -4,7 +4,6 @@ import contextlib
 import errno
 import logging
 import re
-import shlex
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -16,6 +15,7 @@ from hil_receiver.pipeline.info import RunInfo
 from hil_receiver.pipeline.loop import Pipeline, Sounding
 from hil_receiver.pipeline.outcome import ESTIMATED, Outcome
 from hil_receiver.pipeline.solvers import InProcess, Solver
+from hil_receiver.quoting import quoted
 from hil_receiver.recording.run_folder import check_destination
 from hil_receiver.reporting.summary import Tally
 from hil_receiver.runs.monitor import Monitor
@@ -118,7 +118,7 @@ def process(
             raise
         raise HilError(
             f"cannot write {error.filename}: {error.strerror}. The finished frames are kept.\n"
-            f"Make room, then run: hil-rx report {shlex.quote(str(options.out))}"
+            f"Make room, then run: hil-rx report {quoted(options.out)}"
         ) from None
     if not tally.statuses[ESTIMATED]:
         raise HilError(

@@ -5,7 +5,7 @@ import inspect
 import sys
 import threading
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -41,11 +41,13 @@ class Run:
     truth: ComplexArray | None = None
     reference: ComplexArray | None = None
     path: Path | None = None
-    _tally: Tally = field(init=False, default_factory=Tally)
 
-    def __post_init__(self) -> None:
+    @functools.cached_property
+    def _tally(self) -> Tally:
+        tally = Tally()
         for record in self.records:
-            self._tally.add(record)
+            tally.add(record)
+        return tally
 
     @property
     def nmse_db(self) -> float | None:
@@ -56,6 +58,23 @@ class Run:
     def nmse_vs_reference_db(self) -> float | None:
         """The same against `reference`, which shares the chains' errors and has its own noise."""
         return self._tally.mean("nmse_vs_reference_db")
+
+    @property
+    def bit_error_rate(self) -> float | None:
+        """The share of the payload's bits that arrived wrong, or None without a payload."""
+        bits = sum(record.get("payload_bits") or 0 for record in self.records)
+        return (
+            sum(record.get("bit_errors") or 0 for record in self.records) / bits if bits else None
+        )
+
+    def _repr_html_(self) -> str:
+        from hil_receiver.reporting.report import notebook_html
+
+        def arrays(row: int) -> Any:
+            stacks = (self.channels, self.truth, self.reference)
+            return tuple(None if stack is None else stack[row] for stack in stacks)
+
+        return notebook_html(self.info, self.records, arrays)
 
     def __repr__(self) -> str:
         rows = setup_rows(self.info) + result_rows(self.info, self._tally)

@@ -1,17 +1,20 @@
-"""From options and a profile to the channels, the pilots and the estimator's settings."""
+"""From options and a profile to the channels, the pilots, the payload and the estimator."""
 
 import os
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
 from hil_receiver.antennas import AntennaArray
 from hil_receiver.arrays import ComplexArray
-from hil_receiver.errors import InputError
-from hil_receiver.estimators.dispatch import check_method
-from hil_receiver.estimators.settings import Settings
+from hil_receiver.errors import InputError, unknown_name
+from hil_receiver.estimators.dispatch import METHODS, check_method
+from hil_receiver.estimators.settings import OPTIONS, Settings, unused_options
+from hil_receiver.pipeline.info import TRACKING_METHOD
 from hil_receiver.pipeline.payload import PayloadFormat
 from hil_receiver.plugins import load_entry_point
 from hil_receiver.profiles.profile import Profile, load_profile
+from hil_receiver.readers.pilots import load_pilots
 from hil_receiver.runs.options import (
     ChannelFileOptions,
     EstimatorOptions,
@@ -20,10 +23,9 @@ from hil_receiver.runs.options import (
     TrainingOptions,
     names_in,
 )
-from hil_receiver.training import Training
+from hil_receiver.training import KINDS, Training
 
-_DEFAULT_BLOCKS = 4
-_SOLVER_OPTIONS = ("beta", "max_iterations", "tolerance", "noise_floor")
+_NARROWBAND_BLOCKS, _WIDEBAND_BLOCKS = 4, 2
 
 
 class ChannelSource(Protocol):
@@ -31,8 +33,11 @@ class ChannelSource(Protocol):
 
     name: str
     shape: tuple[int, int]
+    num_taps: int
     count: int | None
     note: str
+    rx_array: AntennaArray
+    tx_array: AntennaArray
 
     def __getitem__(self, index: int) -> ComplexArray: ...
 
@@ -42,7 +47,17 @@ class Link(NamedTuple):
 
     channels: ChannelSource
     training: Training
-    num_rx: int
+    rx_array: AntennaArray
+    tx_array: AntennaArray
+    payload: PayloadFormat | None
+
+    @property
+    def num_rx(self) -> int:
+        return self.rx_array.size
+
+    @property
+    def payload_symbols(self) -> int:
+        return self.payload.symbols if self.payload else 0
 
 
 def choose_profile(profile: Any) -> Profile:
@@ -53,48 +68,112 @@ def choose_profile(profile: Any) -> Profile:
     return load_profile(profile)
 
 
-def choose_link(options: LinkOptions, profile: Profile) -> Link:
-    """Options win over the profile."""
+def choose_link(options: LinkOptions, profile: Profile, *, sends_channels: bool = False) -> Link:
+    """Options win over the profile, and both over what files imply.
+
+    Without `sends_channels`, a default channel model is opened only to give its size.
+    """
     open_channels = load_entry_point("hil_receiver.channels", "simulator", "channel source")
-    channels = open_channels(
-        options.channels,
-        _first(options.num_rx, profile.num_rx),
-        _first(options.num_tx, profile.num_tx),
-        seed=options.seed,
-        axis={"first": 0, "last": -1}.get(options.channel_axis, options.channel_axis),
-        variable=options.channel_variable,
-        axes=options.channel_axes,
-        subcarrier=options.subcarrier,
-    )
+    num_rx, num_tx = _first(options.num_rx, profile.num_rx), _first(options.num_tx, profile.num_tx)
+    given = options.training if isinstance(options.training, Training) else None
+    num_taps = _first(options.taps, given and given.num_taps, profile.num_taps)
+    idle = options.channels is None and not sends_channels
+
+    def opened(sizes: tuple[Any, Any], arrays: list[Any]) -> ChannelSource:
+        model = {"bandwidth_hz": options.bandwidth_hz, "motion": options.motion}
+        return open_channels(
+            options.channels,
+            *sizes,
+            seed=options.seed,
+            axis=options.channel_axis,
+            variable=options.channel_variable,
+            axes=options.channel_axes,
+            subcarrier=options.subcarrier,
+            rx_array=arrays[0],
+            tx_array=arrays[1],
+            **({} if idle else {"num_taps": num_taps, **model}),
+        )
+
+    def arrays_for(sizes: tuple[Any, Any]) -> list[Any]:
+        specs = options.rx_array, options.tx_array
+        return [_array(profile, *end) for end in zip(("rx", "tx"), specs, sizes, strict=True)]
+
+    hints = arrays_for((num_rx, num_tx))
+    channels = opened((num_rx, num_tx), hints)
+    any_size = channels.count is None and num_tx is None and isinstance(hints[1], str)
+    num_taps = _first(num_taps, channels.num_taps)
+    own = _own_training(options, None if any_size else channels.shape[1], num_taps)
+    training = own or _built_in_training(options, channels.shape[1], num_taps, profile)
+    shape = (channels.shape[0], training.num_tx)
+    arrays = arrays_for(shape)
+    drawn_for = [array.with_gains(None) for array in (channels.rx_array, channels.tx_array)]
+    if drawn_for != [array.with_gains(None) for array in arrays]:  # a size was not known before
+        channels = opened(shape, arrays)
+
     if channels.count is None:
         options.warn_unused(names_in(ChannelFileOptions), "without a file of --channels")
-    num_rx, num_tx = channels.shape
-    return Link(channels, choose_training(options, num_tx, profile), num_rx)
+    if idle:
+        options.warn_unused(["bandwidth_hz", "motion"], "where no channel is simulated")
+    rx_array, tx_array = arrays
+    payload = choose_payload(options, rx_array, tx_array, training.num_taps)
+    return Link(channels, training, rx_array, tx_array, payload)
+
+
+def _array(profile: Profile, side: str, spec: Any, size: int | None) -> AntennaArray | str:
+    """Return the array at one end, or only its kind while that leaves the size open."""
+    array = profile.array(side, spec, size) or AntennaArray.parse("linear", size)
+    any_size = size is None and not isinstance(spec, AntennaArray)
+    return array.kind if any_size and array.kind in ("linear", "separate") else array
 
 
 def choose_training(
     options: TrainingOptions, num_tx: int, profile: Profile | None = None
 ) -> Training:
     """Options win over the profile. The seed has no part, so both ends pick the same columns."""
+    num_taps = _first(options.taps, profile and profile.num_taps)
+    own = _own_training(options, num_tx, num_taps)
+    return own or _built_in_training(options, num_tx, num_taps or 1, profile)
+
+
+def _built_in_training(
+    options: TrainingOptions, num_tx: int, num_taps: int, profile: Profile | None
+) -> Training:
     kind = _first(options.training, profile and profile.training, "zc")
     if kind != "zc":
         options.warn_unused(["root"], "except on Zadoff-Chu pilots")
-    num_pilots = _first(options.pilots, profile and profile.num_pilots, _DEFAULT_BLOCKS * num_tx)
+    usual, width = profile and profile.num_pilots, num_tx * num_taps
+    if num_taps > 1:  # a profile's count may be meant for one tap: keep at least that many
+        least = 1 if profile and profile.num_taps == num_taps and usual else _WIDEBAND_BLOCKS
+        usual = width * max(least, -(-(usual or 0) // width))
+    num_pilots = _first(options.pilots, usual, _NARROWBAND_BLOCKS * num_tx)
     root = _first(options.root, profile and profile.root, 1)
-    return Training.of_kind(kind, num_tx, num_pilots, root=root)
+    return Training.of_kind(kind, num_tx, num_pilots, root=root, num_taps=num_taps)
 
 
-def choose_settings(options: EstimatorOptions, base: Settings | None = None) -> Settings:
-    """Return `base` with whatever the options change."""
-    changes = {name: getattr(options, name) for name in options.given(("method", *_SOLVER_OPTIONS))}
-    settings = replace(base or Settings(), **changes)
-    if isinstance(settings.method, str) and not options.service:  # a service may offer others
-        check_method(settings.method)
-    return settings
-
-
-def _first(*values: Any) -> Any:
-    return next((value for value in values if value is not None), None)
+def _own_training(
+    options: TrainingOptions, num_tx: int | None, num_taps: int | None
+) -> Training | None:
+    """Return the training that --training gives whole, or None if it only names a kind."""
+    given = options.training
+    if given is None or (isinstance(given, str) and given in KINDS):
+        return None
+    if isinstance(given, str | os.PathLike):
+        path = Path(os.path.expanduser(given))
+        if not path.suffix and not path.exists():
+            raise unknown_name("training", str(given), [*KINDS, "pilots.npy"])
+        given = load_pilots(path, num_tx)
+    training = given if isinstance(given, Training) else Training.from_pilots(given, num_taps or 1)
+    options.warn_unused(["root"], "on pilots that are given whole")
+    for what, has, needed in (
+        ("transmit antennas", training.num_tx, num_tx),
+        ("taps", training.num_taps, num_taps),
+        ("pilots", training.num_pilots, options.pilots),
+    ):
+        if needed not in (None, has):
+            raise InputError(
+                f"--training has {has} {what}, but this run has {needed}. Make them agree."
+            )
+    return training
 
 
 def choose_payload(
@@ -123,3 +202,31 @@ def choose_payload(
             f"{streams}. Lower --streams."
         )
     return PayloadFormat(options.payload, options.modulation or "qpsk", streams, options.seed)
+
+
+def choose_settings(options: EstimatorOptions, base: Settings | None = None) -> Settings:
+    """Return `base` with whatever the options change."""
+    method = _first(options.method, TRACKING_METHOD if options.track else None)
+    settings = base or Settings()
+    settings = settings if method is None else settings.with_method(method)
+    method, name = settings.method, settings.method_name
+    if isinstance(method, str) and not options.service:  # a service may offer others
+        check_method(method)
+    if options.track and method != TRACKING_METHOD:
+        raise InputError(
+            f"--track follows the paths that {TRACKING_METHOD} finds, so it cannot use {name}. "
+            "Leave --method out."
+        )
+    own = settings.to_json().get("options", {})
+    if isinstance(method, str) and method in METHODS:
+        options.warn_unused(["options"], f"on {name}: it is for your own method")
+    else:
+        own |= options.options or {}
+    options.warn_unused(unused_options(method, OPTIONS), f"on {name}")
+    return replace(
+        settings, options=own, **{k: getattr(options, k) for k in options.given(OPTIONS)}
+    )
+
+
+def _first(*values: Any) -> Any:
+    return next((value for value in values if value is not None), None)

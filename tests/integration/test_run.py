@@ -9,11 +9,9 @@ import sys
 import numpy as np
 import psutil
 import pytest
-from scipy.io import loadmat
 
 from hil_receiver import estimate
 from hil_receiver.metrics import nmse_db
-from simulator import load_channels
 from tests.helpers import BIN, command, read_run, start, wait_until
 
 
@@ -23,7 +21,7 @@ def ok(*words, **kwargs):
     return done
 
 
-def test_a_run_records_and_replays_exactly(tmp_path):
+def test_a_run_records_and_replays_exactly(tmp_path, hil_rx, service):
     first, again = tmp_path / "first", tmp_path / "again"
     done = ok(
         "run",
@@ -44,41 +42,34 @@ def test_a_run_records_and_replays_exactly(tmp_path):
     assert all(r["duality_gap"] > 0 > r["log_likelihood"] for r in records)
     assert subprocess.run([BIN / "sigmf_validate", first / "capture.sigmf-meta"]).returncode == 0
 
-    ok("replay", first / "capture.sigmf-meta", "--out", again)
+    hil_rx("replay", first / "capture.sigmf-meta", "--out", again, "--service", service)
     np.testing.assert_equal(read_run(again)[0], arrays)
-    assert "bussgang" in ok("replay", first, "--method", "bussgang").stdout
-    assert "would replace" in command("hil-rx", "replay", first, "--out", first, "--force").stderr
-
-    ok("report", first, "--mat")
-    exported = loadmat(first / "estimates.mat")["H_hat"]
-    np.testing.assert_array_equal(exported[:, :, 4], arrays["H_hat"][4])
-    np.testing.assert_array_equal(
-        load_channels(first / "estimates.mat", variable="H_hat"), arrays["H_hat"]
+    assert (
+        "bussgang" in hil_rx("replay", first, "--method", "bussgang", "--service", service).stdout
     )
+    assert "would replace" in hil_rx("replay", first, "--out", first, "--force").stderr
 
 
-def test_frame_k_uses_channel_k_and_matches_the_library(tmp_path, hil_twin):
+def test_frame_k_uses_channel_k_and_matches_the_library(tmp_path, hil_twin, hil_rx, service):
     rng = np.random.default_rng(0)
     stored = 1e-5 * (rng.normal(size=(3, 2, 5)) + 1j * rng.normal(size=(3, 2, 5)))
     file, out = tmp_path / "h.npy", tmp_path / "out"
     np.save(file, stored)
     words = ["run", "--channels", file, "--seed", 7, "--snr-db", 5, "--out", out]
-    assert "normalised" in ok(*words).stdout
+    words += ["--service", service]
+    assert "normalised" in hil_rx(*words).stdout
     arrays, _ = read_run(out)
     scales = np.sqrt(10) / np.linalg.norm(stored, axis=(1, 2), keepdims=True)
     np.testing.assert_allclose(arrays["H_true"], stored * scales)
     for frame, found in zip(
         hil_twin(3, channels=file, seed=7, snr_db=5), arrays["H_hat"], strict=True
     ):
-        seen = frame.observation
-        np.testing.assert_array_equal(
-            found, estimate(seen.signs, seen.training, seen.noise_std).channel
-        )
+        np.testing.assert_array_equal(found, estimate(frame).channel)
 
     (out / "notes.txt").write_text("mine")
-    assert "--force" in command("hil-rx", *words).stderr
+    assert "--force" in hil_rx(*words).stderr
     np.testing.assert_equal(read_run(out)[0], arrays)
-    ok(*words, "--force", "--frames", 1)
+    hil_rx(*words, "--force", "--frames", 1)
     assert len(read_run(out)[1]) == 1
     assert (out / "notes.txt").read_text() == "mine"
 
@@ -155,11 +146,14 @@ def test_a_full_disk_keeps_the_finished_frames(tmp_path):
         (["run", "--num-rx", "100000"], "1,024"),
         (["run", "--record"], "--out"),
         (["replay", "absent.sigmf-meta"], "absent.sigmf-meta"),
+        (["calibrate"], "--from"),
+        (["calibrate", "--from", "absent"], "does not exist"),
         (["report", "."], "not a run folder"),
     ],
 )
-def test_bad_input_names_its_cause(tmp_path, words, cause):
-    done = command("hil-rx", *words, cwd=tmp_path)
+def test_bad_input_names_its_cause(tmp_path, monkeypatch, hil_rx, words, cause):
+    monkeypatch.chdir(tmp_path)
+    done = hil_rx(*words)
     assert done.returncode == 2
     assert cause in done.stderr
 

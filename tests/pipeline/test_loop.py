@@ -32,7 +32,9 @@ def test_every_frame_is_delivered_once_and_in_order(hil_twin, hil_client):
     assert outcomes[3].status == "no lock"
 
 
-def test_a_source_that_cannot_wait_drops_its_oldest_frames(hil_twin, hil_client):
+def test_a_source_that_cannot_wait_drops_its_oldest_frames(hil_twin, hil_client, monkeypatch):
+    monkeypatch.setattr("hil_receiver.pipeline.loop._LIVE_WAITING", 8)
+    monkeypatch.setattr("hil_receiver.pipeline.loop._MOST_IN_FLIGHT", 8)
     frames = hil_twin(200)
     slow = Settings(max_iterations=3000, tolerance=0)
     outcomes, _ = run(hil_client, frames, iter(frames), can_wait=False, settings=slow)

@@ -1,0 +1,97 @@
+"""Calibration files: from a fixture, or from the levels of a recorded run."""
+
+import itertools
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from hil_receiver.errors import InputError
+from hil_receiver.link.calibration import Calibration
+from hil_receiver.radios.calibrating import measure_calibration
+from hil_receiver.recording.sigmf_files import find_sigmf
+from hil_receiver.recording.sign_recording import recorded_frames, recorded_run
+from hil_receiver.runs.options import Options, PathLike, as_path, as_texts, checked, whole
+from hil_receiver.runs.replay import locate_recording, with_arrays
+from hil_receiver.runs.setup import choose_profile
+
+FIXTURE_FRAMES, RECORDED_FRAMES = 4, 200
+_TWIN_ANTENNAS = 16
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class CalibrateOptions(Options):
+    profile: PathLike | None = None
+    recording: Path | None = checked(as_path)  # noqa: RUF009
+    out: Path | None = checked(as_path)  # noqa: RUF009
+    frames: int | None = whole(1, 1000)
+    uri: str | Sequence[str] = checked(as_texts, ())
+    num_rx: int | None = None
+    num_tx: int | None = None
+    rx_array: Any = None
+    tx_array: Any = None
+    seed: int = whole(0, 2**63 - 1, 0)
+
+
+def calibrate(options: CalibrateOptions) -> tuple[Calibration, Path]:
+    """Measure the chains, and return the calibration and where it was saved."""
+    if options.recording is not None:
+        calibration, path = _from_recording(options, locate_recording(options.recording))
+    elif options.profile is not None:
+        calibration, path = _from_fixture(options)
+    else:
+        raise InputError(
+            "name the bench that is cabled to the fixture, as in `hil-rx calibrate pluto_2x2`, "
+            "or a recorded run, as in --from runs/a."
+        )
+    calibration.save(path)
+    return calibration, path
+
+
+def _from_fixture(options: CalibrateOptions) -> tuple[Calibration, Path]:
+    profile = choose_profile(options.profile)
+    path = _destination(options, profile.name)
+    options.warn_unused(["rx_array", "tx_array"], "on a fixture, which bypasses the antennas")
+    if profile.radio.backend == "pluto":
+        options.warn_unused(["seed"], "on a real radio")
+    calibration = measure_calibration(
+        profile,
+        (profile.num_rx or _TWIN_ANTENNAS) if options.num_rx is None else options.num_rx,
+        (profile.num_tx or _TWIN_ANTENNAS) if options.num_tx is None else options.num_tx,
+        uris=options.uri,
+        frames=options.frames or FIXTURE_FRAMES,
+        seed=options.seed,
+    )
+    return calibration, path
+
+
+def _from_recording(options: CalibrateOptions, recording: Path) -> tuple[Calibration, Path]:
+    options.warn_unused(["profile", "uri", "num_rx", "num_tx", "seed"], "with --from")
+    files = find_sigmf(recording)
+    info = None if files is None else recorded_run(files)
+    if files is None or info is None:
+        fault = "is not a recording of sign bits" if recording.exists() else "does not exist"
+        raise InputError(f"{recording} {fault}. Make one with `hil-rx run --record --out DIR`.")
+    path = _destination(options, Path(os.path.basename(str(info.bench.get("profile", "")))).name)
+    _, frames = with_arrays(info, recorded_frames(files, info), options.rx_array, options.tx_array)
+    locked = (frame.observation for frame in frames if frame.observation is not None)
+    from hil_receiver.estimators.self_calibration import self_calibrate
+
+    rx, tx = self_calibrate(list(itertools.islice(locked, options.frames or RECORDED_FRAMES)))
+    return Calibration.from_arrays(rx, tx, info.bench), path
+
+
+def _destination(options: CalibrateOptions, bench: str) -> Path:
+    """Fail before measuring. An older calibration may be replaced, but no other file."""
+    path = options.out or Path(f"{bench or 'bench'}.calibration.json")
+    if not path.parent.is_dir():
+        raise InputError(f"there is no folder {path.parent}. Create it, or choose another --out.")
+    if path.exists():
+        try:
+            Calibration.load(path)
+        except InputError:
+            raise InputError(
+                f"{path} exists and is not a calibration. Choose another --out."
+            ) from None
+    return path

@@ -1,0 +1,115 @@
+"""A transmitter on its own: its frames go to a radio, or to a file for another tool to play."""
+
+import itertools
+import math
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+
+from hil_receiver.arrays import ComplexArray
+from hil_receiver.checks import whole_number
+from hil_receiver.errors import InputError
+from hil_receiver.link.export import export_waveform
+from hil_receiver.link.plan import plan_layout
+from hil_receiver.link.transmitter import array_burst, synthetic_burst
+from hil_receiver.profiles.profile import Profile
+from hil_receiver.quoting import quoted
+from hil_receiver.radios.rig import Rig
+from hil_receiver.runs.options import LinkOptions, PathLike, as_path, as_texts, checked, real
+from hil_receiver.runs.setup import choose_link, choose_profile
+
+_MAX_EXPORT_SAMPLES = 2**30
+_CHECK_INTERVAL_S = 1.0
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class TransmitOptions(LinkOptions):
+    uri: str | Sequence[str] = checked(as_texts, ())
+    seconds: float | None = real(0.001, 1e9)
+    dwell: float | None = real(0.001, 1e9)
+    export: Path | None = checked(as_path)  # noqa: RUF009
+    frames: int | None = None
+
+
+class Transmitter:
+    """Frame k carries channel k where the channel is synthetic. Every payload is frame 0's."""
+
+    def __init__(self, profile: PathLike | Profile, options: TransmitOptions) -> None:
+        self.profile, self._options = choose_profile(profile), options
+        _check_options(options, self.profile)
+        synthetic = self.profile.bench.wiring == "synthetic"
+        self._link = link = choose_link(options, self.profile, sends_channels=synthetic)
+        self.layout = plan_layout(self.profile, link.training, link.num_rx, link.payload_symbols)
+        drawn = synthetic and link.channels.count is None
+        if not drawn and link.payload is None:
+            options.warn_unused(["seed"], "with no channel model and no payload")
+
+    @property
+    def receiver_flags(self) -> str:
+        """The flags that make a receiver look for these frames."""
+        training, payload = self._link.training, self._link.payload
+        flags: dict[str, object] = {"num-rx": self._link.num_rx, "num-tx": training.num_tx}
+        if training.own is None:
+            flags |= {"pilots": training.num_pilots, "training": training.kind}
+            flags |= {"root": training.root} if training.kind == "zc" else {}
+        else:
+            flags["training"] = self._options.training
+        if training.num_taps > 1:
+            flags["taps"] = training.num_taps
+        for name in self._options.given(["rx_array", "tx_array"]):
+            flags[name.replace("_", "-")] = getattr(self._options, name)
+        if payload is not None:
+            flags |= {"payload": payload.symbols, "modulation": payload.modulation}
+            flags |= {"streams": payload.streams, "seed": payload.seed}
+        return " ".join(f"--{name} {quoted(value)}" for name, value in flags.items())
+
+    def export(self, path: Path) -> tuple[list[Path], int]:
+        """Write the frames, and return the files and the number of frames."""
+        frames, most = self._options.frames, _MAX_EXPORT_SAMPLES // self.layout.period
+        count = whole_number("--frames", 1 if frames is None else frames, 1, most)
+        description = f"hil-receiver frames of {self.profile.name}, {self.receiver_flags}"
+        waveforms = itertools.islice(self._waveforms(), count)
+        rate_hz = self.profile.radio.sample_rate_hz
+        return export_waveform(path, waveforms, rate_hz, description), count
+
+    def transmit(self, on_air: Callable[[float | None], None]) -> None:
+        """Send until the time is up, or Ctrl-C. `on_air` is told the carrier in hertz."""
+        options, waveforms = self._options, self._waveforms()
+        _, chains = self.profile.chains(self._link.num_rx, self._link.training.num_tx)
+        with closing(Rig(self.profile, options.uri, 0, chains)) as rig:
+            rig.transmitter.transmit(next(waveforms))
+            on_air(rig.settings().get("carrier_hz"))
+            now, dwell = time.monotonic(), options.dwell or math.inf
+            end, change = now + (options.seconds or math.inf), now + dwell
+            while now < end:
+                time.sleep(max(0, min(end - now, change - now, _CHECK_INTERVAL_S)))
+                now = time.monotonic()
+                rig.settings()  # asks the radio, so that a lost link is noticed
+                if change <= now < end:
+                    rig.transmitter.transmit(next(waveforms))
+                    change = now + dwell
+
+    def _waveforms(self) -> Iterator[ComplexArray]:
+        layout, channels, payload = self.layout, self._link.channels, self._link.payload
+        data = None
+        if payload is not None:
+            data = payload.fixed_beams(layout.training.num_tx) @ payload.sent_symbols(0)
+        if not layout.serial:
+            return itertools.repeat(array_burst(layout, data=data).waveform)
+        return (synthetic_burst(layout, channels[k], data).waveform for k in itertools.count())
+
+
+def _check_options(options: TransmitOptions, profile: Profile) -> None:
+    name = profile.path.name
+    if profile.bench.wiring == "switched":
+        raise InputError(f"{name} switches both ends together, so only `hil-rx run` can drive it.")
+    if profile.is_twin and not (options.export and profile.frame.preamble):
+        raise InputError(f"{name} has no transmitter of its own. Name a bench such as pluto_pair.")
+    if profile.bench.wiring != "synthetic" and options.given(["channels", "dwell"]):
+        raise InputError(f"{name} has a physical channel. Leave out --channels and --dwell.")
+    if options.export and options.given(["uri", "seconds", "dwell"]):
+        raise InputError("--export uses no radio. Leave out --uri, --seconds and --dwell.")
+    if options.frames is not None and not options.export:
+        raise InputError("--frames goes with --export. To stop a transmitter, use --seconds.")
