@@ -2,6 +2,7 @@
 
 import collections
 import csv
+import itertools
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -54,11 +55,19 @@ def parse_table(text: str) -> Table:
     rows = [replace(line, cells=tuple(cell.strip() for cell in split(line.text))) for line in lines]
     titles, rows = _without_titles(rows)
     header = titles[-1].cells if titles else tuple(cell.strip() for cell in split(comment))
+    top = list(rows[0].cells)
+    if len(rows) > 1 and 1 < len(top) == len(rows[1].cells) - 1 and _counts(top, (0,)):
+        rows[0] = replace(rows[0], cells=("", *rows[0].cells))  # pandas on screen
     header, rows = _trimmed(header, rows)
     notes: tuple[str, ...] = ()
     if _numbers_the_columns(rows):
         notes = (f"line {rows[0].line} is taken to number the columns, and not as values",)
-        header, rows = rows[0].cells, rows[1:]
+        header = rows[0].cells
+        rows = [
+            replace(row, after_gap=True) if above.cells == header else row
+            for above, row in itertools.pairwise(rows)
+            if row.cells != header
+        ] or rows
     width = len(rows[0].cells)
     labelled = width > 1 and all(_is_word(row.cells[0]) for row in rows)
     labels = [row.cells[0] for row in rows] if labelled else None

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from hil_receiver.antennas import AntennaArray
 from hil_receiver.checks import MAX_TAPS, check_size, real_number, whole_number
 from hil_receiver.errors import InputError
-from hil_receiver.readers.axes import parse_axes
+from hil_receiver.readers.axes import fixed_size, parse_axes
 from simulator.channels.layouts import AXIS_NAMES, Hints
 from simulator.channels.models import DEFAULT_ANTENNAS
 
@@ -47,7 +47,7 @@ class Request:
         if bandwidth_hz is not None:
             bandwidth_hz = real_number("the bandwidth in Hz", bandwidth_hz, 1e3, 1e11)
         names = None if axes is None else parse_axes(axes, AXIS_NAMES)
-        num_rx, num_tx = map(_size, arrays, size)
+        num_rx, num_tx = map(fixed_size, arrays, size)
         hints = Hints(num_rx, num_tx, num_taps, _COUNTING_AXES[axis], names, subcarrier)
         return cls(hints, variable, *arrays, bandwidth_hz)
 
@@ -58,10 +58,3 @@ class Request:
             AntennaArray.parse(self.rx_array or "linear", num_rx or DEFAULT_ANTENNAS),
             AntennaArray.parse(self.tx_array or "linear", num_tx or DEFAULT_ANTENNAS),
         )
-
-
-def _size(spec: ArraySpec, count: int | None) -> int | None:
-    """Return the number of antennas, as far as it is fixed without the channels."""
-    if spec is None or (isinstance(spec, str) and spec.strip().lower() in ("linear", "separate")):
-        return count
-    return AntennaArray.parse(spec, count).size

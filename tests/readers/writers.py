@@ -20,7 +20,9 @@ def save_v73(path, variables):
             cells = [[refs[f"{name}{k}"].ref] for k in range(len(value))]
             group.create_dataset(name, data=cells, dtype=h5py.ref_dtype)
         elif np.iscomplexobj(value):
-            group[name] = np.ascontiguousarray(value.T).view([("real", "f8"), ("imag", "f8")])
+            group[name] = np.ascontiguousarray(value.T, complex).view(
+                [("real", "f8"), ("imag", "f8")]
+            )
         else:
             group[name] = np.atleast_2d(value).T
 

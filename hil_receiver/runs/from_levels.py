@@ -1,0 +1,209 @@
+"""`hil-rx estimate`: a run on sign bits or ADC levels that the user's own receiver saved."""
+
+import logging
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hil_receiver.adc import MAX_BITS, STEP_RANGE, Adc
+from hil_receiver.antennas import AntennaArray
+from hil_receiver.arrays import RealArray
+from hil_receiver.checks import MAX_ANTENNAS
+from hil_receiver.errors import InputError
+from hil_receiver.frames import Frame, LinkStatus
+from hil_receiver.observation import Observation, noise_std_at
+from hil_receiver.pipeline.info import RunInfo
+from hil_receiver.plugins import load_entry_point
+from hil_receiver.readers.axes import fixed_size
+from hil_receiver.readers.levels import Levels, read_levels
+from hil_receiver.readers.pilots import load_pilots
+from hil_receiver.recording.matlab import export_run
+from hil_receiver.recording.run_folder import RunFolder
+from hil_receiver.runs.monitor import Monitor
+from hil_receiver.runs.options import (
+    ChannelFileOptions,
+    PathLike,
+    TrainingOptions,
+    flag,
+    names_in,
+    real,
+    switch,
+    whole,
+)
+from hil_receiver.runs.process import ProcessOptions, process
+from hil_receiver.runs.setup import ChannelSource, choose_settings, choose_training
+from hil_receiver.training import KINDS, Training
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class LevelsOptions(ProcessOptions, TrainingOptions, ChannelFileOptions):
+    variable: str | None = None
+    axes: str | Sequence[str] | None = None
+    num_rx: int | None = whole(1, MAX_ANTENNAS)
+    num_tx: int | None = whole(1, MAX_ANTENNAS)
+    rx_array: AntennaArray | PathLike | None = None
+    tx_array: AntennaArray | PathLike | None = None
+    bits: int = whole(1, MAX_BITS, 1)
+    step: float | None = real(*STEP_RANGE)
+    snr_db: float | None = real(-100, 200)
+    channels: Any = None
+    frames: int | None = whole(1, 2**53)
+    record: bool = switch()
+    mat: bool = switch()
+
+
+def estimate_file(path: Path, options: LevelsOptions, monitor: Monitor) -> None:
+    """Estimate each frame in a file of levels, as any other run does."""
+    options.check_output()
+    if options.folder is None and (asked := options.given(["mat", "record"])):
+        raise InputError(f"{flag(asked[0])} writes into the run folder. Name one with --out DIR.")
+    settings, noise_std = choose_settings(options), _noise_std(options)
+    levels = _read(path, options)
+    training, (count, num_rx, _) = levels.training, levels.values.shape
+    truth = _truth(options, levels)
+    notes = [*levels.notes, *_assumptions(options)]
+    for note in notes:
+        _log.warning("%s: %s.", path.name, note)
+    info = RunInfo(
+        str(path),
+        num_rx,
+        training,
+        settings,
+        {"channel": "measured by another receiver"},
+        noise_std=options.noise_std,
+        snr_db=options.snr_db,
+        channels=truth and truth.name,
+        notes=("; ".join([levels.how, *notes]),),
+        bits=options.bits,
+        rx_array=AntennaArray.parse(options.rx_array or "linear", num_rx),
+        tx_array=AntennaArray.parse(options.tx_array or "linear", training.num_tx),
+        track=bool(options.track),
+    )
+    total = min(count, options.frames or count)
+
+    def frames() -> Iterator[Frame]:
+        for index, values in enumerate(levels.values[:total]):
+            known = ~np.isnan(values)
+            if not known.any():
+                yield Frame(index, None, LinkStatus(locked=False))
+                continue
+            observation = Observation(
+                np.where(known, values, 1 + 1j),
+                training,
+                noise_std,
+                mask=None if known.all() else known,
+                adc=_adc(options, values[known].view(np.float32), noise_std),
+                rx_array=info.rx_array,
+                tx_array=info.tx_array,
+            )
+            yield Frame(index, observation, truth=None if truth is None else truth[index])
+
+    process(frames(), info, options, monitor, total=total, record=options.record)
+    if options.mat and options.folder is not None:
+        monitor.saved([("MATLAB", str(export_run(RunFolder(options.folder))))])
+
+
+def step_from_levels(levels: RealArray, bits: int) -> float:
+    """Return the step, over the RMS of I, at which Gaussian samples give these levels' mean size.
+
+    E|level| = 1 + 2·Σ_k P(|x| > k·step), for k from 1 to 2^(bits−1) − 1.
+    """
+    from scipy.special import erfc
+
+    steps = np.geomspace(4, 4 / 2 ** (bits + 4), 200)
+    sizes = 1 + 2 * erfc(np.outer(steps, np.arange(1, 2 ** (bits - 1))) / math.sqrt(2)).sum(axis=1)
+    return float(np.interp(np.abs(levels).mean(), sizes, steps))
+
+
+def _read(path: Path, options: LevelsOptions) -> Levels:
+    num_tx = fixed_size(options.tx_array, options.num_tx)
+    is_own = options.training not in (None, *KINDS)
+    if num_tx is None and is_own:
+        pilots = load_pilots(options.training)
+        options, num_tx = replace(options, training=pilots), len(pilots)
+    if num_tx is None:
+        raise InputError(
+            "bits do not show what was sent. Give --num-tx N for this project's Zadoff-Chu "
+            "pilots, or --training FILE for your own."
+        )
+    usual = choose_training(options, num_tx)
+
+    def training_for(count: int) -> Training:
+        if is_own:
+            return usual
+        return Training.of_kind(usual.kind, num_tx, count, root=usual.root, num_taps=usual.num_taps)
+
+    return read_levels(
+        path,
+        training_for,
+        bits=options.bits,
+        variable=options.variable,
+        axes=options.axes,
+        num_rx=fixed_size(options.rx_array, options.num_rx),
+        num_pilots=usual.num_pilots if is_own else options.pilots,
+    )
+
+
+def _noise_std(options: LevelsOptions) -> float | None:
+    given = None if options.noise_std in (None, "auto") else float(options.noise_std)
+    if options.snr_db is not None:
+        if given is not None:
+            raise InputError("--snr-db and --noise-std both say how much noise. Give one of them.")
+        given = noise_std_at(options.snr_db)
+    if options.bits == 1:
+        options.warn_unused(["step"], "on one bit")
+    elif given is None and options.step is None:
+        raise InputError(
+            f"levels of {options.bits} bits need a scale. Give --snr-db or --noise-std, from which "
+            "the ADC's step follows, or --step itself."
+        )
+    return given
+
+
+def _assumptions(options: LevelsOptions) -> list[str]:
+    if options.noise_std is None and options.snr_db is None:
+        return [
+            "the noise is estimated from the levels; give --snr-db or --noise-std if you know it"
+        ]
+    if options.bits > 1 and options.step is None:
+        return ["the ADC's step is taken from how each frame fills the levels; see --step"]
+    return []
+
+
+def _adc(options: LevelsOptions, parts: RealArray, noise_std: float | None) -> Adc:
+    if options.bits == 1 or options.step is not None or noise_std is None:
+        return Adc(options.bits, options.step or 1.0)
+    rms = math.sqrt(0.5 + noise_std**2)  # of I, for a channel at the nominal norm
+    return Adc(options.bits, step_from_levels(parts, options.bits) * rms)
+
+
+def _truth(options: LevelsOptions, levels: Levels) -> ChannelSource | None:
+    if options.channels is None:
+        options.warn_unused(names_in(ChannelFileOptions), "without --channels")
+        return None
+    count, num_rx, _ = levels.values.shape
+    channels = load_entry_point("hil_receiver.channels", "simulator", "channel source")(
+        options.channels,
+        num_rx,
+        levels.training.num_tx,
+        axis=options.channel_axis,
+        variable=options.channel_variable,
+        axes=options.channel_axes,
+        subcarrier=options.subcarrier,
+        rx_array=options.rx_array,
+        tx_array=options.tx_array,
+        num_taps=levels.training.num_taps if options.taps else None,
+    )
+    if channels.count not in (1, count) or channels.num_taps != levels.training.num_taps:
+        raise InputError(
+            f"--channels must be a file of one channel, or of one for each of the {count} frames, "
+            f"with the training's taps. {channels.name} has {channels.count or 'endless'} "
+            f"channel{'s' * (channels.count != 1)} of {channels.num_taps} tap(s)."
+        )
+    return channels
