@@ -220,8 +220,8 @@ def _fit(frames: ComplexArray, training: Training) -> float:
     energies = np.sum(np.abs(rows) ** 2, axis=1)
     sums = np.zeros((training.num_columns, len(rows)), complex)
     np.add.at(sums, training.columns, (rows * np.exp(-1j * training.offsets)).T)
-    means = sums.T / np.maximum(np.bincount(training.columns, minlength=len(sums)), 1)
-    fitted = np.sum(np.abs(training.receive(training.to_channel(means))) ** 2, axis=1)
+    sums /= np.maximum(np.bincount(training.columns, minlength=len(sums)), 1)[:, None]
+    fitted = np.sum(np.abs(training.receive(training.to_channel(sums.T))) ** 2, axis=1)
     excess = fitted[energies > 0] / energies[energies > 0] - width / count
     deviation = math.sqrt(width * (count - width) / (count + 1)) / count
     return float(excess.sum() / deviation / math.sqrt(max(len(excess), 1)))
@@ -257,7 +257,7 @@ def _likeliest(
     is_usual = rows <= columns and (variable.is_complex or usual.lengths == variable.shape)
     if best > max(1.25 * second, second + _CLEAR / 2, _CLEAR):
         chosen = layouts[fits.index(best)]
-    elif is_usual and fits[0] > best - _CLEAR / 2:
+    elif is_usual and fits[0] > best - _CLEAR:
         chosen = usual
     else:
         ranked = sorted(layouts, key=lambda layout: -fits[layouts.index(layout)])

@@ -178,8 +178,3 @@ def _check_raw(path: Path, start: bytes, datatype: str | None, variable: str | N
 def _warn_unused(flag: str, value: str | None, path: Path) -> None:
     if value is not None:
         _log.warning("%s has no effect on %s, given what it holds.", flag, path.name)
-
-
-def open_raw(path: Path, datatype: str | None, channels: int) -> SampleFile:
-    samples = open_samples(path, datatype)
-    return replace(samples, streams=functools.partial(samples.streams, channels))

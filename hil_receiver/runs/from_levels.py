@@ -78,7 +78,7 @@ def estimate_file(path: Path, options: LevelsOptions, monitor: Monitor) -> None:
         {"channel": "measured by another receiver"},
         noise_std=options.noise_std,
         snr_db=options.snr_db,
-        channels=truth and truth.name,
+        channels=None if truth is None else truth.name,
         notes=("; ".join([levels.how, *notes]),),
         bits=options.bits,
         rx_array=AntennaArray.parse(options.rx_array or "linear", num_rx),

@@ -10,17 +10,17 @@ from hil_receiver.metrics import nmse_db
 from hil_receiver.runs.from_levels import LevelsOptions, estimate_file, step_from_levels
 from hil_receiver.runs.monitor import Monitor
 from simulator import open_channels
-from tests.helpers import command, measure, read_run
+from tests.helpers import measure, read_run
 
 
-def test_signs_from_matlab_give_a_run_folder_and_a_mat_file(tmp_path):
+def test_signs_from_matlab_give_a_run_folder_and_a_mat_file(tmp_path, hil_rx, service):
     training, rng = Training.zadoff_chu(4, 16), np.random.default_rng(0)
     truth = np.array([open_channels("few-path", 6, 4)[k] for k in range(3)])
     signs = np.array([measure(channel, training, 0.5, rng) for channel in truth])
     savemat(tmp_path / "a.mat", {"Y": np.moveaxis(signs, 0, -1), "H": np.moveaxis(truth, 0, -1)})
     flags = ["--num-tx", 4, "--noise-std", 0.5, "--method", "bussgang", "--mat", "--record"]
     files = [tmp_path / "a.mat", "--channels", tmp_path / "a.mat", "--out", tmp_path / "out"]
-    done = command("hil-rx", "estimate", *files, *flags)
+    done = hil_rx("estimate", *files, *flags, "--service", service)
     assert done.returncode == 0, done.stderr
     expected = np.array([estimate(y, training, 0.5, "bussgang").channel for y in signs])
     saved = loadmat(tmp_path / "out/estimates.mat")["H_hat"]
