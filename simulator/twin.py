@@ -46,10 +46,12 @@ class Twin:
         self._symbol = frame.oversampling if frame.preamble else 1  # in samples
         self._if_cycles = IF_CYCLES if frame.preamble else 0.0
         rng = np.random.default_rng([request.seed, _CHAIN_STREAM])
-        self.chains = rx, tx = tuple(
+        drawn = [
             chain_responses(count, twin.chain_gain_db, twin.chain_phase_deg, rng)
             for count in (request.rx_chains, request.tx_chains)
-        )
+        ]
+        # At unit mean power, so that unequal chains leave the SNR as stated.
+        self.chains = rx, tx = [chains / math.sqrt(mean_power(chains)) for chains in drawn]
         self.delay, self.rx_array = 0.0, default_array(request.rx_chains)
         self._rx_chains = rx[:, None].astype(np.complex64)
         self._tx_chains = tx.astype(np.complex64)

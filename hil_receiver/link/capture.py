@@ -16,7 +16,7 @@ import numpy as np
 from hil_receiver.arrays import ComplexArray, RealArray
 from hil_receiver.errors import InputError
 from hil_receiver.frames import Frame, LinkStatus
-from hil_receiver.link.layout import GUARD, PREAMBLE, BareLayout, FrameLayout
+from hil_receiver.link.layout import BareLayout, FrameLayout
 from hil_receiver.link.level import (
     ADC_COUNTS,
     CLIP_LEVEL,
@@ -39,7 +39,6 @@ ONE_BIT = "the samples are already signs, so no dither can set their SNR"
 MIRRORED = "the capture's spectrum is mirrored, as when I and Q are swapped; it was mirrored back"
 _LARGEST_DC = 0.1  # of the RMS level; a smaller offset moves a comparator's threshold too little
 _OFFSETS_MATTER = 0.5  # the σ under which the pilots' phase offsets are worth an off-centre sample
-_DITHER_STREAM = 0x4449
 _UNKNOWN_LEVEL = Level(1.0, None)
 
 
@@ -135,13 +134,13 @@ class Capture:
         self,
         raw: ComplexArray,
         span: int | None = None,
-        expected: float | None = None,
+        expected: Lock | None = None,
         mirrored: bool = False,
     ) -> Detection:
         """Look for a frame in raw, or in its mirror image, as `Synchroniser.find` does."""
         raw = np.ascontiguousarray(raw, np.complex64)
         one_bit, upright = is_one_bit(raw), raw.conj() if mirrored else raw
-        centred = upright if one_bit else upright - _means(upright)
+        centred = upright if one_bit else upright - self._dc(upright)
         found = self._synchroniser.find(centred, span, expected)
         return Detection(raw, upright, centred, one_bit, span, found)
 
@@ -150,9 +149,9 @@ class Capture:
         index: int,
         detection: Detection,
         level: Level | None = None,
-        expected: float | None = None,
+        expected: Lock | None = None,
     ) -> Reception:
-        """Return a detected frame. `expected` is where the receiver's last lock puts its start."""
+        """Return a detected frame. `expected` is the receiver's last lock, moved on by a frame."""
         layout, raw, fine = self._synchroniser.layout, detection.raw, detection.found
         draft = self._draft(index, raw)
         draft.warnings += [MIRRORED] * detection.mirrored
@@ -199,7 +198,7 @@ class Capture:
             )
             return samples, level
         draft.steps.append("dither")
-        noise_std, key = noise_std_at(self.snr_db), (self.seed, _DITHER_STREAM, draft.index)
+        noise_std, key = noise_std_at(self.snr_db), f"dither {self.seed} {draft.index}"
         return level.dithered(samples, noise_std, key), Level(level.amplitude, noise_std)
 
     def observe(
@@ -223,7 +222,7 @@ class Capture:
             before, channel = mean_power(channel), channel * inverse
             floor = floor and min(floor * mean_power(inverse) * before / mean_power(channel), 1.0)
         taps = self.layout.training.num_taps
-        draft.extras["reference"] = channel / np.sqrt(taps * mean_power(channel))
+        draft.extras["reference"] = channel * (taps * mean_power(channel)) ** -0.5
         draft.link["reference_floor_db"] = None if floor is None else decibels(floor)
         draft.link["reference_bits"] = self.receiver.converter_bits
 
@@ -269,6 +268,14 @@ class Capture:
     def _echoes(self) -> EchoCheck:
         return EchoCheck(self._synchroniser.layout)
 
+    @cached_property
+    def _ones(self) -> ComplexArray:
+        return np.ones(self.layout.capture_length, np.complex64)
+
+    def _dc(self, samples: ComplexArray) -> ComplexArray:
+        """Return each chain's mean, shape [chains, 1]. A product is faster than NumPy's sum."""
+        return (samples @ self._ones[: samples.shape[1]] / samples.shape[1])[:, None]
+
     def _draft(self, index: int, raw: ComplexArray) -> Draft:
         return Draft(index, extras={"spectrum": power_spectrum(raw)} if self.spectrum else {})
 
@@ -296,8 +303,7 @@ class Capture:
         values = lock.read(samples, self._echoes.symbols)
         if warning := self._echoes.warning(values):
             draft.warnings.append(warning)
-        first = GUARD - self._echoes.symbols[0]
-        return values[:, first : first + PREAMBLE]
+        return values[:, self._echoes.preamble]
 
     def _removes_dc(self, detection: Detection, level: Level | None) -> bool:
         if self.snr_db is not None or (self.receiver.bits > 1 and level is None):
@@ -337,9 +343,6 @@ class Capture:
 
 
 def _signs(samples: ComplexArray) -> ComplexArray:
-    """`quantize` in one pass, for complex64 samples that are known to be finite."""
-    return np.copysign(np.float32(1), samples.view(np.float32)).view(np.complex64)
+    from hil_receiver.link.kernels import signs
 
-
-def _means(samples: ComplexArray) -> ComplexArray:
-    return samples.sum(axis=1, keepdims=True) / samples.shape[1]
+    return signs(samples.view(np.float32).reshape(-1)).view(np.complex64).reshape(samples.shape)

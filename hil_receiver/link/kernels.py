@@ -7,7 +7,6 @@ import cmath
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
 from hil_receiver.arrays import ComplexArray, IntArray, RealArray
 from hil_receiver.compiled import compiled, inlined, subroutine
@@ -20,21 +19,35 @@ _COHERENT = 0.6  # the mean resultant of an entry's phases above which its offse
 
 
 @compiled
-def add_noise(
-    parts: RealArray, draws: NDArray[np.uint16], quantiles: RealArray, std: np.float32
-) -> RealArray:
-    noisy = np.empty(len(parts), np.float32)
+def add_noise(parts: RealArray, key: np.uint64, quantiles: RealArray, std: np.float32) -> RealArray:
+    """Return parts + std·quantiles[draws], with four 16-bit draws from each word of SplitMix64."""
+    words = np.empty((len(parts) + 3) // 4, np.uint64)
+    for k in range(len(words)):
+        word = key + np.uint64(k) * np.uint64(0x9E3779B97F4A7C15)
+        word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+        word = (word ^ (word >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+        words[k] = word ^ (word >> np.uint64(31))
+    draws, noisy = words.view(np.uint16), np.empty(len(parts), np.float32)
     for n in range(len(parts)):
         noisy[n] = parts[n] + std * quantiles[draws[n]]
     return noisy
 
 
 @compiled
+def signs(parts: RealArray) -> RealArray:
+    """`quantize` in one pass, for a whole capture."""
+    taken = np.empty(len(parts), np.float32)
+    for n in range(len(parts)):
+        taken[n] = np.float32(1) if parts[n] >= 0 else np.float32(-1)
+    return taken
+
+
+@compiled
 def half_symbol_sums(
-    samples: ComplexArray, first: int, template: ComplexArray, half: int, size: int
+    samples: ComplexArray, first: int, template: ComplexArray, half: int
 ) -> ComplexArray:
-    """Return Σ samples·template over each run of `half` from `first`, padded to [chains, size]."""
-    sums = np.zeros((len(samples), size), np.complex64)
+    """Return Σ samples·template over each run of `half` from `first`."""
+    sums = np.empty((len(samples), len(template) // half), np.complex64)
     for chain in range(len(samples)):
         row = samples[chain, first:]
         for k in range(len(template) // half):
@@ -74,17 +87,11 @@ def normalised_match(match: ComplexArray, steps: ComplexArray, length: int) -> R
 
 
 @compiled
-def strongest_tone(
-    spectra: ComplexArray, halves: ComplexArray, count: int
-) -> tuple[float, float, ComplexArray]:
-    """Return the tone in `count` half symbols: its share of energy, frequency and chains' gains.
-
-    The frequency, in cycles per half symbol, is the vertex of a parabola through the spectra's
-    peak. The share is |Σ y|² / (N·Σ|y|²) over the N symbols y of the best chain.
-    """
-    chains, size = spectra.shape
-    power, gains, energies = np.zeros(size), np.zeros(chains, np.complex128), np.zeros(chains)
-    for chain in range(chains):
+def peak_frequency(spectra: ComplexArray) -> float:
+    """Return the vertex of a parabola through the peak of Σ_chains |spectra|², from −½ to ½."""
+    size = spectra.shape[1]
+    power = np.zeros(size)
+    for chain in range(len(spectra)):
         for k in range(size):
             power[k] += _power(spectra[chain, k])
     peak, at = 0, 0.0
@@ -93,8 +100,18 @@ def strongest_tone(
             peak, at = k, power[k]
     before, after = power[peak - 1], power[(peak + 1) % size]
     if not 2 * at > before + after:
-        return 0.0, 0.0, gains
-    cycles = ((peak + (after - before) / (2 * (2 * at - before - after))) / size + 0.5) % 1 - 0.5
+        return 0.0
+    return ((peak + (after - before) / (2 * (2 * at - before - after))) / size + 0.5) % 1 - 0.5
+
+
+@compiled
+def tone_share(halves: ComplexArray, cycles: float) -> tuple[float, ComplexArray]:
+    """Return the share of energy in a tone of `cycles` per half symbol, and each chain's gain.
+
+    The share is |Σ y|² / (N·Σ|y|²) over the N symbols y of the best chain.
+    """
+    chains, count = halves.shape
+    gains, energies = np.zeros(chains, np.complex128), np.zeros(chains)
     step, most, share = _phasor(-2 * math.pi * cycles), 0.0, 0.0
     for chain in range(chains):
         phasor = 1 + 0j
@@ -105,8 +122,8 @@ def strongest_tone(
             energies[chain] += _power(symbol) * count / 2
         most = max(most, energies[chain])
     for chain in range(chains):
-        share = max(share, _power(gains[chain]) / (energies[chain] + 1e-3 * most))
-    return share, cycles, gains
+        share = max(share, _power(gains[chain]) / (energies[chain] + 1e-3 * most + 1e-60))
+    return share, gains
 
 
 @compiled

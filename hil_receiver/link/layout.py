@@ -54,7 +54,7 @@ class BareLayout:
     serial: bool
     payload: int = field(default=0, kw_only=True)
 
-    @property
+    @cached_property
     def num_pilot_slots(self) -> int:
         """Pilots on one chain."""
         return self.training.num_pilots * (self.num_rx if self.serial else 1)
@@ -64,7 +64,7 @@ class BareLayout:
         """Pilots and payload symbols on one chain."""
         return self.num_pilot_slots + self.payload * (self.num_rx if self.serial else 1)
 
-    @property
+    @cached_property
     def prefix(self) -> int:
         """The longest delay, in symbols, that the frame is protected against."""
         return 0 if self.serial else self.training.num_taps - 1
@@ -249,6 +249,10 @@ class FrameLayout(BareLayout):
         """
         run = self.training.block_length if self.prefix else 1
         return np.repeat(self._sequence("scrambler", self.num_slots // run, 4), run)
+
+    @cached_property
+    def descrambler(self) -> ComplexArray:
+        return self.scrambler.conj().astype(complex)
 
     @cached_property
     def scrambler_phases(self) -> RealArray:

@@ -1,8 +1,8 @@
 """The operating point: what the samples say about level and noise, and the dither that sets SNR."""
 
 import functools
+import hashlib
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
 
@@ -46,18 +46,19 @@ class Level:
     def snr_db(self) -> float | None:
         return None if self.noise_std is None else min(0.0 - decibels(self.noise_std**2), 200.0)
 
-    def dithered(self, samples: ComplexArray, noise_std: float, key: Sequence[int]) -> ComplexArray:
+    def dithered(self, samples: ComplexArray, noise_std: float, key: str) -> ComplexArray:
         """Return `samples` with the noise that they lack for the paper's σ to be `noise_std`.
 
-        Each draw is one of 2¹⁶ equally likely quantiles of a Gaussian, which is five times as fast
-        as sampling it. `key` seeds them.
+        Each draw is one of 2¹⁶ equally likely quantiles of a Gaussian, which is several times as
+        fast as sampling it. `key` seeds them.
         """
         from hil_receiver.link.kernels import add_noise
 
         lacking = self.amplitude * math.sqrt(max(noise_std**2 - (self.noise_std or 0.0) ** 2, 0.0))
         parts = np.ascontiguousarray(samples, np.complex64).view(np.float32).reshape(-1)
-        draws = np.random.SFC64(key).random_raw(-(-len(parts) // 4)).view(np.uint16)
-        noisy = add_noise(parts, draws, _gaussian_quantiles(), np.float32(lacking))
+        seed = np.uint64(int.from_bytes(hashlib.shake_128(key.encode()).digest(8)))
+        with np.errstate(over="ignore"):  # the generator wraps round, and uncompiled would warn
+            noisy = add_noise(parts, seed, _gaussian_quantiles(), np.float32(lacking))
         return noisy.view(np.complex64).reshape(samples.shape)
 
 

@@ -1,6 +1,6 @@
 """What a synchroniser finds: where a frame lies in a capture, or why it found none."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -51,8 +51,8 @@ class Lock:
         return np.rint(self.start + self.spacing * symbols).astype(int)
 
     def delayed(self, samples: float) -> "Lock":
-        """Return this lock with its window moved."""
-        return replace(self, start=self.start + samples)
+        """Return this lock with its window moved; the phases stay where they are."""
+        return Lock(self.score, self.start + samples, self.spacing, self.track)
 
     def read(self, samples: ComplexArray, symbols: IntArray) -> ComplexArray:
         """Return the value at each symbol's exact centre, less the link's phase: [chains, symbols].

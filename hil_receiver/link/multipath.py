@@ -140,11 +140,16 @@ class EchoCheck:
 
     def __init__(self, layout: FrameLayout) -> None:
         self._serial = layout.serial
-        self._fit = DelayFit(layout.known[GUARD : GUARD + PREAMBLE], *_FLAT_LAGS)
+        known = layout.known[GUARD : GUARD + PREAMBLE].astype(complex)
+        self._fit, self._direct = DelayFit(known, *_FLAT_LAGS), known.conj() / np.linalg.norm(known)
         self.symbols: IntArray = GUARD + self._fit.symbols
+        self.preamble = slice(-_FLAT_LAGS[0], PREAMBLE - _FLAT_LAGS[0])  # among them
 
     def warning(self, values: ComplexArray) -> str | None:
         """Judge the `symbols` around the preamble, shape [chains, symbols]."""
+        direct = values[:, self.preamble] @ self._direct
+        if np.vdot(direct, direct).real >= (1 - _MARKED_SPREAD) * np.vdot(values, values).real:
+            return None
         taps, residuals = self._fit.fit(values)
         power, deviation = self._fit.profile(taps, residuals)
         power *= power > _SIGNIFICANT * deviation

@@ -38,25 +38,20 @@ class Receiver:
         self, layout: BareLayout, values: ComplexArray, phases: RealArray | None, level: Level
     ) -> tuple[Observation, Payload | None]:
         """Quantise slots [chains, num_slots], which the link turned by `phases` [num_slots]."""
+        pilot_phases = payload_phases = None
+        if phases is not None:  # one row that the antennas share, unless the frame is serial
+            pilot_phases = layout.pilots_of(phases[None])
+            payload_phases = layout.payload_of(phases[None]) if layout.payload else None
         levels, adc = self._quantised(layout.pilots_of(values), level)
-        per_chain = None if phases is None else np.broadcast_to(phases, values.shape)
-        pilot_phases = None if phases is None else layout.pilots_of(per_chain)
+        known = self._with_chain_phases(pilot_phases, levels.shape)
         observation = Observation.trusted(
-            levels,
-            layout.training,
-            level.noise_std,
-            self._with_chain_phases(pilot_phases, levels.shape),
-            None,
-            adc,
-            *self._arrays,
+            levels, layout.training, level.noise_std, known, None, adc, *self._arrays
         )
         if not layout.payload:
             return observation, None
         levels, adc = self._quantised(layout.payload_of(values), level)
-        payload_phases = None if phases is None else layout.payload_of(per_chain)
-        return observation, Payload(
-            levels, self._with_chain_phases(payload_phases, levels.shape), adc.step
-        )
+        known = self._with_chain_phases(payload_phases, levels.shape)
+        return observation, Payload(levels, known, adc.step)
 
     @cached_property
     def correction(self) -> ComplexArray | None:

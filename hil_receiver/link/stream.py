@@ -13,7 +13,7 @@ from hil_receiver.errors import InputError
 from hil_receiver.frames import Frame
 from hil_receiver.link.capture import Capture, Detection
 from hil_receiver.link.layout import GUARD, PREAMBLE, FrameLayout
-from hil_receiver.link.level import peak
+from hil_receiver.link.level import mean_power, peak
 from hil_receiver.link.lock import CUT_SHORT, Lock, Miss
 from hil_receiver.link.plan import (
     ArraySpec,
@@ -111,7 +111,7 @@ class FrameFinder:
         self._held: list[ComplexArray] = []
         self._num_held = self._count = 0
         self._position = 0  # in the stream, of the first sample held
-        self._expected: list[float | None] = [None, None]  # the next start, likewise
+        self._expected: list[Lock | None] = [None, None]  # the last locks, in the next window
         self._mirrored: bool | None = None  # until a frame has shown which
 
     def push(self, chunk: ComplexArray) -> list[Frame]:
@@ -141,8 +141,7 @@ class FrameFinder:
     def _look(self, window: ComplexArray) -> tuple[Frame | None, int]:
         """Return the frame that starts early in `window`, if any, and how far to move on."""
         onward = max(self._span - 2 * self._guard, self._guard)
-        surveyed, own = (None if at is None else at - self._position for at in self._expected)
-        self._expected = [None, None]
+        (surveyed, own), self._expected = self._expected, [None, None]
         detection = self._detect(window, surveyed)
         if detection is None:
             return None, onward
@@ -160,16 +159,17 @@ class FrameFinder:
         if isinstance(found, Miss):
             return frame, math.floor(found.start + PREAMBLE * self._layout.oversampling)
         self._mirrored, count = detection.mirrored, self._layout.num_symbols
+        used = math.floor(found.centre(count - 1) - 2 * self._guard)
         self._expected = [
-            self._position + lock.centre(count) if isinstance(lock, Lock) else None
+            lock.delayed(count * lock.spacing - used) if isinstance(lock, Lock) else None
             for lock in (found, received)
         ]
-        return frame, math.floor(found.centre(count - 1) - 2 * self._guard)
+        return frame, used
 
-    def _detect(self, window: ComplexArray, expected: float | None) -> Detection | None:
+    def _detect(self, window: ComplexArray, expected: Lock | None) -> Detection | None:
         """Look in as little of the window as will do. None if it is silent."""
         if expected is not None and not self._layout.prefix:
-            length = round(expected) + self._layout.period * 1025 // 1024 + self._guard
+            length = round(expected.start) + self._layout.period * 1025 // 1024 + self._guard
             if (short := _conditioned(window[:, :length])) is not None:
                 detection = self._capture.detect(short, self._span, expected, bool(self._mirrored))
                 if isinstance(detection.found, Lock):
@@ -185,10 +185,10 @@ class FrameFinder:
 
 def _conditioned(window: ComplexArray) -> ComplexArray | None:
     """Return samples at a scale at which complex64 holds their fourth power; None if silent."""
+    if 1e-8 < mean_power(window) < 1e8:
+        return window
     top = peak(window)
-    if top < 1e-300:
-        return None
-    return window if 1e-3 < top < 1e5 else np.divide(window, top, dtype=complex)
+    return None if top < 1e-300 else np.divide(window, top, dtype=complex)
 
 
 class _ResamplingFinder(FrameFinder):

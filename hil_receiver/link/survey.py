@@ -8,18 +8,19 @@ from typing import NamedTuple
 import numpy as np
 
 from hil_receiver.arrays import ComplexArray
-from hil_receiver.link.layout import GUARD, PREAMBLE, FrameLayout
+from hil_receiver.link.layout import GUARD, KNOWN_AMPLITUDE, PREAMBLE, FrameLayout
 from hil_receiver.link.level import Level, mean_power
 from hil_receiver.link.lock import Lock
 from hil_receiver.training import Training
 
 _LEAST_SPARE = 16  # measurements beyond the unknowns, for their residual to show the noise
 _SINGULAR = 1e-6
+_LARGEST_PRODUCT = 2**12  # entries of A; a larger unitary training is inverted block by block
 
 
 def read_slots(layout: FrameLayout, samples: ComplexArray, lock: Lock) -> ComplexArray:
     """Return the slots with the link's timing and phases undone, shape [chains, num_slots]."""
-    return lock.read(samples, layout.slot_symbols) * layout.scrambler.conj()
+    return lock.read(samples, layout.slot_symbols) * layout.descrambler
 
 
 def noise_power(layout: FrameLayout, samples: ComplexArray, lock: Lock) -> float:
@@ -38,7 +39,9 @@ def measure_level(
         return Level.of_pilots(samples.take(at, axis=1, mode="clip"), noise)
     # A synthetic channel leaves the preamble alone, so that gives the level even in deep noise.
     known = layout.known[GUARD : GUARD + PREAMBLE]
-    return Level.measured(float(abs(np.vdot(known, preamble)) / np.vdot(known, known).real), noise)
+    return Level.measured(
+        abs(np.vdot(known, preamble).item()) / (PREAMBLE * KNOWN_AMPLITUDE**2), noise
+    )
 
 
 class Reference(NamedTuple):
@@ -57,20 +60,20 @@ class LeastSquares:
 
     def __init__(self, training: Training) -> None:
         self._training = training
-        self._derotation = np.exp(-1j * training.offsets)
-        self._counts = np.bincount(training.columns, minlength=training.num_columns)
-        self._inverse: ComplexArray | None = None
-        self.solvable = bool(self._counts.all())
-        if not self.solvable:
+        self._matrices: tuple[ComplexArray, ComplexArray] | None = None
+        self._solvable = training.num_pilots >= training.width
+        if not self._solvable:
             return
-        if training.unitary:
+        if training.unitary and training.width * training.num_pilots > _LARGEST_PRODUCT:
+            self._derotation = np.exp(-1j * training.offsets)
+            self._counts = np.bincount(training.columns)
             self._amplification = float(np.sum(1 / self._counts)) / training.num_taps
             return
-        roots = np.sqrt(self._counts)
-        left, values, right = np.linalg.svd(training.block * roots, full_matrices=False)
-        self.solvable = len(values) == training.width and values[-1] > _SINGULAR * values[0]
-        if self.solvable:
-            self._inverse = roots[:, None] * (right.conj().T / values) @ left.conj().T
+        pilots = training.block[:, training.columns] * np.exp(1j * training.offsets)
+        left, values, right = np.linalg.svd(pilots, full_matrices=False)
+        self._solvable = bool(values[-1] > _SINGULAR * values[0])
+        if self._solvable:
+            self._matrices = pilots, (right.conj().T / values) @ left.conj().T
             self._amplification = float(np.sum(values**-2.0))
 
     def fit(self, received: ComplexArray, noise_power: float | None = None) -> Reference | None:
@@ -78,27 +81,29 @@ class LeastSquares:
 
         `noise_power` serves where there are too few pilots for a residual.
         """
-        if not self.solvable:
+        if not self._solvable:
             return None
         training, rows = self._training, len(received)
-        derotated = received * self._derotation
-        whole = training.num_pilots - training.num_pilots % training.num_columns
-        means = derotated[:, :whole].reshape(rows, -1, training.num_columns).sum(axis=1)
-        if whole < training.num_pilots:
-            means[:, training.columns[whole:]] += derotated[:, whole:]
-        means /= self._counts
-        if self._inverse is None:
-            channel = training.to_channel(means)
+        if self._matrices is None:
+            channel = training.to_channel(self._column_means(received))
+            residual = received - training.receive(channel)
         else:
-            channel = training.unstack(means @ self._inverse)
-            means = training.to_pseudo_channel(channel)
+            stacked = received @ self._matrices[1]
+            channel, residual = training.unstack(stacked), received - stacked @ self._matrices[0]
         spare = rows * (training.num_pilots - training.width)
         if spare >= _LEAST_SPARE:
-            residual = np.vdot(derotated, derotated) - np.vdot(means, means * self._counts)
-            noise_power = max(float(residual.real), 0.0) / spare
+            noise_power = float(np.vdot(residual, residual).real) / spare
         energy = float(np.vdot(channel, channel).real)
         if not energy > 0:
             return None
         if noise_power is None:
             return Reference(channel, None)
         return Reference(channel, min(noise_power * rows * self._amplification / energy, 1.0))
+
+    def _column_means(self, received: ComplexArray) -> ComplexArray:
+        """Average each entry of the pseudo-channel over the blocks."""
+        training, derotated = self._training, received * self._derotation
+        whole = training.num_pilots - training.num_pilots % training.width
+        sums = derotated[:, :whole].reshape(len(received), -1, training.width).sum(axis=1)
+        sums[:, training.columns[whole:]] += derotated[:, whole:]
+        return sums / self._counts

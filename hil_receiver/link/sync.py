@@ -25,6 +25,7 @@ __all__ = ["LOCK_THRESHOLD", "NO_PREAMBLE", "Lock", "Miss", "Synchroniser"]
 
 LOCK_THRESHOLD = 0.12  # noise, tones and other roots score under 0.09; a frame at −10 dB, 0.4
 _PADDING = 4
+_AS_BEFORE = 0.85  # of the last score; under it, the start or the carrier has moved
 _CANDIDATES = 24  # starts to confirm, where paths share the power and none stands out
 
 
@@ -58,11 +59,11 @@ class Synchroniser:
         self._multipath = (Rake(layout), Window(layout)) if layout.prefix and not flat else None
 
     def find(
-        self, samples: ComplexArray, span: int | None = None, expected: float | None = None
+        self, samples: ComplexArray, span: int | None = None, expected: Lock | None = None
     ) -> Lock | Miss:
         """Find the frame that starts in the first `span` samples of [chains, n]; default a period.
 
-        If a frame starts at the sample `expected`, no search is made.
+        No search is made if a frame is there at the start and the frequency that are `expected`.
         """
         samples = np.ascontiguousarray(samples, np.complex64)
         room = samples.shape[1] - self._lead - len(self._preamble) - 2 * self._half
@@ -71,10 +72,12 @@ class Synchroniser:
             return Miss(0.0, NO_PREAMBLE)
         if self._multipath is not None:
             return self._find_paths(samples, span, *self._multipath)
-        if expected is not None and 0 <= expected < span:
-            found = self._follow(samples, self._confirm(samples, round(expected)))
-            if isinstance(found, Lock) and abs(found.start - expected) < self._half / 2:
-                return found
+        if expected is not None and 0 <= expected.start < span:
+            tone = self._confirm(samples, round(expected.start), expected.track.frequency)
+            if tone.score > _AS_BEFORE * expected.score:
+                found = self._follow(samples, tone)
+                if isinstance(found, Lock) and abs(found.start - tone.start) < self._half / 2:
+                    return found
         start = self._half * int(np.argmax(self._detect(samples, span)))
         return self._follow(samples, self._confirm(samples, start))
 
@@ -88,21 +91,21 @@ class Synchroniser:
             template[::2] = self.layout.preamble_steps
             self._step_spectra[size] = np.fft.fft(template, size).conj()
         mixer = self._mixer[: halves * self._half]
-        sums = self._kernels.half_symbol_sums(samples, self._lead, mixer, self._half, halves)
+        sums = self._kernels.half_symbol_sums(samples, self._lead, mixer, self._half)
         steps = self._kernels.symbol_steps(sums, size)
         spectrum = np.fft.fft(steps, norm="ortho")  # without a norm, NumPy goes to float64
         match = np.fft.ifft(spectrum * self._step_spectra[size])[:count]
         # Against the energy under the template, so that a burst of interference does not win.
         return self._kernels.normalised_match(match, steps, 2 * PREAMBLE - 3)
 
-    def _confirm(self, samples: ComplexArray, start: int) -> _Tone:
-        count = 2 * PREAMBLE
-        halves = self._kernels.half_symbol_sums(
-            samples, start + self._lead, self._preamble, self._half, _PADDING * count
-        )
-        spectra = np.fft.fft(halves, norm="ortho")
-        score, cycles, gains = self._kernels.strongest_tone(spectra, halves, count)
-        return _Tone(float(score), start, IF_CYCLES + cycles / self._half, gains)
+    def _confirm(self, samples: ComplexArray, start: int, frequency: float | None = None) -> _Tone:
+        kernels, half = self._kernels, self._half
+        halves = kernels.half_symbol_sums(samples, start + self._lead, self._preamble, half)
+        if frequency is None:
+            spectra = np.fft.fft(halves, _PADDING * halves.shape[1], norm="ortho")
+            frequency = IF_CYCLES + kernels.peak_frequency(spectra) / half
+        score, gains = kernels.tone_share(halves, (frequency - IF_CYCLES) * half)
+        return _Tone(float(score), start, frequency, gains)
 
     def _follow(self, samples: ComplexArray, tone: _Tone) -> Lock | Miss:
         if not tone.score >= LOCK_THRESHOLD:

@@ -70,7 +70,7 @@ class SwitchedBench(Bench):
                 soundings.append(self._window.soundings(scene, found)[0, tx_port])
 
         first_tap = 0 if self._window is None else self._window.first_tap(np.array(soundings))
-        slots = received.take(layout.slot_symbols + first_tap, axis=1) * layout.scrambler.conj()
+        slots = received.take(layout.slot_symbols + first_tap, axis=1) * layout.descrambler
         capture, draft = self._capture_for(order), _worst(drafts)
         draft.extras["time_s"] = started_s
         capture.note_reference(draft, slots, noise)
