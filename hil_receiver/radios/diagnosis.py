@@ -1,7 +1,8 @@
 """The checks behind `hil-rx doctor`, from the libraries up to lock."""
 
+import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import median
 from typing import Any
 
@@ -10,16 +11,18 @@ import numpy as np
 from hil_receiver.arrays import ComplexArray
 from hil_receiver.errors import HilError
 from hil_receiver.frames import Frame
+from hil_receiver.link.capture import CLIPPED
 from hil_receiver.link.level import CLIP_LEVEL, is_one_bit, mean_power, peak
-from hil_receiver.link.sync import NO_PREAMBLE
+from hil_receiver.link.lock import NO_PREAMBLE
+from hil_receiver.link.matching import NOT_AS_SENT
 from hil_receiver.metrics import decibels
 from hil_receiver.profiles.profile import Profile
 from hil_receiver.radios.benches import Bench, open_bench
 from hil_receiver.radios.libiio import installed_version, load_libraries
 from hil_receiver.training import Training
 
-_FRAMES = 10
-_LEAST_LOCKED = 8
+_FRAMES, _CHANGING_FRAMES = 10, 40  # a waveform that is seldom late takes more to catch
+_LEAST_LOCKED = 0.8
 _LOWEST_PEAK_DBFS = -45.0  # about ten ADC counts
 _HIGHEST_DC_DB = -3.0  # against the rest of the signal; the capture layer removes less with ease
 _WEAKEST_CHAIN_DB = -30.0
@@ -28,11 +31,12 @@ _LEAST_SNR_DB = 0.0
 
 @dataclass(frozen=True)
 class Finding:
-    """One check. It failed if it has a `fix`."""
+    """One check. It failed if it has a `fix`. A `note` is no fault, but bears on results."""
 
     name: str
     detail: str
     fix: str | None = None
+    note: bool = False
 
 
 def check_libraries() -> Finding:
@@ -48,16 +52,23 @@ def check_bench(
     profile: Profile, training: Training, num_rx: int, **options: Any
 ) -> Iterator[Finding]:
     """Open the bench as a run would, with the `options` of `open_bench`, and look at its link."""
+    if not profile.is_twin:  # as it is, with no dither
+        profile = replace(profile, bench=replace(profile.bench, snr_db=None))
     try:
         with open_bench(profile, training, num_rx, **options) as bench:
             yield from _radio(bench)
-            frames = [bench.probe(index) for index in range(_FRAMES)]
+            changing = bench.needs_channel and not profile.is_twin
+            frames = [bench.probe(k) for k in range(_CHANGING_FRAMES if changing else _FRAMES)]
             samples = bench.rig.receive(bench.layout.capture_length)
             if bench.capture.scaled and not is_one_bit(samples):
                 yield _level(samples)
                 yield _dc(samples)
             yield _lock(bench, frames)
-            yield from _quality(bench, [frame for frame in frames if frame.link.locked])
+            if locked := [frame for frame in frames if frame.link.locked]:
+                if changing:
+                    yield _waveform(bench, len(frames))
+                yield from _quality(bench, locked)
+                yield from _notes(locked)
     except HilError as error:
         yield _failure("radio", error)
 
@@ -73,7 +84,7 @@ def _radio(bench: Bench) -> Iterator[Finding]:
         firmware = f", firmware {radio['firmware']}" if radio.get("firmware") else ""
         yield Finding("radio", f"{radio.get('model', radio['backend'])}{firmware}")
         if radio.get("reset"):
-            yield Finding("reset", f"undid {'; '.join(radio['reset'])}")
+            yield Finding("reset", f"undid {'; '.join(radio['reset'])}", note=True)
     yield Finding("channels", f"{rig.tx_chains} transmit and {rig.rx_chains} receive in use")
     parts = [f"{settings['carrier_hz'] / 1e6:.3f} MHz"] if "carrier_hz" in settings else []
     parts.append(f"{settings['sample_rate_hz'] / 1e6:g} MS/s")
@@ -83,6 +94,9 @@ def _radio(bench: Bench) -> Iterator[Finding]:
     yield Finding("settings", ", ".join(parts))
     if bench.calibration is not None:
         yield Finding("calibration", "made at these settings")
+    elif bench.describe()["uncalibrated"]:
+        detail = "none: the chains' gains and phases will count as channel. See `hil-rx calibrate`."
+        yield Finding("calibration", detail, note=True)
 
 
 def _level(samples: ComplexArray) -> Finding:
@@ -108,7 +122,7 @@ def _dc(samples: ComplexArray) -> Finding:
 def _lock(bench: Bench, frames: list[Frame]) -> Finding:
     locked = [frame.link for frame in frames if frame.link.locked]
     detail = f"{len(locked)} of {len(frames)} frames"
-    if len(locked) >= _LEAST_LOCKED:
+    if len(locked) >= _LEAST_LOCKED * len(frames):
         if locked[0].lock_score is None:
             return Finding("lock", "not needed: the receiver is in step with the transmitter")
         score = median(link.lock_score or 0.0 for link in locked)
@@ -125,8 +139,27 @@ def _lock(bench: Bench, frames: list[Frame]) -> Finding:
     return Finding("lock", f"{detail}: {reason}", fix)
 
 
+def _waveform(bench: Bench, count: int) -> Finding:
+    if not bench.late_captures:
+        return Finding("waveform", f"each of {count} new ones was on the air at the next capture")
+    return Finding(
+        "waveform",
+        f"applied late: in {count} changes, {bench.late_captures} of the captures held another one",
+        "A run captures those again, and scores no frame that stays wrong. Restart the radio, update "
+        "its firmware, and check that no other transmitter sends these frames.",
+    )
+
+
+def _notes(frames: list[Frame]) -> Iterator[Finding]:
+    """Pass on what a run would warn of, such as delay spread: once, whatever its figures."""
+    warnings = [text for frame in frames for text in frame.link.warnings]
+    for text in {re.sub(r"[-+−\d.,]+", "", text): text for text in warnings}.values():
+        if text not in (CLIPPED, NOT_AS_SENT):  # those have checks of their own
+            yield Finding("link", text, note=True)
+
+
 def _quality(bench: Bench, frames: list[Frame]) -> Iterator[Finding]:
-    if not frames or bench.rig.profile.is_twin:
+    if bench.rig.profile.is_twin:
         return
     if frames[0].link.snr_db is not None:
         snr_db = median(frame.link.snr_db or 0.0 for frame in frames)
@@ -138,7 +171,7 @@ def _quality(bench: Bench, frames: list[Frame]) -> Iterator[Finding]:
             else Finding("SNR", f"{snr_db:.0f} dB", fix)
         )
     if frames[0].reference is not None and not bench.layout.serial:
-        powers = np.abs(frames[0].reference) ** 2
+        powers = np.sum(np.abs(np.array(frames[0].reference, ndmin=3)) ** 2, axis=0)
         for side, chains in (("TX", powers.mean(axis=0)), ("RX", powers.mean(axis=1))):
             for number in np.flatnonzero(chains < chains.max() * 10 ** (_WEAKEST_CHAIN_DB / 10)):
                 yield Finding("chains", f"{side}{number + 1} is silent", "Check its cable.")
