@@ -26,7 +26,7 @@ from hil_receiver.adc import ONE_BIT, Adc
 from hil_receiver.antennas import AntennaArray
 from hil_receiver.estimators.dispatch import METHODS, solve
 from hil_receiver.estimators.tracking import step
-from hil_receiver.service import wire
+from hil_receiver.service import replies, requests, wire
 from simulator import open_channels
 
 CLIENTS, IN_FLIGHT, MEMORY_CAP = 8, 4, 2 * 2**30
@@ -57,7 +57,7 @@ def cases(seed: int) -> Iterator[Case]:
 
     def case(kind: str, seen: Observation, method: str) -> Case:
         settings = Settings(method)
-        return Case(kind, wire.encode_request(0, [seen], settings), solve(seen, settings))
+        return Case(kind, requests.encode_request(0, [seen], settings), solve(seen, settings))
 
     memory = None
     for k, method in enumerate([*METHODS, *["frank-wolfe", "adaptive"] * 3]):
@@ -76,7 +76,7 @@ def cases(seed: int) -> Iterator[Case]:
             case("taps", observe(taps, wide, rng), method),
         ]
         seen, settings = observe(small[0], short, rng), Settings("adaptive")
-        message = wire.encode_request(0, [seen], settings, wire.Track(float(k), memory))
+        message = requests.encode_request(0, [seen], settings, requests.Track(float(k), memory))
         result, memory = step(seen, float(k), memory, settings)
         yield from (*good, Case("tracked", message, result, memory))
         victim = [*(one.message for one in good), message][k % 10]
@@ -89,12 +89,12 @@ def is_right(case: Case, text: bytes, payload: memoryview) -> bool:
     header = wire.parse_header(text)
     if case.expected is None or header["status"] != wire.OK:
         return case.expected is None and header["status"] == wire.INVALID
-    (result,) = wire.decode_reply(header, payload, 1)
+    (result,) = replies.decode_reply(header, payload, 1)
     same = np.array_equal(result.channel, case.expected.channel)
     return (
         same
         and result.paths == case.expected.paths
-        and (wire.reply_memory(header, payload) == case.memory)
+        and (replies.reply_memory(header, payload) == case.memory)
     )
 
 
@@ -117,14 +117,14 @@ def feed(endpoint: str, seed: int, count: int) -> Counter[tuple[str, bool]]:
     return tally
 
 
-def load(endpoint: str, client: Client, service: psutil.Process, requests: int) -> bool:
+def load(endpoint: str, client: Client, service: psutil.Process, total: int) -> bool:
     def answered() -> int:
         status = client.status()[endpoint] or {}
         return status["requests"] + status["errors"][wire.INVALID]
 
     before, samples = answered(), []
     with ProcessPoolExecutor(CLIENTS, get_context("spawn")) as pool:
-        jobs = [pool.submit(feed, endpoint, seed, requests // CLIENTS) for seed in range(CLIENTS)]
+        jobs = [pool.submit(feed, endpoint, seed, total // CLIENTS) for seed in range(CLIENTS)]
         while not all(job.done() for job in jobs):
             samples.append((answered() - before, service.memory_info().rss / 1e6))
             time.sleep(0.1)
@@ -132,8 +132,8 @@ def load(endpoint: str, client: Client, service: psutil.Process, requests: int) 
     for kind in dict.fromkeys(kind for kind, _ in tally):
         print(f"{kind}: {tally[kind, True]:,} right, {tally[kind, False]:,} wrong")
     for share in (0.2, 0.6, 1.0):
-        peak_mb = max(mb for count, mb in samples if count <= share * requests)
-        print(f"service's peak memory up to {share * requests:,.0f} requests: {peak_mb:.1f} MB")
+        peak_mb = max(mb for count, mb in samples if count <= share * total)
+        print(f"service's peak memory up to {share * total:,.0f} requests: {peak_mb:.1f} MB")
     return all(right for _, right in tally)
 
 
@@ -158,7 +158,7 @@ def speed(client: Client) -> None:
     print("pipelined: {2:,.0f} frames/s, {3:.2f}× the one-thread loop".format(*figures))
 
 
-def main(requests: int, skip_speed: bool) -> bool:
+def main(total: int, skip_speed: bool) -> bool:
     command = [sys.executable, "-m", "hil_receiver", "serve", "--bind", "tcp://127.0.0.1:*"]
     cap = functools.partial(resource.setrlimit, resource.RLIMIT_AS, (MEMORY_CAP, MEMORY_CAP))
     with psutil.Popen(
@@ -174,13 +174,13 @@ def main(requests: int, skip_speed: bool) -> bool:
                 if not skip_speed:
                     speed(client)
                 feed(endpoint, CLIENTS, 200)  # so that loading the kernels is not taken for growth
-                return load(endpoint, client, service, requests)
+                return load(endpoint, client, service, total)
         finally:
             service.kill()
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--requests", type=int, default=100_000)
+    parser.add_argument("--requests", dest="total", type=int, default=100_000)
     parser.add_argument("--skip-speed", action="store_true")
     sys.exit(not main(**vars(parser.parse_args())))

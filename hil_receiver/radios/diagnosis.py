@@ -145,8 +145,8 @@ def _waveform(bench: Bench, count: int) -> Finding:
     return Finding(
         "waveform",
         f"applied late: in {count} changes, {bench.late_captures} of the captures held another one",
-        "A run captures those again, and scores no frame that stays wrong. Restart the radio, update "
-        "its firmware, and check that no other transmitter sends these frames.",
+        "A run captures those again, and scores no frame that stays wrong.\nRestart the radio, "
+        "update its firmware, and check that nothing else sends these frames.",
     )
 
 

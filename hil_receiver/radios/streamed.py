@@ -6,11 +6,11 @@ from dataclasses import replace
 
 from hil_receiver.arrays import ComplexArray
 from hil_receiver.errors import RadioError
-from hil_receiver.frames import Frame, LinkStatus
+from hil_receiver.frames import Frame
 from hil_receiver.link.calibration import Calibration
 from hil_receiver.link.capture import Capture
+from hil_receiver.link.lock import NO_PREAMBLE, Miss
 from hil_receiver.link.stream import FrameFinder
-from hil_receiver.link.sync import NO_PREAMBLE, Miss
 from hil_receiver.radios.bench import Bench
 from hil_receiver.radios.rig import Rig
 
@@ -50,8 +50,7 @@ class StreamBench(Bench):
             self._unexplained = False
             return replace(self._ready.popleft(), index=index)
         self._explain()
-        miss = Miss(self._finder.best_score, NO_PREAMBLE)
-        return Frame(index, None, self.capture.sync_status(LinkStatus(), miss))
+        return self.capture.missed(index, Miss(self._finder.best_score, NO_PREAMBLE))
 
     def _explain(self) -> None:
         if self._unexplained and self._latest is not None:

@@ -19,8 +19,8 @@ from hil_receiver.estimators.result import Estimate
 from hil_receiver.estimators.settings import DEFAULT_METHOD, Settings
 from hil_receiver.observation import Captured, Observation
 from hil_receiver.service.exchange import Exchange, Ticket
+from hil_receiver.service.requests import Track
 from hil_receiver.service.security import DEFAULT_ENDPOINT, checked_endpoint, read_key
-from hil_receiver.service.wire import Track
 from hil_receiver.training import Training
 
 DEFAULT_TIMEOUT_S = 120.0

@@ -13,7 +13,7 @@ from hil_receiver.errors import HilError, ServiceError
 from hil_receiver.estimators.result import Estimate
 from hil_receiver.estimators.settings import Settings
 from hil_receiver.observation import Observation
-from hil_receiver.service import wire
+from hil_receiver.service import replies, requests, wire
 from hil_receiver.service.connection import STATUS_ID, Connection
 from hil_receiver.service.polling import poll
 from hil_receiver.training import CUSTOM
@@ -37,7 +37,7 @@ class Ticket:
     kind: tuple[Any, ...]
     batch_limit: int
     version: int
-    track: wire.Track | None
+    track: requests.Track | None
     memory: bytes | None = None
     attempts: int = 0
     result: Estimate | HilError | None = None
@@ -79,18 +79,18 @@ class Exchange:
             self.close()
             raise
 
-    def submit(self, seen: Observation, settings: Settings, track: wire.Track | None) -> Ticket:
+    def submit(self, seen: Observation, settings: Settings, track: requests.Track | None) -> Ticket:
         training = seen.training
-        size = wire.measurements(len(seen.levels), training.width, training.num_pilots)
-        passes = wire.passes(settings.max_iterations, training.width, training.kind == CUSTOM)
-        wire.check_work(size, passes)
+        size = requests.measurements(len(seen.levels), training.width, training.num_pilots)
+        passes = requests.passes(settings.max_iterations, training.width, training.kind == CUSTOM)
+        requests.check_work(size, passes)
         fitting = 0 if track else 80 * _BATCH_MEASUREMENTS // (size * max(80, passes))
         ticket = Ticket(
             seen,
             settings,
-            (wire.Form.of(seen), settings, track is None),
+            (requests.Form.of(seen), settings, track is None),
             max(1, min(_BATCH_FRAMES, fitting)),
-            wire.version_for(seen, settings, track),
+            requests.version_for(seen, settings, track),
             track,
         )
         self.start_waiting()
@@ -159,7 +159,7 @@ class Exchange:
             request_id = STATUS_ID + 1 + next(self._sent) % (2**32 - 1)
             frames = [ticket.observation for ticket in batch]
             if not link.send(
-                wire.encode_request(request_id, frames, batch[0].settings, batch[0].track)
+                requests.encode_request(request_id, frames, batch[0].settings, batch[0].track)
             ):
                 self._pending.extendleft(reversed(batch))
                 return
@@ -195,9 +195,9 @@ class Exchange:
         self._progress, self._pause_s = self.now, 0.0
         results: Sequence[Estimate | HilError]
         try:
-            results = wire.decode_reply(header, payload, len(batch))
+            results = replies.decode_reply(header, payload, len(batch))
             if batch[0].track:
-                batch[0].memory = wire.reply_memory(header, payload)
+                batch[0].memory = replies.reply_memory(header, payload)
         except HilError as error:
             results = [error] * len(batch)
         for ticket, result in zip(batch, results, strict=True):

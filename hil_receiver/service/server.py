@@ -16,7 +16,7 @@ from hil_receiver.checks import whole_number
 from hil_receiver.errors import HilError, InputError, ServiceError, unknown_name
 from hil_receiver.estimators.dispatch import METHODS, check_method, solve_batch
 from hil_receiver.estimators.result import Estimate
-from hil_receiver.service import wire
+from hil_receiver.service import replies, requests, wire
 from hil_receiver.service.polling import poll
 from hil_receiver.service.statistics import UNDELIVERED, Statistics
 from hil_receiver.service.workers import WorkerPool, usable_cores
@@ -138,7 +138,7 @@ class Server:
             version = wire.version_of(message)
             if len(message) > (most := wire.MAX_MESSAGE_BYTES[version]):
                 raise InputError(f"a request may have at most {most:,} bytes.")
-            request = wire.decode_request(header, version)
+            request = requests.decode_request(header, version)
             if request is None:
                 self._send(route, wire.pack(request_id, {"status": wire.OK, **self._status()}))
             else:
@@ -147,7 +147,7 @@ class Server:
             self._refuse(route, request_id, *_blame(error))
 
     def _accept(
-        self, route: _Route, request_id: int, request: wire.Request, payload: memoryview
+        self, route: _Route, request_id: int, request: requests.Request, payload: memoryview
     ) -> None:
         method = str(request.settings.method)
         if method not in self._methods:
@@ -171,7 +171,7 @@ class Server:
         ):
             self._refuse(route, request_id, wire.BUSY, "the queue is full. Try again shortly.")
 
-    def _is_loaded(self, request: wire.Request) -> bool:
+    def _is_loaded(self, request: requests.Request) -> bool:
         """Beyond the paper's case, a frame may reach a kernel that has yet to be compiled."""
         return request.version == 1 and request.settings.method in self._loaded
 
@@ -182,14 +182,14 @@ class Server:
         self,
         route: _Route,
         request_id: int,
-        request: wire.Request,
+        request: requests.Request,
         payload: memoryview,
         received: float,
     ) -> Callable[[], None]:
         """Estimate on any thread. Return what is left for the one that owns the socket."""
         try:
             results, memory = _estimate(request, payload)
-            reply = wire.encode_reply(request_id, results, request.version, memory)
+            reply = replies.encode_reply(request_id, results, request.version, memory)
         except BaseException as error:  # a worker must outlive anything that a method raises
             return functools.partial(self._refuse, route, request_id, *_blame(error))
         if request.version == 1 and request.settings.method in METHODS:
@@ -205,7 +205,7 @@ class Server:
         self._statistics.answered(frames, received)
 
     def _refuse(self, route: _Route, request_id: int, status: str, message: str) -> None:
-        self._send(route, wire.encode_refusal(request_id, status, message))
+        self._send(route, replies.encode_refusal(request_id, status, message))
         self._count_error(status, message)
 
     def _send(self, route: _Route, message: bytes) -> None:
@@ -236,7 +236,9 @@ class Server:
         }
 
 
-def _estimate(request: wire.Request, payload: memoryview) -> tuple[list[Estimate], bytes | None]:
+def _estimate(
+    request: requests.Request, payload: memoryview
+) -> tuple[list[Estimate], bytes | None]:
     frames = request.observations(payload)
     if request.track is None:
         return solve_batch(frames, request.settings), None

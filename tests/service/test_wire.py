@@ -16,7 +16,7 @@ from hil_receiver import (
 )
 from hil_receiver.adc import Adc
 from hil_receiver.antennas import AntennaArray
-from hil_receiver.service import wire
+from hil_receiver.service import replies, requests, wire
 
 HEADER = {"op": "estimate", "num_rx": 1, "training": {"kind": "dft", "num_tx": 5, "num_pilots": 5}}
 WORDS = st.sampled_from(["zc", "custom", "linear", "planar", "at", "separate", "a:b", "", "é"])
@@ -32,7 +32,7 @@ JSON = st.recursive(
 
 def decode(message):
     _, header, payload = wire.unpack(message)
-    request = wire.decode_request(header, wire.version_of(message))
+    request = requests.decode_request(header, wire.version_of(message))
     return request.observations(payload), request.settings
 
 
@@ -67,7 +67,7 @@ def test_requests_survive_the_trip(num_rx, num_tx, num_pilots, count, phased, ma
         for k in range(count)
     ]
     asked = Settings("pga", beta=1 / 3)
-    received, understood = decode(wire.encode_request(7, sent, asked))
+    received, understood = decode(requests.encode_request(7, sent, asked))
     assert understood == asked
     for a, b in zip(sent, received, strict=True):
         assert (a.training, a.noise_std) == (b.training, b.noise_std)
@@ -85,7 +85,7 @@ def test_the_documented_bytes_of_version_2():
     assert seen.levels.tolist() == [[1 - 3j, 7 + 5j]] and seen.adc == Adc(3, 0.5)
     assert seen.training.pilots.tolist() == [[1, -1j]] and seen.channel_shape == (2, 1, 1)
     assert seen.rx_array == AntennaArray.separate(1, gains=[2j])
-    request = wire.decode_request(header, 2)
+    request = requests.decode_request(header, 2)
     assert (request.track[0], request.memory(memoryview(payload))) == (2.5, b"abc")
 
 
@@ -109,7 +109,7 @@ def test_the_general_model_survives_the_trip_in_the_oldest_version_that_holds_it
         details["phases"] = rng.normal(size=shape) if phased else None
         sent.append(Observation(adc.quantize(noise(*shape)), training, 0.5, adc=adc, **details))
     asked = Settings.from_options("mine.py:solve", {"rank": [2, "x"]} if options else {})
-    message = wire.encode_request(7, sent, asked)
+    message = requests.encode_request(7, sent, asked)
     received, understood = decode(message)
     assert understood == asked
     for a, b in zip(sent, received, strict=True):
@@ -124,11 +124,11 @@ def test_the_general_model_survives_the_trip_in_the_oldest_version_that_holds_it
 def test_replies_carry_every_field(memory):
     paths = (PropagationPath(1, 2, 3j), PropagationPath(None, 2, 1, 4, 5, 0.0, -0.1, 0, True))
     sent = Estimate(np.full((3, 1, 2), 2j / 3), "m", 3, -1.5, 0.1, 2.0, 1e-4, paths, -7.0, False)
-    _, text, payload = wire.unpack(wire.encode_reply(1, [sent], 2, memory))
+    _, text, payload = wire.unpack(replies.encode_reply(1, [sent], 2, memory))
     header = wire.parse_header(text)
-    (received,) = wire.decode_reply(header, payload, 1)
+    (received,) = replies.decode_reply(header, payload, 1)
     np.testing.assert_equal(vars(received), vars(sent))
-    assert wire.reply_memory(header, payload) == (memory or b"")
+    assert replies.reply_memory(header, payload) == (memory or b"")
 
 
 def accepted_or_refused(message):
@@ -142,14 +142,17 @@ def accepted_or_refused(message):
 
 @settings(max_examples=500)
 @given(
-    st.sampled_from([*wire._REQUEST_KEYS, *wire._TRAINING_KEYS]),
+    st.sampled_from([*requests._REQUEST_KEYS, *requests._TRAINING_KEYS]),
     JSON,
     st.sampled_from([2, 3, 10, 22, 23, 402]),
     st.randoms(),
 )
 def test_any_header_value_is_accepted_or_refused(key, value, length, random):
     training = {**HEADER["training"], key: value}
-    header = {**HEADER, **({"training": training} if key in wire._TRAINING_KEYS else {key: value})}
+    header = {
+        **HEADER,
+        **({"training": training} if key in requests._TRAINING_KEYS else {key: value}),
+    }
     accepted_or_refused(wire.pack(1, header, random.randbytes(length), version=2))
 
 
@@ -161,7 +164,7 @@ def test_any_damage_is_accepted_or_refused(at, inserted, removed):
     )
     for good in (
         wire.pack(1, {**HEADER, "phases": True}, bytes(22)),
-        wire.encode_request(1, [general], Settings(), wire.Track(0.0, b"memory")),
+        requests.encode_request(1, [general], Settings(), requests.Track(0.0, b"memory")),
     ):
         start = at % len(good)
         accepted_or_refused(good[:start] + inserted + good[start + removed :])
