@@ -85,7 +85,7 @@ def test_a_wrong_item_type_is_called_that(name):
 
 @pytest.mark.parametrize("scale", [0, 1e-7, 1, 32768])
 def test_complex_samples_without_a_frame_get_advice_and_no_blame(scale, caplog):
-    other = scale * (samples()[::-1] + 0.3)
+    other = scale * (np.exp(0.3j * np.arange(8192)) + 0.3)
     with listening_to([[other.astype(np.complex64).tobytes()]]) as bench:
         assert not bench.measure(0).link.locked
     assert "vector length of 1" in caplog.text

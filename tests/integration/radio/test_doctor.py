@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 
-from hil_receiver.cli import main
 from simulator.iiod.scene import parse_echo
 from simulator.iiod.server import Fault
 
@@ -11,10 +10,11 @@ pytestmark = pytest.mark.radio
 
 
 @pytest.fixture
-def doctor(capsys):
+def doctor(hil_rx):
     def check(name, radios, *words):
         flags = [word for uri in radios.uris for word in ("--uri", uri)]
-        return main(["doctor", name, *flags, *map(str, words)]), capsys.readouterr().out
+        done = hil_rx("doctor", name, *flags, *words)
+        return done.returncode, done.stdout
 
     return check
 
