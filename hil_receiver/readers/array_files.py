@@ -111,6 +111,12 @@ def choose_variable(
     return names[0], variables[names[0]]
 
 
+def describe(path: Path, variables: Variables, name: str) -> str:
+    """Return "a.mat: H [4, 4]", without the name where the file holds nothing else."""
+    named = f": {name}" if len(variables) > 1 else ""
+    return f"{path.name}{named} {list(variables[name].shape)}"
+
+
 def number_named(variables: Variables, pattern: str) -> tuple[str, float] | None:
     """Return the one real number whose name, in lower case without "_", matches `pattern`."""
     found = {

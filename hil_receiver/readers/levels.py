@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from hil_receiver.arrays import ComplexArray
 from hil_receiver.errors import InputError
-from hil_receiver.readers.array_files import choose_variable, open_arrays
+from hil_receiver.readers.array_files import choose_variable, describe, open_arrays
 from hil_receiver.readers.axes import Axes, arrange, lengths_of, parse_axes, sizes_of
 from hil_receiver.readers.variables import Variable, complex_from
 from hil_receiver.training import Training
@@ -80,14 +80,16 @@ def read_levels(
     levels = np.ascontiguousarray(layout.apply(values), np.complex64)
     training = training_for(levels.shape[2])
     notes += _misfit(levels, training)
-    return Levels(levels, training, f"{name} {list(chosen.shape)} read as {layout}", notes)
+    return Levels(levels, training, f"{describe(path, variables, name)} read as {layout}", notes)
 
 
 def _decoded(values: NDArray[Any], bits: int, notes: list[str]) -> NDArray[Any]:
     """Return odd levels, from levels at any scale, or from unsigned or two's complement codes."""
     is_complex = np.iscomplexobj(values)
-    parts = np.stack([values.real, values.imag] if is_complex else [values]).astype(np.float32)
-    seen = np.unique(parts[np.isfinite(parts)]).astype(float)
+    with np.errstate(over="ignore", invalid="ignore"):
+        parts = np.stack([values.real, values.imag] if is_complex else [values]).astype(np.float32)
+    parts[:, ~np.isfinite(parts).all(axis=0)] = np.nan
+    seen = np.unique(parts[~np.isnan(parts)]).astype(float)
     if not seen.any():
         raise InputError("it holds only zeros or NaN. Save the signs as ±1 or as 0 and 1.")
     top, unit = 2**bits - 1, np.abs(seen[seen != 0]).min()
@@ -111,7 +113,6 @@ def _decoded(values: NDArray[Any], bits: int, notes: list[str]) -> NDArray[Any]:
             f"it holds {len(seen)} different values from {seen[0]:g} to {seen[-1]:g}, which are "
             f"not {kind}. {fix}; `hil-rx replay` takes raw samples."
         )
-    parts[~np.isfinite(parts)] = np.nan
     if missing := int(np.isnan(parts).any(axis=0).sum()):
         notes.append(
             f"{missing:,} of its {values.size:,} values are 0 or NaN, and count as missing"

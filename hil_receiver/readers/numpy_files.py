@@ -29,7 +29,7 @@ def npy_variables(path: Path, _stack: ExitStack) -> dict[str, Variable]:
             "it holds Python objects or text, which are never loaded. "
             "Save a numeric array: numpy.save(path, numpy.stack(matrices))."
         )
-    return {"the array": variable}
+    return {"H": variable}
 
 
 def npz_variables(path: Path, stack: ExitStack) -> dict[str, Variable]:

@@ -35,7 +35,7 @@ def open_array_samples(path: Path, wanted: str | None) -> SampleFile:
         rate = number_named(variables, _RATE_NAMES)
     for note in variable.notes:
         _log.warning("%s: %s.", path.name, note)
-    description = f"{name} {list(variable.shape)}"
+    description = f"{name if len(variables) > 1 else 'an array'} of shape {list(variable.shape)}"
     if rate is not None and not 1e3 <= rate[1] <= 1e12:
         _log.warning("%s: %s = %g is no rate in Hz, and is ignored.", path.name, *rate)
         rate = None

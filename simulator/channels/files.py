@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from hil_receiver.arrays import ComplexArray
 from hil_receiver.checks import check_size
 from hil_receiver.errors import InputError
-from hil_receiver.readers.array_files import Variables, choose_variable, open_arrays
+from hil_receiver.readers.array_files import Variables, choose_variable, describe, open_arrays
 from hil_receiver.readers.variables import Variable, check_entries, stack_of
 from hil_receiver.recording.matlab import VERSION_VARIABLE
 from simulator.channels import ray_lists, taps
@@ -74,7 +74,9 @@ def read_file(path: Path, request: Request) -> Reading:
         ours = VERSION_VARIABLE in variables or (name == "H_hat" and not chosen.column_major)
         if ours and hints.axis is None:
             chosen = replace(chosen, axes=usual_axes(values.ndim, chosen.column_major))
-        return _from_values(name, chosen, values, request)
+        return _from_values(
+            describe(path, {**variables, name: chosen}, name), chosen, values, request
+        )
 
 
 def read_array(array: Any, request: Request) -> Reading:
@@ -100,7 +102,7 @@ def read_array(array: Any, request: Request) -> Reading:
     try:
         check_entries(values.shape)
         request = replace(request, hints=replace(hints, axes=axes))
-        return _from_values("the array", Variable.of(values), values, request)
+        return _from_values(f"an array {list(values.shape)}", Variable.of(values), values, request)
     except InputError as error:
         raise InputError(f"the array of channels: {error}") from None
 
@@ -130,7 +132,7 @@ def _from_rays(table: NDArray[Any], request: Request) -> Reading:
     return Reading(_finished(channels), f"NYUSIM's rays, summed on the arrays ({arrays})", notes)
 
 
-def _from_values(name: str, variable: Variable, values: NDArray[Any], request: Request) -> Reading:
+def _from_values(what: str, variable: Variable, values: NDArray[Any], request: Request) -> Reading:
     if not values.size:
         raise InputError(f"it holds no channel (shape {list(values.shape)}). Save it again.")
     hints = request.hints
@@ -145,7 +147,7 @@ def _from_values(name: str, variable: Variable, values: NDArray[Any], request: R
         )
     if request.bandwidth_hz is not None:
         notes.append("--bandwidth-hz has no effect on channels that are already sampled")
-    how = f"{name} {list(values.shape)} read as {','.join(layout.axes)}"
+    how = f"{what} read as {','.join(layout.axes)}"
     return Reading(_finished(_as_taps(arranged, hints, notes)), how, notes)
 
 
