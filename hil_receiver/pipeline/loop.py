@@ -14,7 +14,7 @@ from hil_receiver.frames import Frame
 from hil_receiver.interrupts import Interrupts
 from hil_receiver.pipeline.info import RunInfo
 from hil_receiver.pipeline.outcome import Outcome
-from hil_receiver.pipeline.solvers import Solver
+from hil_receiver.pipeline.solvers import InProcess, Solver
 
 _MOST_IN_FLIGHT, _MEASUREMENTS_IN_FLIGHT = 64, 2**21
 _LIVE_WAITING = 512  # under two seconds of the paper's frames, which rides out a hiccup
@@ -68,6 +68,9 @@ class Pipeline:
         self._most_in_flight = self._window
         if info.track:
             self._window, self._most_in_flight = 2, 1
+        elif isinstance(solver, InProcess):  # nothing overlaps, so nothing should wait
+            self._window = 1
+        self._interrupts = Interrupts()
         self._slots: deque[_Slot] = deque()
         self._unsent: deque[_Slot] = deque()
         self._in_flight, self._next_exchange = 0, 0.0
@@ -78,31 +81,31 @@ class Pipeline:
         self, frames: Iterator[Frame | Sounding], captured: Callable[[Frame], None] | None = None
     ) -> None:
         """Run to the end of `frames`. `captured` sees each frame before it is estimated."""
-        with Interrupts() as interrupts:
+        with self._interrupts:
             try:
                 while True:
                     started = time.monotonic()
-                    with interrupts.allowed():
+                    with self._interrupts.allowed():
                         frame = next(frames, None)
                     if frame is None:
                         break
                     if isinstance(frame, Sounding):
                         self._add(_Slot(frame.frame, frame))
-                        self._wait_until(0, interrupts)
+                        self._wait_until(0)
                         continue
                     if captured is not None:
                         captured(frame)
                     light = frame if frame.samples is None else replace(frame, samples=None)
                     self._add(_Slot(light))
-                    self._keep_up(time.monotonic() - started, interrupts)
+                    self._keep_up(time.monotonic() - started)
                     self._check()
-                self._wait_until(0, interrupts)
+                self._wait_until(0)
             except (KeyboardInterrupt, HilError):
                 # Frames already captured are worth a short wait, unless the service is the cause.
                 self._check = lambda: None
                 if not self._broken:
                     with contextlib.suppress(HilError):
-                        self._wait_until(0, interrupts, _DRAIN_S)
+                        self._wait_until(0, _DRAIN_S)
                 raise
 
     def _add(self, slot: _Slot) -> None:
@@ -114,21 +117,21 @@ class Pipeline:
             lost = oldest.frame
             oldest.frame = Frame(lost.index, None, lost.link, time_s=lost.time_s)
 
-    def _keep_up(self, capture_s: float, interrupts: Interrupts) -> None:
+    def _keep_up(self, capture_s: float) -> None:
         if not self._can_wait or time.monotonic() >= self._next_exchange:
             self._advance(0)
             self._next_exchange = time.monotonic() + _EXCHANGE_S
         if not self._can_wait:
             return
         if len(self._slots) >= self._window:
-            self._wait_until(self._window // 2, interrupts)
+            self._wait_until(self._window // 2)
         elif capture_s > _SLOW_CAPTURE_S:  # show this result before the next long capture
-            self._wait_until(0, interrupts, capture_s / 10)
+            self._wait_until(0, capture_s / 10)
 
-    def _wait_until(self, left: int, interrupts: Interrupts, limit_s: float = math.inf) -> None:
+    def _wait_until(self, left: int, limit_s: float = math.inf) -> None:
         deadline = time.monotonic() + limit_s
         while len(self._slots) > left and (remaining := deadline - time.monotonic()) > 0:
-            interrupts.check()
+            self._interrupts.check()
             self._check()
             self._advance(min(_POLL_S, remaining))
 
@@ -139,7 +142,7 @@ class Pipeline:
         while self._slots:
             slot, estimate = self._slots[0], None
             if slot.frame.observation is not None:
-                estimate = self._solver.collect(slot.ticket, wait_s)
+                estimate = self._collect(slot.ticket, wait_s)
                 if estimate is None:
                     break
                 if self._info.track and slot.sounding is None:
@@ -153,6 +156,12 @@ class Pipeline:
             else:
                 slot.sounding.estimate = estimate
         self._broken = False
+
+    def _collect(self, ticket: Any, wait_s: float) -> Estimate | None:
+        if not isinstance(self._solver, InProcess):
+            return self._solver.collect(ticket, wait_s)
+        with self._interrupts.allowed():  # a user's function may take any time
+            return self._solver.collect(ticket, wait_s)
 
     def _outcome(self, frame: Frame, estimate: Estimate | None) -> Outcome:
         if estimate is None:

@@ -11,8 +11,11 @@ from hil_receiver.arrays import ComplexArray
 from hil_receiver.checks import MAX_ANTENNAS, MAX_PILOTS, whole_number
 from hil_receiver.estimators.detection import Detection, detect
 from hil_receiver.estimators.result import Estimate
+from hil_receiver.estimators.settings import OPTIONS_USED
 from hil_receiver.frames import Frame
+from hil_receiver.metrics import normalize
 from hil_receiver.modulation import Bits, modulation_named
+from hil_receiver.observation import Observation
 
 
 class Received(NamedTuple):
@@ -61,10 +64,23 @@ class PayloadFormat:
             beams, index = self.fixed_beams(seen.training.num_tx), 0
         detection = detect(
             payload.levels,
-            estimate.channel @ beams,
+            _at_true_scale(estimate, seen) @ beams,
             estimate.noise_std,
             self.modulation,
             phases=payload.phases,
             adc=Adc(seen.adc.bits, payload.step),
         )
         return Received(detection, int(np.count_nonzero(detection.bits != self.sent_bits(index))))
+
+
+def _at_true_scale(estimate: Estimate, seen: Observation) -> ComplexArray:
+    """NMSE forgives a complex factor, so a user's method may leave one in. A detector cannot.
+
+    Its size is the nominal norm's, and its phase that of ⟨Ĥ·pilots, derotated levels⟩.
+    """
+    if estimate.method in OPTIONS_USED:
+        return estimate.channel
+    levels = seen.levels if seen.phases is None else seen.levels * np.exp(-1j * seen.phases)
+    levels = levels if seen.mask is None else levels * seen.mask
+    phase = np.angle(np.vdot(seen.training.receive(estimate.channel), levels))
+    return normalize(estimate.channel) * math.sqrt(seen.power) * np.exp(1j * phase)
