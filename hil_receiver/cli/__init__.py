@@ -7,6 +7,7 @@ from hil_receiver.cli.shell import run_program
 COMMANDS = {
     "run": "capture frames from the twin or a bench, and estimate their channels",
     "replay": "estimate again from a recording, or from samples that another tool captured",
+    "estimate": "estimate from sign bits or ADC levels that your own receiver saved",
     "report": "rebuild a run folder's estimates.npz and report.html, or export it to MATLAB",
     "tx": "run the transmitter alone, or export its waveform",
     "calibrate": "measure and save the gain and phase of each chain",

@@ -16,9 +16,9 @@ from hil_receiver.pipeline.info import RunInfo
 from hil_receiver.pipeline.outcome import Outcome
 from hil_receiver.pipeline.solvers import InProcess, Solver
 
-_MOST_IN_FLIGHT, _MEASUREMENTS_IN_FLIGHT = 64, 2**21
+_MOST_IN_FLIGHT, _MEASUREMENTS_IN_FLIGHT = 128, 2**21
 _LIVE_WAITING = 512  # under two seconds of the paper's frames, which rides out a hiccup
-_EXCHANGE_S = 0.004  # frames that come faster than this share a request, and its cost
+_EXCHANGE_S = 0.02  # frames that come faster than this share a request, and its cost
 _POLL_S, _DRAIN_S, _SLOW_CAPTURE_S = 0.1, 2.0, 0.02
 
 
@@ -118,7 +118,8 @@ class Pipeline:
             oldest.frame = Frame(lost.index, None, lost.link, time_s=lost.time_s)
 
     def _keep_up(self, capture_s: float) -> None:
-        if not self._can_wait or time.monotonic() >= self._next_exchange:
+        gathered = len(self._unsent) >= self._window // 4 or not self._can_wait
+        if gathered or time.monotonic() >= self._next_exchange:
             self._advance(0)
             self._next_exchange = time.monotonic() + _EXCHANGE_S
         if not self._can_wait:

@@ -1,5 +1,6 @@
 """What became of one frame."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,10 +11,11 @@ from hil_receiver.arrays import ComplexArray
 from hil_receiver.estimators.detection import Detection
 from hil_receiver.estimators.result import Estimate
 from hil_receiver.frames import Frame, LinkStatus
-from hil_receiver.metrics import decibels, nmse
+from hil_receiver.metrics import decibels
 from hil_receiver.pipeline.payload import Received
 
 ESTIMATED, NO_LOCK, DROPPED = "estimated", "no lock", "dropped"
+_ALWAYS_JSON = {type(None), bool, int}
 _ESTIMATE_FIELDS = (
     "iterations",
     "log_likelihood",
@@ -56,7 +58,7 @@ class Outcome:
             "status": self.status,
             "nmse_db": self._nmse_db(frame.truth),
             "nmse_vs_reference_db": self._nmse_db(frame.reference),
-            **{name: _finite(getattr(estimate, name, None)) for name in _ESTIMATE_FIELDS},
+            **_as_json({name: getattr(estimate, name, None) for name in _ESTIMATE_FIELDS}),
             **link_record(frame.link),
             "paths": [path.to_json() for path in estimate.paths] if estimate else [],
         }
@@ -70,20 +72,29 @@ class Outcome:
         return record
 
     def _nmse_db(self, yardstick: ComplexArray | None) -> float | None:
-        if self.estimate is None or yardstick is None or not yardstick.any():
+        if self.estimate is None or yardstick is None:
             return None
-        ratio = nmse(yardstick, self.estimate.channel, wideband=yardstick.ndim == 3)
-        return _finite(decibels(float(ratio)))
+        ratio = _nmse(yardstick, self.estimate.channel)
+        return decibels(ratio) if math.isfinite(ratio) else None
+
+
+def _nmse(truth: ComplexArray, estimate: ComplexArray) -> float:
+    """Return `metrics.nmse` of one channel of any shape, far faster. NaN if `truth` is zero."""
+    energy, power = float(np.vdot(truth, truth).real), float(np.vdot(estimate, estimate).real)
+    error = truth - complex(np.vdot(estimate, truth)) / (power or 1.0) * estimate
+    return float(np.vdot(error, error).real) / (energy or math.nan)
 
 
 def link_record(link: LinkStatus) -> dict[str, Any]:
-    return {name: _finite(value) for name, value in vars(link).items()}
+    return _as_json(vars(link))
 
 
-def _finite(value: Any) -> Any:
+def _as_json(values: dict[str, Any]) -> dict[str, Any]:
+    return {k: v if type(v) in _ALWAYS_JSON else _json_value(v) for k, v in values.items()}
+
+
+def _json_value(value: Any) -> Any:
     """JSON has no NaN, infinity, tuple or NumPy scalar."""
-    if value is None:
-        return None
     if isinstance(value, tuple):
         return list(value)
     value = value.item() if isinstance(value, np.generic) else value

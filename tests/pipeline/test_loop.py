@@ -58,7 +58,7 @@ def test_captured_frames_outlive_the_source(hil_twin, hil_client, failure):
 
 
 def test_ctrl_c_never_splits_a_delivery(hil_twin, hil_client):
-    frames, steps = hil_twin(100), []
+    frames, steps = hil_twin(100) * 4, []
 
     def deliver(outcome):
         steps.append("begin")
@@ -73,4 +73,4 @@ def test_ctrl_c_never_splits_a_delivery(hil_twin, hil_client):
         signal.signal(signal.SIGINT, previous)
     assert isinstance(error, KeyboardInterrupt)
     assert steps == ["begin", "end"] * (len(steps) // 2)
-    assert 3 <= len(steps) // 2 < 100
+    assert 3 <= len(steps) // 2 < 400
