@@ -1,7 +1,6 @@
 """Random channels between any two arrays: narrowband or with taps, unrelated or moving."""
 
 import functools
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,7 +9,7 @@ from hil_receiver.antennas import AntennaArray, default_array
 from hil_receiver.arrays import ComplexArray, RealArray
 from hil_receiver.metrics import normalize
 from simulator.channels import nyusim
-from simulator.channels.rays import Rays, lead_taps
+from simulator.channels.rays import Rays, joined, lead_taps, link_ends
 from simulator.channels.scenes import Stretch, rays_at
 
 DEFAULT_ANTENNAS = 16
@@ -22,7 +21,8 @@ URBAN_MICRO = {
     "nyusim-los-800mhz": (nyusim.LOS, 800e6),
 }
 MODELS = (*URBAN_MICRO, "few-path", "rayleigh")
-_FEW_PATH_SPREAD_S = 100e-9
+_PATHS, _FEW_PATH_SPREAD_S = 3, 100e-9
+_MOST_IN_BATCH, _BATCH_ENTRIES = 64, 2**16  # frames that are drawn together
 # These keep channels independent of the noise that is drawn from the same seed.
 _CHANNEL_STREAM, _STRETCH_STREAM, _HEADING_STREAM = 0x4348, 0x5354, 0x4844
 
@@ -52,51 +52,73 @@ class Model:
     def channel(self, index: int) -> ComplexArray:
         """Return frame `index`'s channel at the nominal norm."""
         if not self.has_rays:
-            return self.draw(np.random.default_rng([self.seed, _CHANNEL_STREAM, index]))
-        links = functools.partial(self.rays, index)
-        return normalize(joined(links, self.rx_array, self.tx_array, self.num_taps), wideband=True)
+            shape = (self.num_taps, self.rx_array.size, self.tx_array.size)[self.num_taps == 1 :]
+            return _rayleigh(shape, self._generator(index, 0))
+        if self.motion is None:
+            size = _BATCH_ENTRIES // (self.num_taps * self.rx_array.size * self.tx_array.size)
+            size = min(max(size, 1), _MOST_IN_BATCH)
+            taps = _batch(self, index - index % size, size)[index % size].copy()
+        else:
+            rx, tx, users = link_ends(self.rx_array, self.tx_array)
+            links = [self.rays(index, user).channel(rx, tx, self.num_taps) for user in range(users)]
+            shape = (users, self.num_taps, rx.size, tx.size)
+            taps = joined(np.reshape(links, shape), self.rx_array, self.tx_array)[0]
+        return taps if self.num_taps > 1 else taps[0]
+
+    def unrelated(self, indices: range) -> ComplexArray:
+        """Return these frames' channels without motion, [count, num_taps, num_rx, num_tx]."""
+        rx, tx, users = link_ends(self.rx_array, self.tx_array)
+        rays, bounds = self._links([self._generator(k, u) for k in indices for u in range(users)])
+        return joined(rays.channels(bounds, rx, tx, self.num_taps), self.rx_array, self.tx_array)
 
     def rays(self, index: int, user: int = 0) -> Rays:
         """Return frame `index`'s rays; with a `separate` end, those of one of its antennas."""
         if self.motion is None:
-            key = [self.seed, _CHANNEL_STREAM, index, user]
-            return self.draw_rays(np.random.default_rng(key if user else key[:3]))
+            return self.draw_rays(self._generator(index, user))
         stretch = functools.partial(_stretch, self, user)
         return rays_at(index * self.motion, _heading(self.seed, user), stretch)
 
-    def draw(self, rng: np.random.Generator) -> ComplexArray:
-        """Return one channel from the caller's generator, at the nominal norm."""
-        if self.has_rays:
-            ends = self.rx_array, self.tx_array
-            channel = joined(lambda _: self.draw_rays(rng), *ends, self.num_taps)
-        else:
-            shape = (self.num_taps, self.rx_array.size, self.tx_array.size)[self.num_taps == 1 :]
-            channel = rng.standard_normal(shape) + 1j * rng.standard_normal(shape)
-        return normalize(channel, wideband=True)
-
     def draw_rays(self, rng: np.random.Generator) -> Rays:
+        """Return one link's rays from the caller's generator."""
+        return self._links([rng])[0]
+
+    def _generator(self, index: int, user: int) -> np.random.Generator:
+        key = [self.seed, _CHANNEL_STREAM, index, user][: 3 + (user > 0)]
+        fits = 0 <= index < 2**32 > self.seed  # an array seeds faster, and to the same state
+        return np.random.Generator(np.random.PCG64(np.array(key, np.uint32) if fits else key))
+
+    def _links(self, rngs: list[np.random.Generator]) -> tuple[Rays, list[int]]:
         """Elevations and delays are drawn last, so every array sees the same azimuths."""
-        ends = self.rx_array, self.tx_array
-        elevations = self.num_taps > 1 or any(map(has_elevation, ends))
+        tilted = [has_elevation(end) for end in (self.rx_array, self.tx_array)]
+        elevations = self.num_taps > 1 or any(tilted)
         if self.name in URBAN_MICRO:
             scenario, own_hz = URBAN_MICRO[self.name]
-            rays = nyusim.draw_rays(scenario, self.bandwidth_hz or own_hz, rng, elevations)
+            rays, bounds = nyusim.draw_rays(scenario, self.bandwidth_hz or own_hz, rngs, elevations)
         else:
-            rays = few_path_rays(rng)
-            if elevations:
-                rays = self._spread(rays, rng)
+            rays, bounds = self._few_paths(rngs), list(range(0, _PATHS * len(rngs) + 1, _PATHS))
         if self.num_taps > 1:  # the receiver's clock does not fall on the first ray
-            rays = replace(rays, delays=rays.delays + lead_taps(self.num_taps) + rng.random())
-        return seen_by(rays, *ends) if elevations else rays
+            late = np.repeat([rng.random() for rng in rngs], np.diff(bounds))
+            rays = replace(rays, delays=rays.delays + lead_taps(self.num_taps) + late)
+        return replace(
+            rays,
+            arrival_elevations=rays.arrival_elevations if tilted[0] else 0.0,
+            departure_elevations=rays.departure_elevations if tilted[1] else 0.0,
+        ), bounds
 
-    def _spread(self, rays: Rays, rng: np.random.Generator) -> Rays:
-        """Give paths uniform elevations within 45°, and uniform delays after the first."""
-        arrival, departure = rng.uniform(-np.pi / 4, np.pi / 4, (2, len(rays.gains)))
+    def _few_paths(self, rngs: list[np.random.Generator]) -> Rays:
+        """Gaussian gains; uniform azimuths, elevations within 45°, and delays after the first."""
+        normal = np.array([rng.standard_normal((2, _PATHS)) for rng in rngs])
+        uniform = np.array([rng.random(5 * _PATHS - 1) for rng in rngs])
+        uniform = np.insert(uniform, 4 * _PATHS, 0, axis=1).reshape(-1, 5, _PATHS)
+        arrivals, departures, *tilts, delays = uniform.transpose(1, 0, 2).reshape(5, -1)
         spread = max(self.num_taps - 2 - 2 * lead_taps(self.num_taps), 0.0)
         if self.bandwidth_hz is not None:
             spread = _FEW_PATH_SPREAD_S * self.bandwidth_hz
-        delays = np.append(0, rng.uniform(0, spread, len(rays.gains) - 1))
-        return Rays(rays.gains, rays.arrivals, rays.departures, arrival, departure, delays)
+        rx_tilts, tx_tilts = (np.pi / 2 * tilt - np.pi / 4 for tilt in tilts)
+        gains = (normal[:, 0] + 1j * normal[:, 1]).ravel()
+        return Rays(
+            gains, np.pi * arrivals, np.pi * departures, rx_tilts, tx_tilts, spread * delays
+        )
 
 
 def few_path_rays(rng: np.random.Generator, num_paths: int = 3) -> Rays:
@@ -107,7 +129,10 @@ def few_path_rays(rng: np.random.Generator, num_paths: int = 3) -> Rays:
 
 def draw_channel(model: str, num_rx: int, num_tx: int, rng: np.random.Generator) -> ComplexArray:
     """Return one narrowband channel between half-wavelength lines, at the nominal norm."""
-    return Model(model, default_array(num_rx), default_array(num_tx)).draw(rng)
+    if model == "rayleigh":
+        return _rayleigh((num_rx, num_tx), rng)
+    ends = default_array(num_rx), default_array(num_tx)
+    return normalize(Model(model, *ends).draw_rays(rng).channel(*ends))
 
 
 def has_elevation(array: AntennaArray) -> bool:
@@ -115,33 +140,17 @@ def has_elevation(array: AntennaArray) -> bool:
     return array.kind in ("planar", "at")
 
 
-def seen_by(rays: Rays, rx: AntennaArray, tx: AntennaArray) -> Rays:
-    """Return the rays with elevations only at the ends that have them."""
-    return replace(
-        rays,
-        arrival_elevations=rays.arrival_elevations if has_elevation(rx) else 0.0,
-        departure_elevations=rays.departure_elevations if has_elevation(tx) else 0.0,
-    )
-
-
-def joined(
-    link: Callable[[int], Rays], rx: AntennaArray, tx: AntennaArray, num_taps: int
-) -> ComplexArray:
-    """Return the channel of `link(0)`, or of one link for each antenna of a `separate` end.
-
-    Separate antennas get equal power, as users do under power control.
-    """
-    if tx.kind == "separate":
-        users, axis = [link(k).channel(rx, 1, num_taps) for k in range(tx.size)], -1
-    elif rx.kind == "separate":
-        users, axis = [link(k).channel(1, tx, num_taps) for k in range(rx.size)], -2
-    else:
-        return link(0).channel(rx, tx, num_taps)
-    return np.concatenate([normalize(user, wideband=True) for user in users], axis)
-
-
 def steering(num_antennas: int, azimuths: RealArray) -> ComplexArray:
     return default_array(num_antennas).response(azimuths)
+
+
+def _rayleigh(shape: tuple[int, ...], rng: np.random.Generator) -> ComplexArray:
+    return normalize(rng.standard_normal(shape) + 1j * rng.standard_normal(shape), wideband=True)
+
+
+@functools.lru_cache(maxsize=4)
+def _batch(model: Model, first: int, size: int) -> ComplexArray:
+    return model.unrelated(range(first, first + size))
 
 
 @functools.lru_cache(maxsize=4096)

@@ -7,14 +7,16 @@ draws is fixed: a seed must give the same channel in every release.
 
 import bisect
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
 from hil_receiver.arrays import IntArray, RealArray
 from simulator.channels.rays import Rays
 
-_SUBPATH_STEPS_NS = 2.5 * np.arange(30)
+_SUBPATH_STEP_NS = 2.5
 _NEPERS_PER_DB = math.log(10) / 10
 _CLUSTER_GAP_NS = 27.5
 
@@ -60,65 +62,95 @@ NLOS = Scenario(
 
 
 def draw_rays(
-    scenario: Scenario, bandwidth_hz: float, rng: np.random.Generator, elevations: bool
-) -> Rays:
-    """Return the rays that a bandwidth resolves, with delays in taps after the first."""
-    delays_ns, powers = _subpaths(scenario, rng)
-    phases = 2 * np.pi * rng.random(len(powers))
+    scenario: Scenario, bandwidth_hz: float, rngs: Sequence[np.random.Generator], elevations: bool
+) -> tuple[Rays, list[int]]:
+    """Return the rays that a bandwidth resolves, with delays in taps after a link's first.
+
+    Each generator draws one link, whose rays lie between two of the bounds that are returned.
+    Links are worked out together because NumPy's overhead outweighs the sums for one.
+    """
+    delays_ns, powers, ends = _subpaths(scenario, rngs)
+    counts = np.diff(ends).tolist()
+    turns = np.concatenate([rng.random(count) for rng, count in zip(rngs, counts, strict=True)])
     # Subpaths that the receiver cannot tell apart in time become one ray, which sets the rank.
-    firsts, start, times = [], 0, delays_ns.tolist()
-    while start < len(times):
-        firsts.append(start)
-        start = bisect.bisect_right(times, times[start] + 2e9 / bandwidth_hz)
-    kept = np.array(firsts)
-    phasors = np.exp(1j * phases)
+    firsts, bounds, times, resolution_ns = [], [0], delays_ns.tolist(), 2e9 / bandwidth_hz
+    for start, end in pairwise(ends):
+        while start < end:
+            firsts.append(start)
+            start = bisect.bisect_right(times, times[start] + resolution_ns, start, end)
+        bounds.append(len(firsts))
+    kept, phasors = np.array(firsts), np.exp(2j * np.pi * turns)
     gains = np.abs(np.add.reduceat(np.sqrt(powers) * phasors, kept)) * phasors[kept]
-    ends = scenario.arrival, scenario.departure
-    (arrivals, rx_lobes), (departures, tx_lobes) = (
-        _azimuths(end, len(powers), kept, rng) for end in ends
-    )
-    delays = delays_ns[kept] * (bandwidth_hz * 1e-9)
+    arrivals, rx_lobes = _azimuths(scenario.arrival, rngs, counts, kept)
+    departures, tx_lobes = _azimuths(scenario.departure, rngs, counts, kept)
+    rays = Rays(gains, arrivals, departures, delays=delays_ns[kept] * (bandwidth_hz * 1e-9))
     if not elevations:
-        return Rays(gains, arrivals, departures, delays=delays)
-    rx_tilts, tx_tilts = _elevations(ends[0], rx_lobes, rng), _elevations(ends[1], tx_lobes, rng)
-    return Rays(gains, arrivals, departures, rx_tilts, tx_tilts, delays)
+        return rays, bounds
+    return replace(
+        rays,
+        arrival_elevations=_elevations(scenario.arrival, rngs, np.split(rx_lobes, bounds[1:-1])),
+        departure_elevations=_elevations(
+            scenario.departure, rngs, np.split(tx_lobes, bounds[1:-1])
+        ),
+    ), bounds
 
 
-def _subpaths(scenario: Scenario, rng: np.random.Generator) -> tuple[RealArray, RealArray]:
-    """Return every subpath's delay in ns, ascending, and its power."""
-    waits = sorted(rng.exponential(scenario.mean_cluster_delay_ns, rng.integers(1, 7)).tolist())
-    delays: list[RealArray] = []
-    powers = []
-    earliest = 0.0
-    for wait in waits:
-        count = int(rng.integers(1, 31))
-        within = _SUBPATH_STEPS_NS[:count] ** (1 + scenario.max_delay_exponent * rng.random())
-        shadowing = rng.normal(0, _NEPERS_PER_DB * scenario.subpath_shadowing_db, count)
-        shares = np.exp(shadowing - within / scenario.subpath_decay_ns)
-        if scenario.line_of_sight and not delays:
-            strongest = int(shares.argmax())
-            shares[0], shares[strongest] = shares[strongest], shares[0]
-        onset = earliest + (wait - waits[0])
-        power = math.exp(-onset / scenario.cluster_decay_ns)
-        power *= 10 ** (scenario.cluster_shadowing_db * rng.standard_normal() / 10)
-        delays.append(onset + within)
-        powers.append(shares * (power / shares.sum()))
-        earliest = onset + float(within[-1]) + _CLUSTER_GAP_NS
-    return np.concatenate(delays), np.concatenate(powers)
+def _subpaths(
+    scenario: Scenario, rngs: Sequence[np.random.Generator]
+) -> tuple[RealArray, RealArray, list[int]]:
+    """Return every subpath's delay in ns and its power, and the bounds of each link's."""
+    clusters, shadowings, ends, leading = [], [], [0], []
+    for rng in rngs:
+        waits = sorted(rng.exponential(scenario.mean_cluster_delay_ns, rng.integers(1, 7)).tolist())
+        earliest, total = 0.0, ends[-1]
+        leading.append(len(clusters))
+        for wait in waits:
+            count = int(rng.integers(1, 31))
+            exponent = 1 + scenario.max_delay_exponent * rng.random()
+            shadowings.append(rng.standard_normal(count))
+            onset = earliest + (wait - waits[0])
+            fading = _NEPERS_PER_DB * scenario.cluster_shadowing_db * rng.standard_normal()
+            clusters.append((count, exponent, onset, fading - onset / scenario.cluster_decay_ns))
+            earliest = onset + (_SUBPATH_STEP_NS * (count - 1)) ** exponent + _CLUSTER_GAP_NS
+            total += count
+        ends.append(total)
+    sizes, exponents, onsets_ns, log_powers = np.array(clusters).T
+    counts = sizes.astype(int)
+    starts, cluster = np.cumsum(counts) - counts, np.repeat(np.arange(len(counts)), counts)
+    within = (_SUBPATH_STEP_NS * (np.arange(len(cluster)) - starts[cluster])) ** exponents[cluster]
+    shadowing = _NEPERS_PER_DB * scenario.subpath_shadowing_db * np.concatenate(shadowings)
+    shares = np.exp(shadowing - within / scenario.subpath_decay_ns)
+    if scenario.line_of_sight:  # the direct path is the first cluster's strongest
+        for first, count in zip(starts[leading].tolist(), counts[leading].tolist(), strict=True):
+            strongest = first + int(shares[first : first + count].argmax())
+            shares[first], shares[strongest] = shares[strongest], shares[first]
+    scales = np.exp(log_powers) / np.add.reduceat(shares, starts)
+    return onsets_ns[cluster] + within, shares * scales[cluster], ends
 
 
 def _azimuths(
-    end: Lobes, count: int, kept: IntArray, rng: np.random.Generator
+    end: Lobes, rngs: Sequence[np.random.Generator], counts: list[int], kept: IntArray
 ) -> tuple[RealArray, IntArray]:
     """Return the azimuth and the lobe of the subpaths that are kept."""
-    num_lobes = min(max(rng.poisson(end.mean_count), 1), 5)
-    places = rng.random(num_lobes)
-    lobes = rng.integers(num_lobes, size=count)[kept]
-    offsets_deg = rng.normal(0, end.azimuth_spread_deg, count)[kept]
-    return np.radians(360 * (lobes + places[lobes]) / num_lobes + offsets_deg), lobes
+    sizes, places, lobes, offsets = [], [], [], []
+    for rng, count in zip(rngs, counts, strict=True):
+        sizes.append(size := min(max(rng.poisson(end.mean_count), 1), 5))
+        places.append(rng.random(size))
+        lobes.append(rng.integers(size, size=count) if size > 1 else np.zeros(count, int))
+        offsets.append(rng.standard_normal(count))
+    link, lobe = np.repeat(np.arange(len(rngs)), counts)[kept], np.concatenate(lobes)[kept]
+    num_lobes = np.array(sizes)
+    place = np.concatenate(places)[(np.cumsum(num_lobes) - num_lobes)[link] + lobe]
+    offsets_deg = end.azimuth_spread_deg * np.concatenate(offsets)[kept]
+    return np.radians(360 * (lobe + place) / num_lobes[link] + offsets_deg), lobe
 
 
-def _elevations(end: Lobes, lobes: IntArray, rng: np.random.Generator) -> RealArray:
-    centres_deg = rng.normal(end.mean_elevation_deg, end.lobe_elevation_spread_deg, lobes.max() + 1)
-    offsets_deg = rng.normal(0, end.elevation_spread_deg, len(lobes))
-    return np.radians(np.clip(centres_deg[lobes] + offsets_deg, -60, 60))
+def _elevations(
+    end: Lobes, rngs: Sequence[np.random.Generator], lobes: list[IntArray]
+) -> RealArray:
+    degrees = [
+        rng.normal(end.mean_elevation_deg, end.lobe_elevation_spread_deg, own.max() + 1)[own]
+        + rng.normal(0, end.elevation_spread_deg, len(own))
+        for rng, own in zip(rngs, lobes, strict=True)
+    ]
+    return np.radians(np.clip(np.concatenate(degrees), -60, 60))

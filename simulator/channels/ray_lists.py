@@ -9,8 +9,8 @@ from hil_receiver.antennas import AntennaArray
 from hil_receiver.arrays import ComplexArray, RealArray
 from hil_receiver.errors import InputError
 from hil_receiver.readers.variables import check_entries
-from simulator.channels.models import has_elevation, joined
-from simulator.channels.rays import Rays, lead_taps
+from simulator.channels.models import has_elevation
+from simulator.channels.rays import Rays, joined, lead_taps, link_ends
 from simulator.channels.taps import check_ray_energy
 
 _DEFAULT_BANDWIDTH_HZ = 100e6
@@ -67,15 +67,18 @@ def channels_from_rays(
         _rays(rows, used, (bandwidth_hz or _DEFAULT_BANDWIDTH_HZ) * 1e-9, lead_taps(num_taps))
         for rows in _runs(table.real.astype(float), needed, notes)
     ]
-    users = next((end.size for end in (tx, rx) if end.kind == "separate"), 1)
+    link_rx, link_tx, users = link_ends(rx, tx)
     if len(links) < users:
         raise InputError(f"{users} separate antennas need a run each, and it has {len(links)}.")
     if num_taps > 1:
         check_ray_energy(links[:200], num_taps, notes)
-    shape = (len(links) // users, num_taps, rx.size, tx.size)
-    check_entries(shape)
-    groups = (links[k * users : (k + 1) * users] for k in range(shape[0]))
-    return np.reshape([joined(group.__getitem__, rx, tx, num_taps) for group in groups], shape)
+    count = len(links) // users
+    check_entries((count, num_taps, rx.size, tx.size))
+    channels = np.reshape(
+        [rays.channel(link_rx, link_tx, num_taps) for rays in links[: count * users]],
+        (-1, num_taps, link_rx.size, link_tx.size),
+    )
+    return joined(channels, rx, tx) if users > 1 else channels
 
 
 def _runs(table: RealArray, needed: list[int], notes: list[str]) -> list[RealArray]:
