@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from hil_receiver import InputError, RadioError, Training
+from hil_receiver import InputError, RadioError, Training, run
 from hil_receiver.metrics import nmse_db
 from hil_receiver.profiles.profile import load_profile
 from hil_receiver.radios.benches import open_bench
@@ -93,6 +93,13 @@ def test_doctor_passes_through_the_rf_path_and_says_what_it_undid(emulate):
     assert "loopback = 1" in next(f.detail for f in found if f.name == "reset")
     radios.air.loss_db = 200
     assert any(finding.name == "lock" and finding.fix for finding in findings())
+
+
+def test_a_run_from_every_leftover_at_once_measures_the_hidden_channel(emulate, service):
+    radios = emulate("pluto_2x2", HIDDEN, ideal_chains=True)
+    leave(radios.air.receiver, *reversed(LEFTOVERS.values()))
+    result = run("pluto_2x2", uri=radios.uris, frames=5, snr_db=0, pilots=256, service=service)
+    assert nmse_db(np.array([HIDDEN] * 5), result.channels) < -12 and radios.air.receiver.silent
 
 
 @pytest.mark.parametrize("fault", [None, Fault("drop")])
@@ -218,7 +225,7 @@ def test_a_listener_leaves_a_running_transmitter_alone(emulate, libraries, name)
 def test_no_second_program_can_end_a_run(emulate, tmp_path, name):
     radios, log = emulate(name), tmp_path / "run" / "frames.jsonl"
     flags = [word for uri in radios.uris for word in ("--uri", uri)]
-    with start("hil-rx", "run", name, *flags, "--frames", 10**6, "--out", log.parent) as run:
+    with start("hil-rx", "run", name, *flags, "--frames", 10**6, "--out", log.parent) as first:
         try:
             wait_until(lambda: log.exists() and log.stat().st_size)
             for _ in range(10):
@@ -228,8 +235,8 @@ def test_no_second_program_can_end_a_run(emulate, tmp_path, name):
                 with pytest.raises(RadioError, match="busy: another program is receiving"):
                     bench(radios, name, uris=radios.uris[-1:], listen=True)
             size = log.stat().st_size
-            wait_until(lambda: log.stat().st_size > size or run.poll() is not None)
-            assert run.poll() is None
+            wait_until(lambda: log.stat().st_size > size or first.poll() is not None)
+            assert first.poll() is None
         finally:
-            run.terminate()
+            first.terminate()
     assert '"locked": false' not in log.read_text()
