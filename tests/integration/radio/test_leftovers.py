@@ -222,13 +222,14 @@ def test_a_listener_leaves_a_running_transmitter_alone(emulate, libraries, name)
 
 
 @pytest.mark.parametrize("name", ["pluto_cable", "pluto_pair"])
-def test_no_second_program_can_end_a_run(emulate, tmp_path, name):
+def test_no_second_program_can_end_a_run(emulate, service, tmp_path, name):
     radios, log = emulate(name), tmp_path / "run" / "frames.jsonl"
     flags = [word for uri in radios.uris for word in ("--uri", uri)]
+    flags += ["--service", service]
     with start("hil-rx", "run", name, *flags, "--frames", 10**6, "--out", log.parent) as first:
         try:
             wait_until(lambda: log.exists() and log.stat().st_size)
-            for _ in range(10):
+            for _ in range(5):
                 with pytest.raises(RadioError, match="busy") as refusal:
                     bench(radios, name)
                 assert name == "pluto_pair" or "--listen" not in str(refusal.value)

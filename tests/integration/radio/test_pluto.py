@@ -148,7 +148,7 @@ def test_an_outside_switch_reaches_more_ports_than_the_pins(driver, emulate, mon
             switch(rx_position - 1, tx_position - 1)
             return "\n"
 
-    monkeypatch.setattr("sys.stderr", screen := io.StringIO())
+    monkeypatch.setattr("sys.stdout", screen := io.StringIO())
     monkeypatch.setattr("sys.stdin", Hand())
     monkeypatch.setattr("simulator.switch", switch, raising=False)
     training = Training.zadoff_chu(5, 20)
