@@ -13,6 +13,7 @@ import itertools
 import math
 import os
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -29,6 +30,7 @@ from hil_receiver.positions import read_positions
 KINDS = ("linear", "planar", "at", "separate")
 MAX_LENGTH = 1e4  # wavelengths, from the origin
 MAX_BEAMS = 4096
+_ANY_SIZE = ("linear", "separate")
 _GAIN_RANGE = (1e-6, 1e6)
 _SAME_PLACE = 2e-3  # wavelengths; positions typed with three decimals still line up
 
@@ -137,7 +139,7 @@ class AntennaArray:
         spacing = 0.5 if spacing is None else spacing
         if panel := re.fullmatch(r"(\d{1,9})\s*[x×]\s*(\d{1,9})", name):
             return cls.planar(int(panel[1]), int(panel[2]), spacing)
-        if name in ("linear", "separate"):
+        if name in _ANY_SIZE:
             count = 16 if size is None else size
             return cls.linear(count, spacing) if name == "linear" else cls.separate(count)
         path = Path(spec).expanduser()
@@ -221,34 +223,34 @@ class AntennaArray:
             return None
         grid = np.array(list(itertools.product(*lines)), float)
         if not np.isfinite(self.periods).all():  # keep what a real wave can reach
-            radius, slack = np.linalg.norm(self.principal(grid), axis=1), 0.9 * max(steps)
+            aliases = np.minimum(np.abs(grid), self.periods - grid)
+            radius, slack = np.linalg.norm(aliases, axis=1), 0.9 * max(steps)
             inside = radius < 2 * np.pi + slack
             grid = grid[inside & (radius > 2 * np.pi - slack) if len(lines) == 3 else inside]
         return (read_only(grid), read_only(np.array(steps))) if len(grid) <= MAX_BEAMS else None
 
-    def principal(self, frequencies: RealArray) -> RealArray:
-        """Return the alias nearest to zero of spatial frequencies [..., dimensions]."""
-        periods = np.where(np.isfinite(self.periods), self.periods, 0.0)
-        return frequencies - periods * np.floor(frequencies / self.periods + 0.5)
+    def direction(self, frequency: Sequence[float]) -> Direction:
+        """Return where a wave comes from, given its spatial frequency along each of `axes`."""
+        cosines, nearest_alias = [], math.inf
+        for value, period in zip(frequency, self.periods.tolist(), strict=True):
+            cosine, repeat = math.remainder(value, period) / math.tau, period / math.tau
+            cosines.append(cosine)
+            nearest_alias = min(nearest_alias, repeat * (repeat - 2 * abs(cosine)))
+        squares = sum(cosine * cosine for cosine in cosines)
+        ambiguous = squares + nearest_alias < 1 - 1e-9
+        if len(cosines) < 2:
+            angle = math.acos(min(max(sum(cosines), -1), 1))
+            return Direction(math.degrees(angle), None, ambiguous)
+        vector = cosines @ self.axes
+        if len(cosines) == 2:
+            vector += math.sqrt(max(1 - squares, 0)) * self._normal
+        x, y, z = vector.tolist()
+        azimuth, elevation = math.atan2(y + 0.0, x), math.atan2(z, math.hypot(x, y))
+        return Direction(math.degrees(azimuth), math.degrees(elevation), ambiguous)
 
-    def directions(self, frequencies: RealArray) -> list[Direction]:
-        """Return where each wave comes from, for spatial frequencies [rays, dimensions]."""
-        cosines = self.principal(frequencies) / (2 * np.pi)
-        ambiguous = [False] * len(cosines)
-        if (self.periods < 4 * np.pi * (1 - 1e-9)).any():
-            squares = cosines**2
-            aliases = (self.periods / (2 * np.pi) - np.abs(cosines)) ** 2 - squares
-            ambiguous = (squares.sum(axis=1) + aliases.min(axis=1) <= 1).tolist()
-        if len(self.axes) < 2:
-            angles = np.degrees(np.arccos(np.clip(cosines.sum(axis=1), -1, 1))).tolist()
-            return [Direction(a, None, flag) for a, flag in zip(angles, ambiguous, strict=True)]
-        vectors = cosines @ self.axes
-        if len(self.axes) == 2:
-            (normal,) = _oriented(np.cross(*self.axes)[None], (1, 2, 0))
-            vectors += np.sqrt(np.maximum(1 - (cosines**2).sum(axis=1), 0))[:, None] * normal
-        x, y, z = vectors.T
-        azimuths, elevations = np.degrees([np.arctan2(y + 0.0, x), np.arctan2(z, np.hypot(x, y))])
-        return list(map(Direction, azimuths.tolist(), elevations.tolist(), ambiguous))
+    @cached_property
+    def _normal(self) -> RealArray:
+        return _oriented(np.cross(*self.axes)[None], (1, 2, 0))[0]
 
     def beamspace(self) -> ComplexArray:
         """Return a unitary matrix [size, size] whose columns are beams, without the gains.
@@ -342,6 +344,13 @@ class AntennaArray:
 def default_array(size: int) -> AntennaArray:
     """Return the half-wavelength line that is assumed where no array is given."""
     return AntennaArray.linear(size)
+
+
+def fixed_size(spec: Any, size: int | None = None) -> int | None:
+    """Return the number of antennas that `spec` or `size` fixes; None for a name of any size."""
+    if spec is None or (isinstance(spec, str) and spec.strip().lower() in _ANY_SIZE):
+        return size
+    return AntennaArray.parse(spec, size).size
 
 
 def _size(count: int) -> int:

@@ -99,8 +99,6 @@ class Observation:
         self.tx_array = tx_array or default_array(training.num_tx)
         return self
 
-    _unchecked = trusted
-
     @property
     def signs(self) -> NDArray[np.complex64]:
         return self.levels if self.adc.bits == 1 else quantize(self.levels)
@@ -123,6 +121,11 @@ class Observation:
     def power(self) -> float:
         """The mean power of a received pilot that the chains' gains imply; 1 without gains."""
         return self.rx_array.mean_power * self.tx_array.mean_power
+
+    @property
+    def shows_amplitude(self) -> bool:
+        """Whether the levels differ in size. Signs, and levels that are all alike, give H/σ."""
+        return self.adc.bits > 1 and bool(np.ptp(np.abs(self.levels.view(np.float32))))
 
     @property
     def is_basic(self) -> bool:

@@ -17,7 +17,9 @@ def read_positions(path: Path) -> RealArray:
     """Return [elements, 2 or 3] from .npy or text. A header that names x, y, z picks columns."""
     if path.suffix.lower() == ".npy":
         try:
-            return np.load(path, mmap_mode="r", allow_pickle=False)
+            if path.stat().st_size > _MAX_BYTES:
+                raise ValueError("it is too large")
+            return np.array(np.load(path, mmap_mode="r", allow_pickle=False))
         except (OSError, ValueError, EOFError) as error:
             raise InputError(f"cannot read {path}: {error}. {_FORM}") from None
     rows: list[list[float]] = []

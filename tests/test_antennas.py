@@ -22,12 +22,12 @@ def test_a_direction_comes_back_from_its_spatial_frequency(array):
     frequency = 2 * np.pi * array.axes @ unit
     ratio = np.exp(1j * array.coordinates @ frequency) / array.response(azimuth, elevation)[:, 0]
     np.testing.assert_allclose(ratio, ratio[0])
-    (found,) = array.directions(frequency[None])
+    found = array.direction(frequency)
     assert found == (pytest.approx(70), pytest.approx(25), False)
 
 
 def test_grating_lobes_are_flagged_only_where_they_are_visible():
-    found = A.linear(8, 0.7).directions(2 * np.pi * np.array([[0.1], [0.6]]))
+    found = [A.linear(8, 0.7).direction([2 * np.pi * cosine]) for cosine in (0.1, 0.6)]
     assert [(d.elevation_deg, d.ambiguous) for d in found] == [(None, False), (None, True)]
 
 

@@ -1,8 +1,9 @@
-"""The noise level from the bits alone, for a channel at the nominal norm.
+"""The noise level from the levels alone.
 
-Two measurements of one entry of G agree more often the weaker the noise is. How often depends a
-little on how the entries' magnitudes spread. They are taken to be Rician, between the constant
-magnitude of one path and the Rayleigh spread of many.
+Measurements of one entry of G agree more often the weaker the noise is. For signs, that gives σ
+against the nominal norm. It depends a little on how the entries' magnitudes spread: they are taken
+to be Rician, between the constant magnitude of one path and the Rayleigh spread of many. More bits
+measure the amplitude too, and then σ is what the pilots leave unexplained, less the rounding.
 """
 
 import functools
@@ -13,29 +14,65 @@ import numpy as np
 from hil_receiver.arrays import BoolArray, ComplexArray, RealArray
 from hil_receiver.observation import Observation
 
-NOISE_STD_LIMITS = (0.05, 10.0)  # 26 and −20 dB; beyond, the bits hardly change
+NOISE_STD_LIMITS = (0.05, 10.0)  # 26 and −20 dB; beyond, the signs hardly change
 _SIGMAS = np.geomspace(*NOISE_STD_LIMITS[::-1], 48)
 _STEADY_SHARE = 0.8  # of an entry's power
 _FEWEST_PAIRS = 4
+_erf = np.vectorize(math.erf)
 
 
 def estimate_noise_std(observation: Observation) -> float:
-    """Return σ in each of I and Q. Where the bits hold no evidence, it is 1."""
+    """Return σ in each of I and Q. Where signs hold no evidence, it is that of 0 dB."""
+    if observation.shows_amplitude:
+        return _from_levels(observation)
     phasors = observation.phasors()
-    counts = np.count_nonzero(phasors, axis=0)
-    sums = phasors.sum(axis=0)
-    ordered_pairs = np.sum(counts * (counts - 1))
     expected, ripple = _expected_agreement()
-    agreement: float | None
-    if ordered_pairs >= 2 * _FEWEST_PAIRS:
-        agreement = (np.vdot(sums, sums).real - counts.sum()) / ordered_pairs
-        # Evenly spaced offsets make the blocks' rounding errors cancel.
-        expected = expected - ripple / (len(phasors) - 1)
-    else:
-        agreement = _rank_one_agreement(sums / np.maximum(counts, 1), counts > 0)
+    agreement = _coherent_power(observation, phasors.conj())
     if agreement is None:
-        return 1.0
-    return float(np.interp(agreement, np.maximum.accumulate(expected), _SIGMAS))
+        counts = np.count_nonzero(phasors, axis=0)
+        agreement = _rank_one_agreement(phasors.sum(axis=0) / np.maximum(counts, 1), counts > 0)
+    elif len(phasors) > 1:  # evenly spaced offsets make the blocks' rounding errors cancel
+        expected = expected - ripple / (len(phasors) - 1)
+    relative = 1.0
+    if agreement is not None:
+        relative = float(np.interp(agreement, np.maximum.accumulate(expected), _SIGMAS))
+    return relative * math.sqrt(observation.power)
+
+
+def _from_levels(observation: Observation) -> float:
+    adc, phasors = observation.adc, observation.phasors()
+    centres = observation.intervals()[0] + adc.step / 2
+    values = phasors.conj() * (centres @ [1, 1j])
+    output = float(np.vdot(values, values).real) / (2 * np.count_nonzero(phasors))
+    # Bussgang's theorem for a Gaussian input of each RMS: the output's power, and the gain.
+    rms = adc.step * np.geomspace(0.1, 8 * adc.top_level, 200)
+    edges = adc.step * np.arange(1, 2 ** (adc.bits - 1)) / rms[:, None]
+    outputs = adc.step**2 / 4 + 2 * adc.step * rms * np.sum(edges * (1 - _erf(edges / 2**0.5)), 1)
+    gains = adc.step / rms * (1 + 2 * np.exp(-(edges**2) / 2).sum(axis=1)) / math.sqrt(2 * math.pi)
+    total, gain = (float(np.interp(output, outputs, known)) for known in (rms**2, gains))
+    coherent = _coherent_power(observation, values)
+    if coherent is None:
+        variance = total - observation.power / 2
+    else:  # the first holds in strong noise, and the second where nothing clips
+        variance = max(total - coherent / (2 * gain**2), output - coherent / 2 - adc.step**2 / 12)
+    return math.sqrt(max(variance, adc.step**2 / 64))
+
+
+def _coherent_power(observation: Observation, values: ComplexArray) -> float | None:
+    """Return the power that repeated measurements share, or None if too few repeat.
+
+    `values` is in the phasors' layout. Pilots that only overlap count by their projection.
+    """
+    training, energy = observation.training, float(np.vdot(values, values).real)
+    counts, sums = np.count_nonzero(values, axis=0), values.sum(axis=0)
+    ordered_pairs = int(np.sum(counts * (counts - 1)))
+    if ordered_pairs >= 2 * _FEWEST_PAIRS:
+        return (float(np.vdot(sums, sums).real) - energy) / ordered_pairs
+    spare = 1 - training.width / training.num_columns
+    if spare < 0.25 or not counts.all():
+        return None
+    left = sums - training.to_pseudo_channel(training.to_channel(sums))
+    return (energy - float(np.vdot(left, left).real) / spare) / sums.size
 
 
 @functools.cache
@@ -43,7 +80,7 @@ def _expected_agreement() -> tuple[RealArray, RealArray]:
     """Return, for each σ, the power of a phasor's mean that follows g's phase, and the rest."""
     levels = np.linspace(0, 8, 81)[:, None]  # |g|/σ
     angles = (np.arange(16) + 0.5) * np.pi / 32
-    in_phase = np.vectorize(math.erf)(levels * np.cos(angles) / math.sqrt(2))
+    in_phase = _erf(levels * np.cos(angles) / math.sqrt(2))
     following = 2 * np.mean(in_phase * np.cos(angles), axis=1) ** 2
     rest = np.mean(in_phase**2, axis=1) - following
 

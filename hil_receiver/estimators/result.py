@@ -11,7 +11,8 @@ class PropagationPath:
     """The term gain · a(arrival) a(departure)ᴴ of a channel, with a = `AntennaArray.response`.
 
     On a half-wavelength line, a(θ)[n] = exp(jπ·n·cos θ), with θ from 0 to 180° from its axis. The
-    chains' gains are not part of a path. None marks what the measurement does not resolve.
+    gain is the path's own between the first elements, without the chains' gains. None marks what
+    the measurement does not resolve.
 
     aoa_deg, aod_deg   azimuths; None at an end of `separate` antennas
     aoa_elevation_deg  where the array spreads in two dimensions or three, as `aod_elevation_deg`

@@ -1,5 +1,5 @@
 """Gridless paths and low rank together, with nothing to tune."""
 
-from hil_receiver.estimators.adaptive.propagation import solve
+from hil_receiver.estimators.adaptive.result import solve
 
 __all__ = ["solve"]

@@ -1,37 +1,73 @@
-"""Mixes the denoisers by Stein's unbiased estimate of their error."""
+"""Mixes the denoisers by Stein's unbiased estimate of their error. Compiled."""
 
 import numpy as np
 
 from hil_receiver.arrays import ComplexArray, RealArray
-from hil_receiver.estimators.adaptive.compiled import compiled
-from hil_receiver.estimators.adaptive.linear import Fit
+from hil_receiver.compiled import compiled, inlined
+from hil_receiver.estimators.adaptive.beamspace import power
 
 # This share of the risk is each fit's own, not the mixture's. It favours a single good fit, so that
 # the shares follow the noise less.
 _LOYALTY = 0.3
-
-
-def blend(
-    z: ComplexArray, weights: RealArray, fits: list[Fit], handicaps: RealArray
-) -> tuple[Fit, RealArray]:
-    """Return the mixture with the least ‖z − weights∘G‖² + 2·parameters, and each fit's share.
-
-    A fit's handicap counts as so many more parameters.
-    """
-    estimates = np.array([fit.g for fit in fits]).reshape(len(fits), -1)
-    leverages = np.array([fit.leverage for fit in fits]).reshape(len(fits), -1)
-    residuals = (z.ravel() - estimates * weights.ravel()).view(float)
-    gram = residuals @ residuals.T
-    costs = leverages.sum(axis=1) + handicaps + _LOYALTY / 2 * gram.diagonal()
-    shares = _minimise_on_simplex((1 - _LOYALTY) * gram, costs)
-    return Fit((shares @ estimates).reshape(z.shape), (shares @ leverages).reshape(z.shape)), shares
+_MOST_LEVERAGE = 0.95
 
 
 @compiled
-def _minimise_on_simplex(gram: RealArray, costs: RealArray) -> RealArray:
+def blend(
+    z: ComplexArray,
+    weights: RealArray,
+    means: ComplexArray,
+    leverages: RealArray,
+    handicaps: RealArray,
+) -> tuple[ComplexArray, RealArray, RealArray, RealArray]:
+    """Return the mixture of the rows of `means` with the least ‖z − weights∘X‖² + 2·parameters.
+
+    Its leverage, each fit's share and each fit's own estimated squared error follow. A fit's
+    handicap counts as so many more parameters.
+    """
+    count, size = means.shape
+    gram, costs, risks = np.zeros((count, count)), np.empty(count), np.empty(count)
+    residuals = np.empty((count, 2 * size))
+    for i in range(count):
+        parameters = seen = 0.0
+        for n in range(size):
+            residuals[i, 2 * n] = z[n].real - weights[n] * means[i, n].real
+            residuals[i, 2 * n + 1] = z[n].imag - weights[n] * means[i, n].imag
+            parameters += leverages[i, n]
+            seen += weights[n] > 0
+        for j in range(i + 1):
+            inner = 0.0
+            for n in range(2 * size):
+                inner += residuals[i, n] * residuals[j, n]
+            gram[i, j] = gram[j, i] = (1 - _LOYALTY) * inner
+        own = gram[i, i] / (1 - _LOYALTY)
+        costs[i] = parameters + handicaps[i] + _LOYALTY / 2 * own
+        risks[i] = own + 2 * parameters - seen
+    shares = np.zeros(count)
+    _minimise_on_simplex(gram, costs, shares)
+    mean, leverage = np.zeros(size, np.complex128), np.zeros(size)
+    for i in range(count):
+        for n in range(size):
+            mean[n] += complex(shares[i] * means[i, n].real, shares[i] * means[i, n].imag)
+            leverage[n] += shares[i] * leverages[i, n]
+    for n in range(size):
+        leverage[n] = min(max(leverage[n], 0.5 / size), _MOST_LEVERAGE)
+    return mean, leverage, shares, risks
+
+
+@compiled
+def risk(z: ComplexArray, weights: RealArray, mean: ComplexArray, leverage: RealArray) -> float:
+    """Return Stein's estimate of one fit's weighted squared error."""
+    total = 0.0
+    for n in range(len(z)):
+        total += power(z[n] - weights[n] * mean[n]) + 2 * leverage[n] - (weights[n] > 0)
+    return total
+
+
+@inlined
+def _minimise_on_simplex(gram: RealArray, costs: RealArray, shares: RealArray) -> None:
     """Minimise xᵀ·gram·x + 2·costs·x, by moving share between each pair in turn."""
     count = len(costs)
-    shares = np.zeros(count)
     shares[0] = 1
     for _ in range(30):
         for i in range(count):
@@ -43,4 +79,3 @@ def _minimise_on_simplex(gram: RealArray, costs: RealArray) -> RealArray:
                 moved = min(max(-slope / curvature, -shares[i]), shares[j])
                 shares[i] += moved
                 shares[j] -= moved
-    return shares

@@ -1,8 +1,12 @@
-"""The denoiser that trusts the arrays' geometry: the paths, plus the faint rays round them.
+"""The denoiser that trusts the geometry: the paths, plus the faint rays round them.
 
-Rays come in lobes, so a faint one is likelier at an angle where either end already sees power.
-Each pair of beams of the residual gets a Bernoulli-Gaussian prior from those two angular profiles,
-and is replaced by its posterior mean. That softens the paths' threshold too.
+Rays come in clusters, so a faint one is likelier at an angle, delay or Doppler where power is seen
+already. Each beam s of the paths' residual gets a Bernoulli-Gaussian prior from the power profile
+along each axis and from the power round that beam, and is replaced by its posterior mean:
+
+    s · g · odds / (odds + exp(−g·|s|²)),    g = v/(1 + v),
+
+where the odds and the variance v both grow with the power expected there.
 """
 
 import math
@@ -10,66 +14,189 @@ import math
 import numpy as np
 
 from hil_receiver.arrays import ComplexArray, RealArray
-from hil_receiver.estimators.adaptive.arrays import Beams
-from hil_receiver.estimators.adaptive.compiled import compiled
-from hil_receiver.estimators.adaptive.linear import Fit, power
-from hil_receiver.estimators.adaptive.paths import Paths
+from hil_receiver.compiled import compiled, subroutine
+from hil_receiver.estimators.adaptive.axes import MAX_AXES, Axes, Weights
+from hil_receiver.estimators.adaptive.beamspace import (
+    collapse,
+    expand,
+    outer_sum,
+    power,
+    weighted_beams,
+)
+from hil_receiver.estimators.adaptive.constants import Constants
+from hil_receiver.estimators.adaptive.path_fit import responses
+from hil_receiver.estimators.adaptive.path_search import find_paths
 
-# The prior's constants, in units of the noise, were fitted to the built-in channel models.
-_NOISE_ENERGY = 3.0  # a beam's energy counts as evidence above this
-_PATH_ENERGY = 10.0  # a path counts as this much evidence, however strong it is
-_LOBE_WEIGHT, _LOBE_KNEE = 0.9, 0.03
-_DIFFUSE_WEIGHT, _DIFFUSE_KNEE = 0.05, 1.2
-_RAY_ODDS, _RAY_ENERGY, _LEAST_RAY_ENERGY = 1.2, 4.0, 0.1
-
-_PATH_PARAMETERS = 2  # complex: a gain, and two real angles
-_PRIOR_LEVERAGE = 1.15  # the prior follows the noise too, which the slopes leave out
-
-
-def fit_geometry(paths: Paths, spectrum: ComplexArray, rx: Beams, tx: Beams) -> Fit:
-    """`spectrum` is what the paths leave of z, in each pair of beams."""
-    a, b = rx.array.response(paths.turns[0]), tx.array.response(paths.turns[1])
-    unit_a, unit_b = _unit_rows(a * rx.weights), _unit_rows(b * tx.weights)
-    energy = power(spectrum)
-    evidence = np.maximum(energy - _NOISE_ENERGY, 0)
-    evidence += _PATH_ENERGY * power(rx.analysis @ unit_a.T) @ power(unit_b @ tx.analysis.T)
-    shrunk, slopes = _shrink(
-        spectrum,
-        rx.array.smoothing @ evidence.sum(axis=1) / evidence.shape[1],
-        tx.array.smoothing @ evidence.sum(axis=0) / evidence.shape[0],
-        float(energy.mean()),
-    )
-    # Beams overlap. Missing entries add to the overlap for diffuse power, but not for one ray.
-    seen = np.count_nonzero(rx.weights) * np.count_nonzero(tx.weights)
-    share = math.sqrt(seen * len(rx.weights) * len(tx.weights)) / spectrum.size
-    g = (a.T * paths.gains) @ b + share * (rx.synthesis.T @ shrunk @ tx.synthesis)
-    of_paths = np.minimum(_PATH_PARAMETERS * power(unit_a).T @ power(unit_b), 1)
-    of_beams = _PRIOR_LEVERAGE * share * (power(rx.analysis).T @ slopes @ power(tx.analysis))
-    return Fit(g, of_paths + of_beams * (1 - of_paths))
-
-
-def _unit_rows(vectors: ComplexArray) -> ComplexArray:
-    return vectors / np.sqrt(power(vectors).sum(axis=1, keepdims=True) + 1e-200)
+_float = np.float32
 
 
 @compiled
+def fit_geometry(
+    z: ComplexArray,
+    axes: Axes,
+    weights: Weights,
+    entry_weights: RealArray,
+    gains: ComplexArray,
+    places: RealArray,
+    threshold: float,
+    most: int,
+    constants: Constants,
+) -> tuple[ComplexArray, RealArray, ComplexArray, RealArray]:
+    """Return the fields of a `Fit`, then the paths' gains and places; see `find_paths`."""
+    b = [weighted_beams(axes[a], weights[a]) for a in range(MAX_AXES)]
+    analysis, synthesis = (b[0][0], b[1][0], b[2][0], b[3][0]), (b[0][1], b[1][1], b[2][1], b[3][1])
+    gains, places, mean, spectrum = find_paths(
+        z,
+        axes,
+        weights,
+        analysis,
+        entry_weights,
+        gains,
+        places,
+        threshold,
+        most,
+        constants.crowding,
+    )
+    evidence, of_paths = _path_shares(axes, weights, analysis, places, len(z), len(spectrum))
+    slopes = _shrink(spectrum, evidence, axes, len(z), constants)
+    faint = collapse(spectrum, synthesis)
+    squares = (_squares(b[0][0]), _squares(b[1][0]), _squares(b[2][0]), _squares(b[3][0]))
+    of_beams = collapse(slopes, squares)
+
+    seen = 0
+    for weight in entry_weights:
+        seen += weight > 0
+    # Beams overlap. Missing entries add to the overlap for diffuse power, but not for one ray.
+    share = math.sqrt(seen / len(z))
+    parameters = 1.0  # complex: a gain, and half of one for each real dimension
+    for axis in axes:
+        share *= _mean_squared_norm(axis.frame)
+        parameters += len(axis.coordinates) / 2
+    leverage = np.empty(len(z))
+    for n in range(len(z)):
+        mean[n] += complex(share * faint[n].real, share * faint[n].imag)
+        fitted = min(parameters * of_paths[n], 1.0)
+        leverage[n] = fitted + constants.prior_leverage * share * of_beams[n] * (1 - fitted)
+    return mean, leverage, gains, places
+
+
+@subroutine
+def _squares(matrix: ComplexArray) -> RealArray:
+    out = np.empty(matrix.shape, _float)
+    for i in range(matrix.shape[0]):
+        for j in range(matrix.shape[1]):
+            out[i, j] = power(matrix[i, j])
+    return out
+
+
+@subroutine
+def _mean_squared_norm(frame: ComplexArray) -> float:
+    total = 0.0
+    for i in range(frame.shape[0]):
+        for j in range(frame.shape[1]):
+            total += power(frame[i, j])
+    return total / len(frame)
+
+
+@subroutine
+def _path_shares(
+    axes: Axes,
+    weights: Weights,
+    analysis: tuple[ComplexArray, ...],
+    places: RealArray,
+    entries: int,
+    beams: int,
+) -> tuple[RealArray, RealArray]:
+    """Return the sum, over paths of unit energy, of their power in each beam and in each entry."""
+    if not len(places):
+        return np.zeros(beams, _float), np.zeros(entries, _float)
+    in_beams, in_entries = [], []
+    for a in range(MAX_AXES):
+        u, weight = responses(axes[a], places, a, np.intp(1)), weights[a]
+        unit = np.empty(u.shape, np.complex64)
+        for k in range(len(u)):
+            energy = 1e-200
+            for n in range(len(weight)):
+                energy += power(u[k, n]) * weight[n] ** 2
+            for n in range(len(weight)):
+                unit[k, n] = u[k, n] * (weight[n] / math.sqrt(energy))
+        in_beams.append(_squares(np.dot(unit, analysis[a].T)))
+        in_entries.append(_squares(unit))
+    ones = np.ones(len(places), _float)
+    return outer_sum(ones, in_beams), outer_sum(ones, in_entries)
+
+
+@subroutine
 def _shrink(
-    spectrum: ComplexArray, arrivals: RealArray, departures: RealArray, mean_energy: float
-) -> tuple[ComplexArray, RealArray]:
-    """Return each pair of beams' posterior mean, and its slope."""
-    level = 0.0
-    for value in arrivals:
-        level += value / len(arrivals)
-    scale = _LOBE_WEIGHT * math.sqrt(level) / (level + _LOBE_KNEE)
-    diffuse = _DIFFUSE_WEIGHT * max(mean_energy - _DIFFUSE_KNEE, 0.0) + 1e-4
-    shrunk, slopes = np.empty(spectrum.shape, np.complex128), np.empty(spectrum.shape)
-    for i in range(len(arrivals)):
-        for j in range(len(departures)):
-            expected = scale * arrivals[i] * departures[j] + diffuse
-            gain = 1 - 1 / (1 + _LEAST_RAY_ENERGY + _RAY_ENERGY * expected)
-            energy = spectrum[i, j].real ** 2 + spectrum[i, j].imag ** 2
-            odds = _RAY_ODDS * expected * (1 - gain)
-            active = odds / (odds + math.exp(-min(gain * energy, 50.0)))
-            shrunk[i, j] = active * gain * spectrum[i, j]
-            slopes[i, j] = active * gain * (1 + energy * (1 - active) * gain)
-    return shrunk, slopes
+    spectrum: ComplexArray, evidence: RealArray, axes: Axes, entries: int, c: Constants
+) -> RealArray:
+    """Replace each beam by its posterior mean, and return the slopes of that map."""
+    mean_energy = level = _float(0)
+    path_energy = _float(c.path_energy * (entries / 256) ** c.path_growth)
+    for n in range(len(spectrum)):
+        energy = power(spectrum[n])
+        excess = max(energy - _float(c.noise_energy), _float(0))
+        evidence[n] = path_energy * evidence[n] + excess
+        mean_energy += energy
+        level += evidence[n]
+    mean_level = level / len(spectrum) + 1e-6
+    floor = c.noise_discount * math.exp(-c.noise_energy)  # noise alone gives exp(−noise_energy)
+    smoothing = (axes[0].smoothing, axes[1].smoothing, axes[2].smoothing, axes[3].smoothing)
+    nearby = expand(evidence, smoothing)
+    profiles = [_profile(nearby, smoothing, a, floor) for a in range(MAX_AXES)]
+    scale = (
+        c.profile_weight
+        * (entries / 256) ** -c.dilution
+        * mean_level ** (1 + c.profile_growth)
+        / (1 + c.knee / mean_level)
+    )
+    slopes = outer_sum(np.full(1, scale, _float), profiles)
+    diffuse = _float(c.diffuse_weight * max(mean_energy / len(spectrum) - 1.2, 0.0) + 1e-4)
+    one, least = _float(1), _float(1 + c.least_ray_energy)
+    near, ray_energy, ray_odds = _float(c.nearby_weight), _float(c.ray_energy), _float(c.ray_odds)
+    parts = spectrum.view(_float)
+    for n in range(len(slopes)):
+        expected = slopes[n] + near * nearby[n] + diffuse
+        lost = one / (least + ray_energy * expected)
+        gain, odds = one - lost, ray_odds * expected * lost
+        exponent = gain * (parts[2 * n] * parts[2 * n] + parts[2 * n + 1] * parts[2 * n + 1])
+        inactive = one - min(exponent, _float(50)) * _float(1 / 256)
+        for _ in range(8):  # exp(−x) as (1 − x/256)²⁵⁶, which vectorises
+            inactive *= inactive
+        active = odds / (odds + inactive)
+        parts[2 * n] *= active * gain
+        parts[2 * n + 1] *= active * gain
+        slopes[n] = active * gain * (one + exponent * (one - active))
+    return slopes
+
+
+@subroutine
+def _profile(
+    values: RealArray, matrices: tuple[RealArray, ...], number: int, floor: float
+) -> RealArray:
+    """Return the mean over every other axis, less a soft floor, at unit mean: [1, beams]."""
+    count, inner = len(matrices[number]), 1
+    for later in range(number + 1, MAX_AXES):
+        inner *= len(matrices[later])
+    if count == 1:
+        return np.ones((1, 1), _float)
+    cube = values.reshape(len(values) // (count * inner), count, inner)
+    out = np.zeros((1, count), _float)
+    for i in range(len(cube)):
+        if inner == 1:
+            for b in range(count):
+                out[0, b] += cube[i, b, 0]
+            continue
+        for b in range(count):
+            total = _float(0)
+            for j in range(inner):
+                total += cube[i, b, j]
+            out[0, b] += total
+    mean = 0.0
+    for b in range(count):
+        value = out[0, b] * count / len(values) + 1e-6
+        out[0, b] = value * value / (value + floor)
+        mean += out[0, b] / count
+    for b in range(count):
+        out[0, b] /= mean
+    return out

@@ -1,164 +1,205 @@
-"""Expectation propagation between the bits and the channel's structure.
+"""Expectation propagation between the levels and the channel's structure.
 
-Each round turns the bits and the current belief into a linear problem, denoises that in three
-ways, blends the answers by their estimated risk, and takes the blend as the next belief.
+Each round has three stages. The levels and the current belief about G give a linear problem with
+Gaussian noise; the training turns it into one about the channel; and the prior denoises that. What
+the answer knows apart from each entry's own levels is the next belief.
 """
 
 import math
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Callable
 
 import numpy as np
 
 from hil_receiver.arrays import ComplexArray, RealArray
-from hil_receiver.estimators.adaptive.arrays import receive_array, transmit_array
-from hil_receiver.estimators.adaptive.blend import blend
-from hil_receiver.estimators.adaptive.geometry import fit_geometry
-from hil_receiver.estimators.adaptive.linear import Fit, Linear, linearise, power
-from hil_receiver.estimators.adaptive.low_rank import fit_low_rank
-from hil_receiver.estimators.adaptive.paths import NO_PATHS, Paths, PathSearch
-from hil_receiver.estimators.adaptive.probit import absorb_bits
+from hil_receiver.compiled import compiled
+from hil_receiver.estimators.adaptive import constants
+from hil_receiver.estimators.adaptive.beam_sweep import search_departure
+from hil_receiver.estimators.adaptive.beamspace import power
+from hil_receiver.estimators.adaptive.levels import linearise
+from hil_receiver.estimators.adaptive.linear import Linear, linear_step
+from hil_receiver.estimators.adaptive.prior import NO_PATHS, TRUSTED, Answer, denoise
 from hil_receiver.estimators.noise import NOISE_STD_LIMITS, estimate_noise_std
-from hil_receiver.estimators.result import Estimate
-from hil_receiver.estimators.settings import Settings
-from hil_receiver.metrics import decibels
 from hil_receiver.observation import Observation
-from hil_receiver.training import Training
 
 _MOST_ROUNDS = 30
 _SETTLED = 0.05  # a round's change, as a share of the predicted error
 _STEP, _MOMENTUM = 0.7, 0.2
-
-# A path must exceed the noise's highest peak, near log(entries), by this margin. It is wider at
-# high SNR, where the errors of saturated comparators look like paths.
-_MARGIN, _SATURATED_MARGIN = 6.0, 3.0
-_NEW_PATHS_A_ROUND = 6
-_TRUSTED = 0.3  # below this share of the blend, the paths are not the channel's own
-# A tie goes to low rank, by one parameter. In a tiny array that would rule the geometry out.
-_FULL_HANDICAP_ENTRIES = 32
-# Noiseless bits leave the amplitudes free to drift, the more so the fewer the blocks. So σ has a
+# Noiseless signs leave the amplitudes free to drift, the more so the fewer the blocks. So σ has a
 # floor, which is higher without the geometry. These are for one block.
 _NOISE_FLOOR, _UNSTRUCTURED_NOISE_FLOOR = 0.12, 0.7
 _ENOUGH_BLOCKS = 4
-# A saturated comparator turns a strong path into harmonics, which pass for paths until the belief
+# A saturated converter turns a strong path into harmonics, which pass for paths until the belief
 # explains them. So the first round assumes enough noise to hide all but the strongest paths: the
 # channel's energy is this many times the noise's, and more in each later round.
 _FIRST_ENERGY, _ENERGY_GROWTH = 45.0, 2.0
+_SEARCH_ROUNDS, _TRAP_SATURATION = (5, 9, 13), 0.6  # with swept beams; see beam_sweep.py
+_NO_EDGES = np.zeros((0, 0, 0, 0, 0))
 
 
-class _Answer(NamedTuple):
-    """One round's result. `errors` is each entry's variance, and zero where none was measured."""
+class Propagation:
+    """One frame's belief about G, and the latest round's results.
 
-    g: ComplexArray
-    errors: RealArray
-    leverage: RealArray
-    raw: ComplexArray
-    paths: Paths
-    geometry_share: float
+    sigma   the noise level, as given or as estimated so far
+    swept   the pilots are beams, and only the signs are known
+    linear  the problem that the prior was given, and `answer` its answer
+    g       that answer as a pseudo-channel, and `errors` each entry's variance; 0 if not measured
+    """
 
+    linear: Linear
+    answer: Answer
 
-@dataclass(eq=False)
-class _Belief:
-    """What each entry of G is thought to be, leaving its own bits out."""
+    def __init__(self, observation: Observation) -> None:
+        self.step, self.rounds = linear_step(observation), 0
+        self._phasors, self._edges = observation.phasors(), _NO_EDGES
+        self._unit = math.sqrt(observation.power)
+        if observation.rx_array.has_gains or observation.tx_array.has_gains:
+            gains = observation.rx_array.gains * math.sqrt(observation.tx_array.mean_power)
+            self._phasors *= gains[:, None]
+        self._rounding = 0.5 * self._unit  # the σ below which the converters saturate
+        if observation.adc.bits > 1:
+            self._edges = np.array(observation.intervals())
+            self._rounding *= math.sqrt(observation.adc.distortion / 0.3634)
+        self.scale_free = not observation.shows_amplitude  # the nominal norm then sets the scale
+        self.swept = self.scale_free and self.step.swept
+        repeats = observation.training.num_pilots / observation.training.width
+        blocks = min(math.ceil(repeats), _ENOUGH_BLOCKS)
+        coarseness = self._unit if self.scale_free else 2 * self._rounding
+        self._least = coarseness * max(NOISE_STD_LIMITS[0], _NOISE_FLOOR / blocks)
+        self._unstructured_floor = (
+            self.scale_free * coarseness * _UNSTRUCTURED_NOISE_FLOOR / math.sqrt(blocks)
+        )
+        self._blind, self._floor = observation.noise_std is None, 0.0
+        given = observation.noise_std
+        self.sigma = max(estimate_noise_std(observation) if given is None else given, self._least)
+        shape = self._phasors.shape[1:]
+        self._mean, self._variance = np.zeros(shape, complex), np.ones(shape)
+        self._velocity, self.g = np.zeros(shape, complex), np.zeros(self._mean.size, complex)
+        self.errors = np.zeros(self._mean.size)
 
-    mean: ComplexArray
-    variance: RealArray
-    velocity: ComplexArray | None = None
+    @property
+    def saturation(self) -> float:
+        """From 0, where noise makes the converters linear, to 1 without noise."""
+        return 1 / (1 + (self.sigma / self._rounding) ** 2)
 
-    def update(self, answer: _Answer, saturation: float) -> float:
-        """Move towards the answer at the nominal norm; return the factor that restored the norm."""
-        seen, rest = answer.errors > 0, 1 - answer.leverage
-        mean = (answer.g - answer.leverage * answer.raw) / rest  # less the Onsager term
-        variance = np.where(seen, answer.errors / rest, 1.0)
-        energy = np.where(seen, power(mean) + variance, power(answer.g)).sum() / mean.size
-        scale = 1 / math.sqrt(max(energy, 1e-6))
-        if self.velocity is None:
-            self.mean, self.variance = scale * mean, scale**2 * variance
-            self.velocity = np.zeros_like(mean)
-        else:
-            self.velocity = (
-                _STEP * (scale * mean - self.mean) + _MOMENTUM * saturation * self.velocity
+    def converge(self, max_rounds: int) -> None:
+        """Run rounds on this frame alone, until the estimate settles."""
+        last_round = min(_MOST_ROUNDS, max_rounds)
+        while self.rounds < last_round:
+            allowed = _FIRST_ENERGY * _ENERGY_GROWTH**self.rounds / self.saturation**3
+            allowed *= (0.5 * self._unit / self._rounding) ** 2
+            settled = self.advance(
+                self._alone, allowed if self.rounds + 1 < last_round else math.inf
             )
-            self.mean = self.mean + self.velocity
-            spread = (1 - _STEP) * np.sqrt(self.variance) + _STEP * scale * np.sqrt(variance)
-            self.variance = spread**2
-        return scale
+            trapped = self.swept and self.step.by_column and self.saturation > _TRAP_SATURATION
+            if trapped and self.rounds in _SEARCH_ROUNDS and self.rounds < last_round:
+                belief = self._mean, self._variance, self.sigma
+                search_departure(self._phasors, *belief, self.step.axes, self.answer.paths)
+                self._velocity[:] = 0
+            elif settled and not (trapped and self.rounds < _SEARCH_ROUNDS[-1]):
+                break
 
+    def _alone(self, linear: Linear) -> Answer:
+        """The prior for one frame. Paths that the blend does not trust get no company."""
+        first = self.rounds == 1
+        grow = first or self.swept or self.answer.geometry_share > TRUSTED
+        start = NO_PATHS if first else self.answer.paths
+        return denoise(linear, start, grow, self.saturation, constants.FITTED)
 
-def solve(observation: Observation, settings: Settings) -> Estimate:
-    """Return the approximate posterior mean of H, its paths and its predicted error."""
-    phasors, shape = observation.phasors(), observation.shape
-    given = observation.noise_std
-    blocks = min(observation.training.num_blocks, _ENOUGH_BLOCKS)
-    least, most = max(NOISE_STD_LIMITS[0], _NOISE_FLOOR / blocks), NOISE_STD_LIMITS[1]
-    unstructured_floor = _UNSTRUCTURED_NOISE_FLOOR / math.sqrt(blocks)
-    last_round = min(_MOST_ROUNDS, settings.max_iterations)
-    sigma = max(estimate_noise_std(observation) if given is None else given, least)
-    belief = _Belief(np.zeros(shape, complex), np.ones(shape))
-    answer, floor, rounds = None, 0.0, 0
-    while True:
-        rounds += 1
-        saturation = 1 / (1 + 4 * sigma**2)
-        posterior = absorb_bits(phasors, belief.mean, belief.variance, max(sigma, floor))
-        linear = Linear(*linearise(belief.mean, belief.variance, *posterior))
-        allowed = _FIRST_ENERGY * _ENERGY_GROWTH ** (rounds - 1) / saturation**3
-        energy = linear.energy
-        tempered = rounds < last_round and energy > allowed
-        if tempered:
-            linear = linear.weakened(allowed / energy)
-        previous, answer = answer, _denoise(linear, observation.training, answer, saturation)
+    def advance(self, prior: Callable[[Linear], Answer], allowed_energy: float = math.inf) -> bool:
+        """Run one round, and say whether the estimate has settled."""
+        self.rounds += 1
+        first, saturation = self.rounds == 1, self.saturation
+        sigma = max(self.sigma, self._floor)
+        z, rows, columns, noise_step = linearise(
+            self._phasors, self._edges, self._mean, self._variance, sigma, self.step.by_column
+        )
+        tempered = _temper(z, rows, columns, allowed_energy)
+        self.linear = self.step.to_prior(z, rows, columns)
+        self.answer = prior(self.linear)
+        change, error, scale = _update(
+            *self.step.to_levels(self.answer.fit),
+            z,
+            rows,
+            columns,
+            self.g,
+            self.errors,
+            self._mean,
+            self._variance,
+            self._velocity,
+            1.0 if first else _STEP,
+            _MOMENTUM * saturation * (self.rounds > 2),
+            self.scale_free,
+        )
+        self._floor = self._unstructured_floor * max(1 - 2 * self.answer.geometry_share, 0)
         # At high SNR the amplitudes creep, so a smaller change still matters.
-        enough = _SETTLED * (1 - saturation) * answer.errors.sum()
-        settled = previous is not None and power(answer.g - previous.g).sum() <= enough
-        if (settled and not tempered) or rounds == last_round:
-            break
-        scale = belief.update(answer, saturation)
-        # The bits give G/σ, so what restores the norm corrects σ, once there is a belief.
-        if given is None and rounds > 1:
-            sigma = min(max(scale * max(sigma, floor), least), most)
-        floor = unstructured_floor * max(1 - 2 * answer.geometry_share, 0)
-    return Estimate(
-        observation.training.to_channel(answer.g),
-        iterations=rounds,
-        noise_std=sigma,
-        paths=answer.paths.describe(*shape) if answer.geometry_share > _TRUSTED else (),
-        predicted_nmse_db=_predicted_nmse_db(answer),
-    )
+        settled = not first and not tempered and change <= _SETTLED * (1 - saturation) * error
+        if self._blind and not first and not settled:
+            found = math.sqrt(max(sigma**2 + noise_step, sigma**2 / 4))
+            found = scale * sigma if self.scale_free else found
+            self.sigma = min(max(found, self._least), NOISE_STD_LIMITS[1] * self._unit)
+        return settled
 
 
-def _denoise(
-    linear: Linear, training: Training, previous: _Answer | None, saturation: float
-) -> _Answer:
-    z = linear.z
-    weights = linear.rows[:, None] * linear.columns
-    inverse = (weights > 1e-30) / (weights + 1e-150)
-    raw = z * inverse
-
-    rx = receive_array(len(z)).weighted(linear.rows)
-    tx = transmit_array(training).weighted(linear.columns)
-    search = PathSearch(z, rx, tx, math.log(z.size) + _MARGIN + _SATURATED_MARGIN * saturation)
-    paths, spectrum = search.run(
-        NO_PATHS if previous is None else previous.paths,
-        _NEW_PATHS_A_ROUND if previous is None or previous.geometry_share > _TRUSTED else 0,
-    )
-    wiener = weights**2 / (1 + weights**2)
-    fits = [
-        fit_geometry(paths, spectrum, rx, tx),
-        fit_low_rank(linear, inverse),
-        Fit(wiener * raw, wiener),
-    ]
-    handicaps = np.array([min(z.size / _FULL_HANDICAP_ENTRIES, 1), 0, 1])
-    fit, shares = blend(z, weights, fits, handicaps)
-    leverage = np.minimum(np.maximum(fit.leverage, 0.5 / z.size), 0.95)
-    return _Answer(fit.g, leverage * inverse**2, leverage, raw, paths, float(shares[0]))
+@compiled
+def _temper(z: ComplexArray, rows: RealArray, columns: RealArray, allowed: float) -> bool:
+    """If z holds more signal energy than `allowed`, take it to be so noisy that it does not."""
+    energy = 0.0
+    for i in range(len(rows)):
+        for j in range(len(columns)):
+            energy += power(z[i, j]) - (rows[i] * columns[j] > 0)
+    if not energy > allowed:
+        return False
+    factor = math.sqrt(allowed / energy)
+    for i in range(len(rows)):
+        rows[i] *= factor
+        for j in range(len(columns)):
+            z[i, j] *= factor
+    return True
 
 
-def _predicted_nmse_db(answer: _Answer) -> float:
-    """Entries without a measurement are known only as far as the geometry reaches them."""
-    seen = answer.errors > 0
-    if not seen.any():
-        return 0.0
-    error = answer.errors[seen].mean()
-    measured = error / (error + power(answer.g[seen]).mean())
-    lost = (1 - seen.mean()) * (1 - answer.geometry_share)
-    return decibels(lost + (1 - lost) * measured)
+@compiled
+def _update(
+    fitted: ComplexArray,
+    leverage: RealArray,
+    z: ComplexArray,
+    rows: RealArray,
+    columns: RealArray,
+    g: ComplexArray,
+    errors: RealArray,
+    mean: ComplexArray,
+    variance: RealArray,
+    velocity: ComplexArray,
+    step: float,
+    momentum: float,
+    rescale: bool,
+) -> tuple[float, float, float]:
+    """Store a fit in `g` and `errors`, and move the belief towards it, less its Onsager term.
+
+    Return the fit's squared change, its predicted error, and the factor that restored the norm.
+    """
+    means, variances = np.empty(z.shape, np.complex128), np.empty(z.shape)
+    change = error = energy = 0.0
+    for i in range(len(rows)):
+        for j in range(len(columns)):
+            n, weight = i * len(columns) + j, rows[i] * columns[j]
+            change += power(fitted[n] - g[n])
+            g[n] = means[i, j] = fitted[n]
+            errors[n], variances[i, j] = 0.0, 1.0
+            if weight > 1e-30:
+                own = max(leverage[n], 1e-12)
+                rest, errors[n] = 1 / (1 - own), own / weight**2
+                means[i, j] = (fitted[n] - z[i, j] * (own / weight)) * rest
+                variances[i, j] = errors[n] * rest
+                energy += variances[i, j]
+            energy += power(means[i, j])
+            error += errors[n]
+    scale = 1 / math.sqrt(max(energy / z.size, 1e-6)) if rescale else 1.0
+    for i in range(len(rows)):
+        for j in range(len(columns)):
+            velocity[i, j] = step * (scale * means[i, j] - mean[i, j]) + momentum * velocity[i, j]
+            mean[i, j] += velocity[i, j]
+            spread = (1 - step) * math.sqrt(variance[i, j]) + step * scale * math.sqrt(
+                variances[i, j]
+            )
+            variance[i, j] = spread * spread
+    return change, error, scale

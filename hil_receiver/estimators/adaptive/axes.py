@@ -1,0 +1,101 @@
+"""The axes of the path model: each end's antennas, delay and time.
+
+A path is a gain times the outer product of one response from each axis. An axis also has a grid of
+beams, half a beamwidth apart, on which paths are found and the faint rays are weighed.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from hil_receiver.antennas import AntennaArray
+from hil_receiver.arrays import ComplexArray, RealArray
+from hil_receiver.pulse import raised_cosine
+
+WAVE, PULSE, ELEMENT = 0, 1, 2
+MAX_AXES, MAX_DIMENSIONS = 4, 3
+_PROFILE_WIDTH = 1.2  # grid steps over which a power profile is smoothed
+
+
+class Axis(NamedTuple):
+    """One axis, in the types that the kernels are compiled for.
+
+    kind         a path's parameter x gives the response exp(j·x·coordinates) on a WAVE axis,
+                 √size·pulse(coordinates − x) on a PULSE axis, and √size at element x alone on an
+                 ELEMENT axis
+    coordinates  [dimensions, size]
+    mixing       [size, size]: the measurements see response @ mixing; empty for the identity
+    grid         each beam's parameter, [beams, MAX_DIMENSIONS]
+    frame        complex64 [beams, size]: the beams as measured, adjusted to a tight frame
+    smoothing    float32 [beams, beams]: averages each beam with its neighbours
+    """
+
+    kind: int
+    coordinates: RealArray
+    mixing: ComplexArray
+    grid: RealArray
+    frame: ComplexArray
+    smoothing: RealArray
+
+
+Axes = tuple[Axis, Axis, Axis, Axis]
+Weights = tuple[RealArray, RealArray, RealArray, RealArray]
+
+
+@functools.lru_cache(maxsize=8)
+def array_axis(array: AntennaArray) -> Axis:
+    """Return an array's axis, without its gains. One with no usable geometry has elements."""
+    if array.kind == "separate" or array.beam_grid is None:
+        elements = np.arange(array.size)[:, None]
+        identity = np.eye(array.size)
+        return _axis(ELEMENT, np.zeros((0, array.size)), elements, identity, identity)
+    grid, steps = array.beam_grid
+    squares = np.zeros((len(grid), len(grid)))
+    for along, step, period in zip(grid.T, steps, array.periods, strict=True):
+        squares += (_apart(along, period) / step) ** 2
+    beams = np.exp(1j * grid @ array.coordinates.T)
+    return _axis(WAVE, array.coordinates.T, grid, beams, _neighbours(np.sqrt(squares)))
+
+
+@functools.lru_cache(maxsize=8)
+def delay_axis(num_taps: int) -> Axis:
+    taps, delays = np.arange(num_taps), np.arange(-1, 2 * num_taps - 1) / 2
+    pulses, near = raised_cosine(taps - delays[:, None]), _neighbours(2 * _apart(delays, math.inf))
+    return _axis(PULSE, taps[None], delays[:, None], pulses, near)
+
+
+def mixed(axis: Axis, mixing: ComplexArray) -> Axis:
+    """Return the axis as it is measured through a square matrix."""
+    frame = (axis.frame @ mixing).astype(np.complex64)
+    return axis._replace(mixing=np.array(mixing, complex, order="C"), frame=frame)
+
+
+def _apart(values: RealArray, period: float) -> RealArray:
+    apart = np.abs(values[:, None] - values)
+    return np.minimum(apart, np.abs(period - apart))
+
+
+def _neighbours(steps: RealArray) -> RealArray:
+    return np.exp(-np.minimum(steps / _PROFILE_WIDTH, 30))
+
+
+def _axis(
+    kind: int, coordinates: RealArray, grid: RealArray, beams: ComplexArray, near: RealArray
+) -> Axis:
+    left, values, right = np.linalg.svd(beams, full_matrices=False)
+    reached = values > 0.05 * values[0]  # no wave excites the rest of a dense array
+    padded = np.zeros((len(grid), MAX_DIMENSIONS))
+    padded[:, : grid.shape[1]] = grid
+    return Axis(
+        kind,
+        np.array(coordinates, float, order="C"),
+        np.zeros((0, 0), complex),
+        padded,
+        np.array(left[:, reached] @ right[reached], np.complex64, order="C"),
+        np.array(near / near.sum(axis=1, keepdims=True), np.float32, order="C"),
+    )
+
+
+UNUSED = _axis(WAVE, np.zeros((0, 1)), np.zeros((1, 0)), np.ones((1, 1), complex), np.ones((1, 1)))

@@ -1,0 +1,71 @@
+"""Frees the estimate from a trap of beam-sweeping pilots at high SNR.
+
+Between two swept beams, a path's departure changes only how strong each pilot is, and not its
+phase. Saturated signs hardly show that, so propagation creeps, and can stall halfway between the
+beams. The exact likelihood can tell, from how often noise flips the weaker pilots.
+"""
+
+import numpy as np
+
+from hil_receiver.arrays import ComplexArray, RealArray
+from hil_receiver.compiled import compiled
+from hil_receiver.estimators.adaptive.axes import WAVE, Axes
+from hil_receiver.estimators.adaptive.prior import Paths
+from hil_receiver.estimators.likelihood_kernel import log_cdf
+
+_SHIFTS = np.linspace(-1, 1, 33)  # beamwidths; the middle one is no shift
+_RESTS = (1.0, 0.4, 0.1)  # what was fitted beside the path is scaled with its sidelobes
+
+
+def search_departure(
+    phasors: ComplexArray,
+    mean: ComplexArray,
+    variance: RealArray,
+    sigma: float,
+    axes: Axes,
+    paths: Paths,
+) -> None:
+    """Move the strongest path to its likeliest departure. `mean`, `variance` and `paths` follow."""
+    rx, tx = axes[:2]
+    if not len(paths.gains) or not rx.kind == tx.kind == WAVE:
+        return
+    strongest = int(np.abs(paths.gains).argmax())
+    gain, place = paths.gains[strongest], paths.places[strongest]
+    arrival = gain * np.exp(1j * place[0, : len(rx.coordinates)] @ rx.coordinates)
+    middle = len(_SHIFTS) // 2
+    for d, along in enumerate(tx.coordinates):
+        shifts = _SHIFTS * 2 * np.pi / np.sqrt(12 * along.var() + 0.25)
+        phases = place[1, : len(tx.coordinates)] @ tx.coordinates + shifts[:, None] * along
+        departures = np.exp(1j * phases) @ tx.mixing
+        rest = mean - np.outer(arrival, departures[middle])
+        scores = np.array(
+            [
+                [
+                    _log_likelihood(
+                        phasors, np.outer(arrival, b) + r * rest, r * r * variance, sigma
+                    )
+                    for b in departures
+                ]
+                for r in _RESTS
+            ]
+        )
+        i, j = np.unravel_index(scores.argmax(), scores.shape)
+        if scores[i, j] > scores[0, middle] + 1:
+            mean[:] = np.outer(arrival, departures[j]) + _RESTS[i] * rest
+            variance *= _RESTS[i] ** 2
+            paths.gains[np.arange(len(paths.gains)) != strongest] *= _RESTS[i]
+            place[1, d] += shifts[j]
+
+
+def _log_likelihood(
+    phasors: ComplexArray, mean: ComplexArray, variance: RealArray, sigma: float
+) -> float:
+    return _sum_log_cdf((phasors * (mean / np.sqrt(sigma**2 + variance / 2))).view(float).ravel())
+
+
+@compiled
+def _sum_log_cdf(values: RealArray) -> float:
+    total = 0.0
+    for value in values:
+        total += log_cdf(value)
+    return total

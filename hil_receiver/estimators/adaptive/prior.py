@@ -1,0 +1,90 @@
+"""The third stage: denoise the linear problem in three ways, and blend the answers."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from hil_receiver.arrays import ComplexArray, RealArray
+from hil_receiver.compiled import compiled
+from hil_receiver.estimators.adaptive.axes import MAX_AXES, MAX_DIMENSIONS, Weights
+from hil_receiver.estimators.adaptive.blend import blend, risk
+from hil_receiver.estimators.adaptive.constants import Constants
+from hil_receiver.estimators.adaptive.geometry import fit_geometry
+from hil_receiver.estimators.adaptive.linear import Fit, Linear
+from hil_receiver.estimators.adaptive.low_rank import fit_low_rank
+
+TRUSTED = 0.3  # below this share of the blend, the paths are not the channel's own
+_MOST_PATHS, _ENTRIES_PER_PATH = 32, 4
+_NEW_PATHS, _ENTRIES_PER_NEW_PATH = 6, 512  # in one round
+# A tie goes to low rank, by one parameter. In a tiny array that would rule the geometry out.
+_FULL_HANDICAP_ENTRIES = 32
+_HOPELESS = 0.6  # low rank is not tried if the paths' error is under this share of rank one's
+
+
+class Paths(NamedTuple):
+    """Gains [paths] at the axes' centres, and places [paths, axes, dimensions]."""
+
+    gains: ComplexArray
+    places: RealArray
+
+
+NO_PATHS = Paths(np.zeros(0, complex), np.zeros((0, MAX_AXES, MAX_DIMENSIONS)))
+
+
+class Answer(NamedTuple):
+    """The blend, the paths, the geometry's share, and each denoiser's estimated error."""
+
+    fit: Fit
+    paths: Paths
+    geometry_share: float
+    risks: RealArray
+
+
+def denoise(
+    linear: Linear, start: Paths, grow: bool, saturation: float, constants: Constants
+) -> Answer:
+    """Return the approximate posterior mean. The paths begin at `start`, and may `grow`."""
+    z, size = linear.z, len(linear.z)
+    means, leverages = np.empty((3, size), complex), np.empty((3, size))
+    weights, inverse, seen = _wiener(z, linear.weights, means[1], leverages[1])
+    dimensions = sum(len(axis.coordinates) for axis in linear.axes)
+    threshold = (
+        math.log(size)
+        + constants.margin
+        + constants.margin_per_dimension * (dimensions - 2)
+        + constants.saturated_margin * saturation
+    )
+    most = len(start.gains) + grow * (_NEW_PATHS + size // _ENTRIES_PER_NEW_PATH)
+    most = min(most, _MOST_PATHS, seen // _ENTRIES_PER_PATH)
+    means[0], leverages[0], *paths = fit_geometry(
+        *linear, weights, *start, threshold, most, constants
+    )
+    count = 2
+    rank_one = sum(len(along) - 1 for along in linear.weights) * seen / size + 1
+    if risk(z, weights, means[0], leverages[0]) > _HOPELESS * rank_one or size < 64:
+        (means[2], leverages[2]), count = fit_low_rank(linear, inverse), 3
+    handicaps = np.array([min(size / _FULL_HANDICAP_ENTRIES, 1.0), 1.0, 0.0])
+    mean, leverage, shares, risks = blend(z, weights, means[:count], leverages[:count], handicaps)
+    return Answer(Fit(mean, leverage), Paths(*paths), float(shares[0]), risks)
+
+
+@compiled
+def _wiener(
+    z: ComplexArray, weights: Weights, mean: ComplexArray, leverage: RealArray
+) -> tuple[RealArray, RealArray, int]:
+    """Fill in the fit for independent CN(0, 1) entries.
+
+    Return each entry's weight, its inverse or else zero, and how many entries were measured.
+    """
+    product, inverse, seen, n = np.empty(len(z)), np.empty(len(z)), 0, 0
+    for first in weights[0]:
+        for second in weights[1]:
+            for third in weights[2]:
+                for fourth in weights[3]:
+                    w = first * second * third * fourth
+                    product[n], inverse[n] = (w, 1 / w) if w > 1e-30 else (0.0, 0.0)
+                    mean[n], leverage[n] = z[n] * (w / (1 + w * w)), w * w / (1 + w * w)
+                    seen += w > 1e-30
+                    n += 1
+    return product, inverse, seen
