@@ -20,20 +20,17 @@ from typing import Any, TypeVar
 import numba
 import numpy as np
 from numba.core import caching, serialize
-from numba.extending import register_jitable
+from numba.core.typing.templates import infer_global
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Infinities and NaN keep their meaning; sums may be reordered, so that loops vectorise.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "reassoc"}}
 # As each file was when it was imported, which is the code that gets compiled.
 _source_digests: dict[str, bytes] = {}
 
 
 def compiled(function: Function) -> Function:
     """Compile a kernel on first use. It releases the GIL, and may call kernels of any file."""
-    options: dict[str, Any] = {"nogil": True, "no_cfunc_wrapper": True, **_OPTIONS}
-    kernel: Any = numba.njit(**options)(watched(function))
+    kernel: Any = numba.njit(**_options(function, nogil=True))(watched(function))
     if kernel is not function:
         # Numba raises RuntimeError when it finds no folder that it can write to.
         with contextlib.suppress(RuntimeError, OSError):
@@ -41,18 +38,38 @@ def compiled(function: Function) -> Function:
     return kernel
 
 
-def inlined(function: Function) -> Function:
-    """Mark a small routine that is compiled into each kernel that calls it.
-
-    It may read and write arrays, but not create or return one. Called from Python, it runs as
-    Python.
-    """
-    return register_jitable(forceinline=True, _nrt=False, **_OPTIONS)(watched(function))
-
-
 def subroutine(function: Function) -> Function:
-    """Mark a larger routine that only kernels call. It compiles faster than a kernel."""
-    return register_jitable(**_OPTIONS)(watched(function))
+    """Mark a routine that only kernels call. Called from Python, it runs as Python."""
+    return _for_kernels(function, forceinline=False)
+
+
+def inlined(function: Function) -> Function:
+    """Mark a small subroutine that works `in_place`, and is copied into each of its callers."""
+    return _for_kernels(in_place(function), forceinline=True)
+
+
+def in_place(function: Function) -> Function:
+    """Promise that a function reads, writes and slices arrays, but creates and returns none.
+
+    It is then compiled without reference counts, which is faster to compile and to call.
+    """
+    vars(function)["in_place"] = True
+    return function
+
+
+def _for_kernels(function: Function, forceinline: bool) -> Function:
+    """Like `register_jitable`, which would compile it again for each kind of caller."""
+    options = _options(function, no_cpython_wrapper=True, forceinline=forceinline)
+    if (routine := numba.njit(**options)(watched(function))) is not function:
+        vars(function)["routine"] = routine  # Numba keeps only a weak reference
+        infer_global(function, numba.typeof(routine))
+    return function
+
+
+def _options(function: Callable[..., Any], **others: bool) -> dict[str, Any]:
+    # Infinities and NaN keep their meaning; sums may be reordered, so that loops vectorise.
+    usual = {"error_model": "numpy", "fastmath": {"contract", "reassoc"}, "no_cfunc_wrapper": True}
+    return {**usual, "_nrt": not hasattr(function, "in_place"), **others}
 
 
 def watched(function: Function) -> Function:

@@ -82,9 +82,10 @@ def test_a_cache_that_cannot_be_written_is_done_without(start, tmp_path, monkeyp
 
 def test_the_vector_operations_are_part_of_the_cache_key(monkeypatch):
     from hil_receiver import compiled
-    from hil_receiver.estimators import frank_wolfe_kernel, simd
+    from hil_receiver.estimators import simd
+    from hil_receiver.estimators.frank_wolfe import loop
 
-    files = frank_wolfe_kernel.frank_wolfe_batch._cache._cache_file
+    files = loop.frank_wolfe_batch._cache._cache_file
     before = files._digest(b"")
     monkeypatch.setitem(compiled._source_digests, simd.__file__, b"edited")
     assert files._digest(b"") != before
@@ -93,9 +94,11 @@ def test_the_vector_operations_are_part_of_the_cache_key(monkeypatch):
 def test_frank_wolfe_gives_the_same_without_the_compiler():
     program = (
         "import numpy as np, hil_receiver as h\n"
-        "t = h.Training.zadoff_chu(4, 16)\n"
-        "y = h.quantize(np.outer([1, 1j, -0.3], [1, 0.5, 1j, 2]) @ t.pilots)\n"
-        "likelihood = h.estimate(y, t, 1.0).log_likelihood\n"
+        "likelihood = 0\n"
+        "for taps, adc in ((1, h.Adc()), (2, h.Adc(2))):\n"
+        "    t = h.Training.zadoff_chu(4, 16, num_taps=taps)\n"
+        "    y = adc.quantize(np.outer([1, 1j, -0.3], [1, 0.5, 1j, 2]) @ t.pilots)\n"
+        "    likelihood += h.estimate(y, t, 1.0, adc=adc, max_iterations=20).log_likelihood\n"
     )
     done = subprocess.run(
         [sys.executable, "-W", "error", "-c", program + "print(likelihood)"],

@@ -112,6 +112,8 @@ def solve(observation: Observation, settings: Settings) -> Estimate:
     The exception is `adaptive`, which estimates one better along with the channel.
     """
     chosen, name = settings.method, settings.method_name
+    if chosen == "frank-wolfe":
+        return solve_batch([observation], settings)[0]
     method = load_method(chosen) if isinstance(chosen, str) else _guarded(chosen, name)
     started = time.perf_counter()
     if chosen != "adaptive":
@@ -130,10 +132,15 @@ def solve_batch(observations: Sequence[Observation], settings: Settings) -> list
     """
     if settings.method != "frank-wolfe":
         return [solve(seen, settings) for seen in observations]
-    load_method("frank-wolfe")
+    return _load_frank_wolfe()([_with_noise_level(seen) for seen in observations], settings)
+
+
+@functools.cache
+def _load_frank_wolfe() -> Callable[[Sequence[Observation], Settings], list[Estimate]]:
     from hil_receiver.estimators import frank_wolfe
 
-    return frank_wolfe.solve_batch([_with_noise_level(seen) for seen in observations], settings)
+    load_method("frank-wolfe")
+    return frank_wolfe.solve_batch
 
 
 def _with_noise_level(observation: Observation) -> Observation:

@@ -2,33 +2,49 @@
 
 import numpy as np
 
-from hil_receiver.estimators.likelihood import gradient, log_likelihood
+from hil_receiver.arrays import ComplexArray
+from hil_receiver.estimators.likelihood import Likelihood
 from hil_receiver.estimators.result import Estimate
 from hil_receiver.estimators.settings import Settings
+from hil_receiver.estimators.sounding import Sounding
 from hil_receiver.observation import Observation
+
+_ALTERNATIONS = 10
 
 
 def solve(observation: Observation, settings: Settings) -> Estimate:
-    """Maximise L(G) over ‖G‖_* ≤ β, stopping once a step gains less than ε·|L|."""
+    """Maximise L(H) over ‖H‖_* ≤ β, stopping once a step gains less than ε·|L|."""
     assert observation.noise_std is not None
-    phasors = observation.phasors()
+    likelihood, sounding = Likelihood(observation), Sounding(observation)
     sigma = settings.likelihood_std(observation.noise_std)
-    beta = settings.radius(*observation.shape)
+    beta, taps = settings.radius(*observation.shape), observation.training.num_taps
 
-    g = np.zeros(observation.shape, complex)
-    value = log_likelihood(phasors, g, sigma)
+    def gradient(channel: ComplexArray) -> ComplexArray:
+        return sounding.adjoint(likelihood.gradient(sounding.apply(channel), sigma))
+
+    h = np.zeros(sounding.shape, complex)
+    value = likelihood.value(sounding.apply(h), sigma)
     for t in range(1, settings.max_iterations + 1):
-        u, _, vh = np.linalg.svd(gradient(phasors, g, sigma))
-        vertex = beta * np.outer(u[:, 0], vh[0])
-        g += 2 / (t + 2) * (vertex - g)
-        previous, value = value, log_likelihood(phasors, g, sigma)
+        h += 2 / (t + 2) * (beta * _best_outer_product(gradient(h), taps) - h)
+        previous, value = value, likelihood.value(sounding.apply(h), sigma)
         if 0 < value - previous < settings.tolerance * abs(previous):
             break
 
-    slope = gradient(phasors, g, sigma)
+    gap = float(beta * np.linalg.norm(gradient(h), 2) - np.vdot(gradient(h), h).real)
     return Estimate(
-        observation.training.to_channel(g),
+        sounding.with_gains(h),
         iterations=t,
         log_likelihood=value,
-        duality_gap=float(beta * np.linalg.norm(slope, 2) - np.vdot(slope, g).real),
+        duality_gap=gap if taps == 1 else None,
     )
+
+
+def _best_outer_product(gradient: ComplexArray, taps: int) -> ComplexArray:
+    """Return the unit a ⊗ b ⊗ c furthest along the gradient; with taps, a local maximum."""
+    a = np.linalg.svd(gradient, full_matrices=False)[0][:, 0]
+    for _ in range(_ALTERNATIONS if taps > 1 else 1):
+        b, _, c = np.linalg.svd((a.conj() @ gradient).reshape(-1, taps), full_matrices=False)
+        row = np.kron(b[:, 0], c[0])
+        a = gradient @ row.conj()
+        a /= np.linalg.norm(a) or 1
+    return np.outer(a, row)

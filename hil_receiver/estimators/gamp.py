@@ -1,14 +1,14 @@
-"""EM-BG-GAMP: message passing with a learnt Bernoulli-Gaussian prior on the 2-D DFT of H.
+"""EM-GAMP: message passing with a learnt sparse prior in beamspace (Mo, Schniter and Heath, 2018).
 
-This is the compressed-sensing baseline of Mo, Schniter and Heath. The unknown is X, with
-G = F·X·Fᴴ·S for the unitary DFT F.
+The unknown is X, with H[tap] = U_rx·X[tap]·U_txᴴ for each array's unitary `beamspace`. An entry
+of X is zero, or from a mixture of zero-mean Gaussians whose weights and powers are fitted by
+expectation-maximisation. One bit and one tap get one Gaussian: EM-BG-GAMP, the paper's baseline.
 """
 
 import numpy as np
-from scipy.special import expit
 
 from hil_receiver.arrays import ComplexArray, RealArray
-from hil_receiver.estimators.likelihood import mills_ratio
+from hil_receiver.estimators.likelihood import Likelihood
 from hil_receiver.estimators.result import Estimate
 from hil_receiver.estimators.settings import Settings
 from hil_receiver.observation import Observation
@@ -17,83 +17,115 @@ from hil_receiver.observation import Observation
 # can make it diverge even so, and then it starts again with the next step size.
 _STEPS = (0.4, 0.2, 0.1, 0.05)
 _REVERSAL = 0.02  # of ‖X‖²: two moves whose inner product is further below zero show divergence
-_FIRST_DENSITY = 0.02
+# The first prior: each Gaussian's share of the entries, and of the energy.
+_BERNOULLI_GAUSSIAN = np.array([[0.02], [1.0]])
+_MIXTURE = np.array([[0.005, 0.04, 0.3], [0.7, 0.2, 0.1]])
 _SETTLED = 1e-5  # squared relative change of X
 _TINY = 1e-12
 
 
+class _Beams:
+    """The map from X [num_rx, num_tx, taps] to G, its adjoint, and their squared magnitudes."""
+
+    def __init__(self, observation: Observation) -> None:
+        rx, tx = observation.rx_array, observation.tx_array
+        self._training = training = observation.training
+        self._left = rx.gains[:, None] * rx.beamspace()
+        self._right = tx.gains[:, None] * tx.beamspace().conj()
+        self._left_adjoint, self._right_adjoint = self._left.conj().T, self._right.conj().T
+        self.shape = rx.size, tx.size, training.num_taps
+        # Variances are averaged over the taps, so they need the power that each beam sends.
+        self.rx_spread = np.abs(self._left) ** 2
+        if training.num_taps == 1:
+            self.tx_spread = np.abs(self._right.T @ training.block) ** 2
+        else:
+            sent = np.abs(self._right.T @ training.pilots) ** 2
+            blocks = sent.reshape(tx.size, -1, training.block_length)
+            delayed = sum(np.roll(blocks, tap, axis=2) for tap in range(training.num_taps))
+            self.tx_spread = np.zeros((tx.size, training.num_columns))
+            self.tx_spread[:, training.columns] = np.reshape(delayed, sent.shape)
+
+    def stacked_channel(self, x: ComplexArray) -> ComplexArray:
+        return self._left @ _along_tx(self._right, x).reshape(len(x), -1)
+
+    def apply(self, x: ComplexArray) -> ComplexArray:
+        return self._training.mix(self.stacked_channel(x))
+
+    def adjoint(self, values: ComplexArray) -> ComplexArray:
+        beams = self._left_adjoint @ self._training.unmix(values)
+        return _along_tx(self._right_adjoint, beams.reshape(self.shape))
+
+
+def _along_tx(matrix: ComplexArray, x: ComplexArray) -> ComplexArray:
+    return (x[..., 0] @ matrix.T)[..., None] if x.shape[2] == 1 else matrix @ x
+
+
 def solve(observation: Observation, settings: Settings) -> Estimate:
     """Return the approximate posterior mean of H."""
+    beams = _Beams(observation)
     for step in _STEPS:
-        x, iterations, diverged = _pass_messages(observation, settings.max_iterations, step)
+        x, iterations, diverged = _pass_messages(observation, beams, settings.max_iterations, step)
         if not diverged:
             break
-    channel = np.fft.ifft(np.fft.fft(x, axis=0, norm="ortho"), axis=1, norm="ortho")
-    return Estimate(channel, iterations=iterations)
+    return Estimate(observation.training.unstack(beams.stacked_channel(x)), iterations=iterations)
 
 
 def _pass_messages(
-    observation: Observation, max_iterations: int, damped_step: float
+    observation: Observation, beams: _Beams, max_iterations: int, damped_step: float
 ) -> tuple[ComplexArray, int, bool]:
     """Return X, the iterations, and whether they were cut short by divergence."""
     assert observation.noise_std is not None
-    phasors = observation.phasors()
-    noise = max(observation.noise_std, 0.05) ** 2
-    mixing = np.fft.ifft(observation.training.block, axis=0, norm="ortho")
-    unmixing, spread = mixing.conj().T, np.abs(mixing) ** 2
+    training, likelihood, taps = observation.training, Likelihood(observation), beams.shape[2]
+    noise = (
+        max(observation.noise_std, 0.05 * observation.power**0.5 / observation.adc.top_level) ** 2
+    )
 
-    x = anchor = move = np.zeros(observation.shape, complex)
-    density = max(_FIRST_DENSITY, 0.9 / x.size)
-    power = 1 / density
-    x_var: RealArray = np.ones(observation.shape)
-    score = np.zeros(phasors.shape, complex)
-    p_var = curvature = np.zeros(observation.shape[1])
+    x = anchor = move = np.zeros(beams.shape, complex)
+    weights, energies = _BERNOULLI_GAUSSIAN if observation.adc.bits == taps == 1 else _MIXTURE
+    weights = weights * min(max(1, 0.9 / (x.size * weights.sum())), 1 / weights.sum())
+    powers = energies / (weights * taps)
+    x_var: RealArray = np.full(beams.shape, 1 / taps)
+    score = np.zeros((training.num_blocks, len(x), training.num_columns), complex)
+    p_var = curvature = np.zeros(score.shape[1:])
     iterations = 0
     while iterations < max_iterations:
         step = damped_step if iterations else 1.0
         iterations += 1
-        # Variances are the same down a column, because F has entries of one magnitude.
-        p_var = p_var + step * (x_var.mean(axis=0) @ spread - p_var)
-        p = np.fft.fft(x, axis=0, norm="ortho") @ mixing - p_var * score
-        new_score, new_curvature = _output_step(phasors, p, p_var, noise)
-        score += step * (new_score - score)
-        curvature = curvature + step * (new_curvature - curvature)
+        p_var = p_var + step * (
+            beams.rx_spread @ x_var.sum(axis=2) @ beams.tx_spread / taps - p_var
+        )
+        p = beams.apply(x) - p_var * score
+        new_score, new_curvature = likelihood.moments(p, np.sqrt(p_var / 2 + noise))
+        score += step * (new_score / 2 - score)
+        curvature = curvature + step * (new_curvature / 2 - curvature)
         anchor = anchor + step * (x - anchor)
 
-        r_var = 1 / (spread @ curvature + _TINY)
-        r = anchor + r_var * (np.fft.ifft(score.sum(axis=0), axis=0, norm="ortho") @ unmixing)
+        r_var = taps / (beams.rx_spread.T @ curvature @ beams.tx_spread.T + _TINY)[..., None]
+        r = anchor + r_var * beams.adjoint(score.sum(axis=0))
         previous = x
-        x, x_var, active = _input_step(r, r_var, density, power)
+        x, x_var, weights, powers = _denoise(r, r_var, weights, powers)
         last_move, move = move, x - previous
-        turned = np.vdot(last_move, move).real < -_REVERSAL * np.vdot(previous, previous).real
-        if turned and iterations > 2:  # the first move is undamped, and often overshoots
-            return previous, iterations, True
-        density = float(np.clip(active.mean(), 0.5 / x.size, 1 - 1e-6))
-        power = float(np.mean(np.abs(x) ** 2 + x_var)) / density
-        if np.vdot(move, move).real <= _SETTLED * np.vdot(x, x).real:
+        reversal = -np.vdot(last_move, move).real
+        if reversal > _REVERSAL * np.vdot(previous, previous).real and iterations > 2:
+            return previous, iterations, True  # the first move is undamped, and often overshoots
+        if np.vdot(move, move).real <= _SETTLED / observation.adc.top_level**2 * np.vdot(x, x).real:
             break
     return x, iterations, False
 
 
-def _output_step(
-    phasors: ComplexArray, p: ComplexArray, p_var: RealArray, noise: float
-) -> tuple[ComplexArray, RealArray]:
-    """Return each measurement's score, and each column's mean curvature summed over blocks."""
-    scale = np.sqrt(p_var / 2 + noise)
-    z = phasors * p / scale
-    real, imag = mills_ratio(z.real), mills_ratio(z.imag)
-    bend = (real * (real + z.real) + imag * (imag + z.imag)) * (phasors != 0)
-    score = phasors.conj() * (real + 1j * imag) / (2 * scale)
-    return score, bend.sum(axis=0).mean(axis=0) / (4 * scale**2)
-
-
-def _input_step(
-    r: ComplexArray, r_var: RealArray, density: float, power: float
-) -> tuple[ComplexArray, RealArray, RealArray]:
-    """Return the mean, variance and chance of being non-zero of X, given r = X + CN(0, r_var)."""
+def _denoise(
+    r: ComplexArray, r_var: RealArray, weights: RealArray, powers: RealArray
+) -> tuple[ComplexArray, RealArray, RealArray, RealArray]:
+    """Return X's mean and variance given r = X + CN(0, r_var), and the prior fitted again."""
+    power, energy = powers[:, None, None, None], r.real**2 + r.imag**2
     gain = power / (power + r_var)
-    energy = np.abs(r) ** 2
-    odds = np.log(density / (1 - density)) - np.log1p(power / r_var) + gain * energy / r_var
-    active = expit(odds)
-    variance = active * (gain * r_var + (1 - active) * gain**2 * energy)
-    return active * gain * r, variance, active
+    prior_odds = np.log(weights / max(1 - weights.sum(), 1e-6))[:, None, None, None]
+    log_odds = prior_odds - np.log1p(power / r_var) + gain / r_var * energy  # against zero
+    largest = np.maximum(log_odds.max(axis=0), 0)
+    shares = np.exp(log_odds - largest)
+    shares /= shares.sum(axis=0) + np.exp(-largest)
+    squares = shares * gain * (r_var + gain * energy)
+    shrinkage = (shares * gain).sum(axis=0)
+    variance = np.maximum(squares.sum(axis=0) - shrinkage**2 * energy, 0)
+    counts = np.maximum(shares.sum(axis=(1, 2, 3)), 0.5 / len(weights))
+    return shrinkage * r, variance, counts / r.size, squares.sum(axis=(1, 2, 3)) / counts

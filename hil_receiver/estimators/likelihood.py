@@ -1,12 +1,15 @@
-"""The probit likelihood of sign bits in float64, written to be read.
+"""The likelihood of quantised levels in float64, written to be read.
 
-With w from `Observation.phasors()` and z = w·g/σ, a measurement adds log Φ(Re z) + log Φ(Im z).
+A measurement of the entry g of the pseudo-channel G has a phasor w and, for each of I and Q, an
+interval [lower, upper); see `Observation.phasors` and `intervals`. With x = Re or Im of w·g, each
+part adds log[Φ((upper − x)/σ) − Φ((lower − x)/σ)] to L(G). For a sign that is log Φ(x/σ).
 """
 
 import numpy as np
 from scipy.special import erfcx, log_ndtr
 
 from hil_receiver.arrays import ComplexArray, RealArray
+from hil_receiver.observation import Observation
 
 _NARROWEST = 1e-4  # below this width, a difference of two tails would lose its digits
 
@@ -46,13 +49,47 @@ def interval_moments(lower: RealArray, upper: RealArray) -> tuple[RealArray, Rea
     return np.where(lower >= -upper, mean, -mean), np.clip(curvature, 0, 1)
 
 
-def log_likelihood(phasors: ComplexArray, pseudo_channel: ComplexArray, sigma: float) -> float:
-    """Return L(G) in nats, for phasors [num_blocks, num_rx, num_tx] and G [num_rx, num_tx]."""
-    z = (phasors * pseudo_channel / sigma)[phasors != 0]
-    return float(log_ndtr(z.real).sum() + log_ndtr(z.imag).sum())
+class Likelihood:
+    """L(G) of one observation, for G [num_rx, num_columns]."""
 
+    def __init__(self, observation: Observation) -> None:
+        self._phasors = observation.phasors()
+        self._present = self._phasors != 0
+        self._intervals = observation.intervals() if observation.adc.bits > 1 else None
 
-def gradient(phasors: ComplexArray, pseudo_channel: ComplexArray, sigma: float) -> ComplexArray:
-    """Return ∂L/∂Re G + j·∂L/∂Im G, shape [num_rx, num_tx]."""
-    z = phasors * pseudo_channel / sigma
-    return (phasors.conj() * (mills_ratio(z.real) + 1j * mills_ratio(z.imag))).sum(axis=0) / sigma
+    def value(self, g: ComplexArray, sigma: float) -> float:
+        """Return L(G) in nats."""
+        x = self._parts(g)[self._present]
+        if self._intervals is None:
+            return float(log_ndtr(x / sigma).sum())
+        lower, upper = ((edge[self._present] - x) / sigma for edge in self._intervals)
+        return float(log_interval(lower, upper).sum())
+
+    def gradient(self, g: ComplexArray, sigma: float) -> ComplexArray:
+        """Return ∂L/∂Re G + j·∂L/∂Im G."""
+        x = self._parts(g) / sigma
+        if self._intervals is None:
+            first = mills_ratio(x)
+        else:
+            first = interval_moments(*(edge / sigma - x for edge in self._intervals))[0]
+        return (self._phasors.conj() * first.view(complex)[..., 0]).sum(axis=0) / sigma
+
+    def moments(self, means: ComplexArray, sigmas: RealArray) -> tuple[ComplexArray, RealArray]:
+        """Return each measurement's gradient, and each entry's curvature, averaged over I and Q.
+
+        Each measurement may have its own g, in `means` [num_blocks, num_rx, num_columns], and each
+        entry its own σ.
+        """
+        scale = sigmas[..., None]
+        x = self._parts(means) / scale
+        if self._intervals is None:
+            first = mills_ratio(x)
+            second: RealArray = first * (first + x)
+        else:
+            first, second = interval_moments(*(edge / scale - x for edge in self._intervals))
+        curvature = ((second[..., 0] + second[..., 1]) * self._present).sum(axis=0)
+        gradient = self._phasors.conj() * first.view(complex)[..., 0]
+        return gradient / sigmas, curvature / (2 * sigmas**2)
+
+    def _parts(self, g: ComplexArray) -> RealArray:
+        return (self._phasors * g).view(float).reshape(*self._phasors.shape, 2)

@@ -11,11 +11,11 @@ from hil_receiver.observation import Observation
 
 
 def solve(observation: Observation, settings: Settings) -> Estimate:
-    """Maximise L(G) over ‖G‖_F² ≤ num_rx·num_tx."""
+    """Maximise L(H) over Σ_tap ‖H[tap]‖_F² ≤ num_rx·num_tx."""
     radius = math.sqrt(math.prod(observation.shape))
     return ascend(
         observation,
         settings,
-        lambda g: g * (radius / max(float(np.linalg.norm(g)), radius)),
-        lambda slope: radius * float(np.linalg.norm(slope)),
+        lambda h: h * (radius / max(float(np.linalg.norm(h)), radius)),
+        lambda gradient: radius * float(np.linalg.norm(gradient)),
     )

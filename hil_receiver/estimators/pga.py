@@ -10,13 +10,13 @@ from hil_receiver.observation import Observation
 
 
 def solve(observation: Observation, settings: Settings) -> Estimate:
-    """Maximise L(G) over ‖G‖_* ≤ β."""
+    """Maximise L(H) over ‖H‖_* ≤ β, with any taps side by side in one matrix."""
     beta = settings.radius(*observation.shape)
     return ascend(
         observation,
         settings,
-        lambda g: project_on_nuclear_ball(g, beta),
-        lambda slope: beta * float(np.linalg.norm(slope, 2)),
+        lambda channel: project_on_nuclear_ball(channel, beta),
+        lambda gradient: beta * float(np.linalg.norm(gradient, 2)),
     )
 
 

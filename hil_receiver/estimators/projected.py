@@ -5,9 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from hil_receiver.arrays import ComplexArray
-from hil_receiver.estimators.likelihood import gradient, log_likelihood
+from hil_receiver.estimators.likelihood import Likelihood
 from hil_receiver.estimators.result import Estimate
 from hil_receiver.estimators.settings import Settings
+from hil_receiver.estimators.sounding import Sounding
 from hil_receiver.observation import Observation
 
 
@@ -17,32 +18,36 @@ def ascend(
     project: Callable[[ComplexArray], ComplexArray],
     support: Callable[[ComplexArray], float],
 ) -> Estimate:
-    """Maximise L(G) over a set, stopping once a step gains less than ε·|L|.
+    """Maximise L over a set by H ← project(H + η·∇L), until a step gains less than ε·|L|.
 
-    project  returns the nearest point of the set
-    support  returns the largest ⟨D, G⟩ over the set, for the duality gap
+    η starts at the paper's 0.1/B, over the training's largest gain, and halves whenever L falls.
+
+    project  returns the nearest point of the set, with the taps side by side
+    support  returns the largest ⟨D, ∇L⟩ over the set, for the duality gap
     """
     assert observation.noise_std is not None
-    phasors = observation.phasors()
+    likelihood, sounding = Likelihood(observation), Sounding(observation)
     sigma = settings.likelihood_std(observation.noise_std)
-    step = 0.1 / observation.training.num_blocks
+    step = 0.1 / (observation.training.num_blocks * sounding.largest_gain())
 
-    g: ComplexArray = np.zeros(observation.shape, complex)
-    value = log_likelihood(phasors, g, sigma)
+    channel: ComplexArray = np.zeros(sounding.shape, complex)
+    g = sounding.apply(channel)
+    value = likelihood.value(g, sigma)
     iterations = 0
     while iterations < settings.max_iterations:
         iterations += 1
-        g = project(g + step * gradient(phasors, g, sigma))
-        previous, value = value, log_likelihood(phasors, g, sigma)
+        channel = project(channel + step * sounding.adjoint(likelihood.gradient(g, sigma)))
+        g = sounding.apply(channel)
+        previous, value = value, likelihood.value(g, sigma)
         if value < previous:
             step /= 2
         elif value - previous < settings.tolerance * abs(previous):
             break
 
-    slope = gradient(phasors, g, sigma)
+    gradient = sounding.adjoint(likelihood.gradient(g, sigma))
     return Estimate(
-        observation.training.to_channel(g),
+        sounding.with_gains(channel),
         iterations=iterations,
         log_likelihood=value,
-        duality_gap=max(support(slope) - float(np.vdot(slope, g).real), 0.0),
+        duality_gap=max(support(gradient) - float(np.vdot(gradient, channel).real), 0.0),
     )

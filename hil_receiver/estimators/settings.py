@@ -117,14 +117,16 @@ class Settings:
     def __hash__(self) -> int:
         return hash(tuple(vars(self).values()))
 
-    @classmethod
-    def from_options(cls, method: str | Callable[..., Any], options: Mapping[str, Any]) -> Self:
+    @staticmethod
+    def from_options(method: str | Callable[..., Any], options: Mapping[str, Any]) -> "Settings":
         """Build settings from keyword arguments. Unknown ones are a user's method's, or refused."""
+        if not options and isinstance(method, str) and method in _DEFAULTS:
+            return _DEFAULTS[method]
         known = {name: options[name] for name in (*OPTIONS, "options") if name in options}
         if len(known) < len(options):
             own = {name: value for name, value in options.items() if name not in known}
             known["options"] = {**OwnOptions(known.get("options", {})), **own}
-        return cls(method, **known)
+        return Settings(method, **known)
 
     def with_method(self, method: str | Callable[..., Any]) -> Self:
         """Return these settings for another method. A built-in one drops the `options`."""
@@ -162,6 +164,9 @@ class Settings:
     def likelihood_std(self, noise_std: float) -> float:
         """Return the σ for the likelihood, which is never zero."""
         return max(noise_std, self.noise_floor, 1e-4)
+
+
+_DEFAULTS = {method: Settings(method) for method in OPTIONS_USED}
 
 
 def unused_options(method: str | Callable[..., Any], names: Iterable[str]) -> list[str]:

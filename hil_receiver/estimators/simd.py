@@ -153,6 +153,31 @@ def maximum(a: Lanes, b: Lanes) -> Lanes:
     return np.maximum(a, b)
 
 
+def _folding(group: int, distance: int) -> Callable[[Lanes, Lanes], Lanes]:
+    """Return fold(a, b), which adds lanes `distance` apart. Each `group` has a's sums, then b's."""
+    firsts = [
+        source + start + lane
+        for start in range(0, LANES, group)
+        for source in (0, LANES)
+        for lane in range(group)
+        if not lane & distance
+    ]
+    seconds = [lane + distance for lane in firsts]
+
+    def emit(builder: Any, a: Any, b: Any) -> Any:
+        return builder.fadd(_shuffle(builder, a, b, firsts), _shuffle(builder, a, b, seconds))
+
+    @_as(emit, _LANES, _LANES, _LANES)
+    def fold(a: Lanes, b: Lanes) -> Lanes:
+        both = np.concatenate([a, b])
+        return both[firsts] + both[seconds]
+
+    return fold
+
+
+# A tree of these sums sixteen vectors into the lanes of one, far faster than sixteen `total`s.
+fold_halves, fold_quarters, fold_neighbours = _folding(16, 8), _folding(8, 4), _folding(4, 1)
+
 _lower(operator.add, _LANES, (_LANES, _LANES), ir.IRBuilder.fadd)
 _lower(operator.sub, _LANES, (_LANES, _LANES), ir.IRBuilder.fsub)
 _lower(operator.mul, _LANES, (_LANES, _LANES), ir.IRBuilder.fmul)

@@ -8,6 +8,7 @@ from hil_receiver import Estimate, Frame, InputError, Observation, Settings, Tra
 from hil_receiver.adc import Adc
 from hil_receiver.estimators.dispatch import METHODS, estimate_many
 from hil_receiver.estimators.settings import OPTIONS, unused_options
+from tests.estimators.cases import KINDS, sound
 from tests.estimators.test_frank_wolfe import observe
 
 
@@ -24,7 +25,6 @@ def test_an_observation_brings_its_phases_and_mask():
         estimate(seen.signs)
 
 
-@pytest.mark.skipif(not hasattr(Frame, "calibrated"), reason="Frame.calibrated has not landed")
 def test_a_frame_brings_its_calibration():
     _, seen = observe(2, 2, 16, seed=1)
     frame = Frame(0, seen, correction=np.array([[1, 2j], [3, 4]]))
@@ -41,6 +41,7 @@ def test_many_unlike_frames_give_exactly_what_each_gives_alone(method):
     sizes = [(16, 16, 64)] * 40 + [(3, 7, 14)] * 3 + [(1, 40, 40)] * 2 + [(5, 1, 4)] * 2
     frames = [observe(*size, k, 0.4 * (k % 5), impaired=k % 2)[1] for k, size in enumerate(sizes)]
     frames[3] = frames[3].with_noise_std(None)
+    frames += [sound(3, seed=k, **kind)[1] for kind in KINDS for k in range(2)]
     for seen, result in zip(frames, estimate_many(iter(frames), method), strict=True):
         alone = estimate(seen, method)
         np.testing.assert_equal({**vars(result), "seconds": 0}, {**vars(alone), "seconds": 0})

@@ -1,45 +1,38 @@
 import numpy as np
 import pytest
-from scipy.stats import norm
 
-from hil_receiver import Observation, Training
-from hil_receiver.estimators.likelihood import gradient, log_likelihood, mills_ratio
-from tests.helpers import measure
-
-
-def case(num_pilots):
-    rng = np.random.default_rng(num_pilots)
-    training = Training.zadoff_chu(5, num_pilots, root=2)
-    channel, guess = rng.normal(size=(2, 3, 5)) + 1j * rng.normal(size=(2, 3, 5))
-    phases = rng.uniform(-3, 3, (3, num_pilots)).astype(np.float32).astype(float)
-    mask = rng.random((3, num_pilots)) < 0.8
-    signs = measure(channel, training, 0.7, rng, phases)
-    return Observation(signs, training, 0.7, phases=phases, mask=mask), guess
+from hil_receiver.estimators.likelihood import Likelihood, mills_ratio
+from hil_receiver.estimators.sounding import Sounding
+from tests.estimators.cases import KINDS, gains_of, gaussian, log_likelihood, received, sound
 
 
-@pytest.mark.parametrize("num_pilots", [3, 5, 13, 20])
-def test_likelihood_is_the_probability_of_each_bit(num_pilots):
-    seen, guess = case(num_pilots)
-    mean = np.exp(1j * seen.phases.astype(float)) * (guess @ seen.training.pilots) / 0.7
-    each = norm.logcdf(seen.signs.real * mean.real) + norm.logcdf(seen.signs.imag * mean.imag)
-    expected = each.sum() if seen.mask is None else each[seen.mask].sum()
-    assert log_likelihood(seen.phasors(), guess @ seen.training.block, 0.7) == pytest.approx(
-        expected
-    )
+@pytest.mark.parametrize("kind", KINDS)
+def test_value_and_gradient_match_the_model_written_out(kind):
+    _, seen = sound(2, sigma=0.7, **kind)
+    likelihood, sounding, rng = Likelihood(seen), Sounding(seen), np.random.default_rng(1)
+
+    def expected(stacked):
+        return log_likelihood(seen, seen.training.unstack(stacked) * gains_of(seen), 0.7)
+
+    guess = gaussian(rng, *sounding.shape)
+    assert likelihood.value(sounding.apply(guess), 0.7) == pytest.approx(expected(guess))
+    gradient = sounding.adjoint(likelihood.gradient(sounding.apply(guess), 0.7))
+    for step in 1e-6 * gaussian(rng, 3, *sounding.shape):
+        rise = expected(guess + step) - expected(guess - step)
+        assert np.vdot(gradient, 2 * step).real == pytest.approx(rise, rel=1e-4)
 
 
-@pytest.mark.parametrize("num_pilots", [13, 20])
-def test_gradient_matches_finite_differences(num_pilots):
-    seen, g = case(num_pilots)
-    phasors = seen.phasors()
-    numeric = np.zeros_like(g)
-    for index in np.ndindex(g.shape):
-        for direction in (1, 1j):
-            step = np.zeros_like(g)
-            step[index] = 1e-6 * direction
-            rise = log_likelihood(phasors, g + step, 0.7) - log_likelihood(phasors, g - step, 0.7)
-            numeric[index] += direction * rise / 2e-6
-    np.testing.assert_allclose(gradient(phasors, g, 0.7), numeric, atol=1e-6)
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_sounding_knows_its_gain_and_variances(kind):
+    _, seen = sound(2, **kind)
+    sounding, training = Sounding(seen), seen.training
+    units = np.eye(np.prod(sounding.shape)).reshape(-1, *sounding.shape)
+    matrix = np.array([sounding.apply(unit) for unit in units])
+    norm = np.linalg.norm(matrix.reshape(len(units), -1), 2)
+    assert sounding.largest_gain() == pytest.approx(norm**2)
+    samples = np.array([received(sounding.with_gains(unit), training) for unit in units])
+    powers = np.sum(np.abs(samples) ** 2, axis=0) / training.num_taps
+    np.testing.assert_allclose(sounding.variances()[:, training.columns], powers)
 
 
 def test_mills_ratio_follows_its_asymptotes():

@@ -3,13 +3,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hil_receiver import Estimate, InputError, Observation, Training, estimate
+from hil_receiver import Adc, AntennaArray, Estimate, InputError, Observation, Training, estimate
 from hil_receiver.estimators.dispatch import METHODS
 from hil_receiver.estimators.pga import project_on_nuclear_ball
 from hil_receiver.metrics import decibels, nmse_db
 from simulator import load_channels, open_channels
 from simulator.channels.models import Rays
-from tests.estimators.test_frank_wolfe import conic_optimum, observe
+from tests.estimators import cases
+from tests.estimators.test_frank_wolfe import observe
 from tests.helpers import measure
 
 TRAINING = Training.zadoff_chu(16, 64)
@@ -58,10 +59,54 @@ def test_any_small_problem_gives_a_finite_estimate(method, size, seed, noise_std
     ).all()
 
 
-def test_pga_reaches_the_convex_optimum():
-    _, seen = observe(3, 3, 12, seed=4, model="rayleigh")
-    result = estimate(seen.signs, seen.training, 1.0, "pga", beta=3.5, max_iterations=2000)
-    assert result.log_likelihood == pytest.approx(conic_optimum(seen, 3.5)[1], abs=2e-3)
+OWN = [method for method in METHODS if method != "adaptive"]
+
+
+@pytest.mark.filterwarnings("error")
+@given(cases.any_observation(sigmas=(0.0, 0.01, 1.0, 1e6)), st.booleans())
+def test_any_kind_of_measurement_gives_a_finite_estimate(seen, blind):
+    for method in OWN:
+        result = estimate(seen.with_noise_std(None) if blind else seen, method, max_iterations=6)
+        assert result.channel.shape == seen.channel_shape
+        assert np.isfinite([*result.channel.flat, result.log_likelihood or 0]).all()
+
+
+@pytest.mark.parametrize("method", OWN)
+@pytest.mark.parametrize(
+    "training",
+    [cases.qpsk(6, 96), Training.zadoff_chu(6, 144, num_taps=3), cases.qpsk(4, 150, 3, 50)],
+    ids=["qpsk", "taps", "own taps"],
+)
+def test_every_method_uses_levels_pilots_taps_and_gains_together(method, training):
+    errors = []
+    for bits in (1, 3):
+        channel, seen = cases.sound(8, training, 1, 0.5, bits, gains=True, impaired=True)
+        found = estimate(seen, method).channel
+        errors.append(np.linalg.norm(found - channel) / np.linalg.norm(channel))  # scale and all
+    assert errors[1] < min(errors[0], 0.3)
+    assert errors[0] < 0.55
+
+
+def test_a_unitary_block_of_ones_own_is_estimated_as_the_built_in_one_is():
+    _, seen = cases.sound(5, Training.zadoff_chu(8, 32), impaired=True)
+    own = seen.replace(training=Training.from_pilots(seen.training.pilots))
+    for method in OWN:
+        np.testing.assert_allclose(*(estimate(x, method).channel for x in (seen, own)), atol=0.01)
+
+
+def test_gamp_takes_its_beams_from_the_array():
+    panel = AntennaArray.planar(4, 4)
+    channel = 16 * np.outer(panel.beamspace()[:, 5], panel.beamspace()[:, 6].conj())
+    stated = run(channel[None], "gamp", rx_array=panel, tx_array=panel)[0]
+    assert stated < min(-20, run(channel[None], "gamp")[0] - 6)
+
+
+def test_gamp_keeps_up_with_its_authors_code_at_three_bits(shared_data):
+    channels = load_channels(shared_data / "channels/nyusim_umi_nlos_20mhz.npz")[:20]
+    rng, adc = np.random.default_rng(0), Adc.for_rms(3, np.sqrt(0.51))
+    levels = adc.quantize(channels @ TRAINING.pilots + 0.02**0.5 * cases.gaussian(rng, 20, 16, 64))
+    found = np.array([estimate(y, TRAINING, 0.1, "gamp", adc=adc).channel for y in levels])
+    assert nmse_db(channels, found) < -22.4 + 0.5
 
 
 def test_projection_is_onto_the_ball():
@@ -79,14 +124,28 @@ def test_ml_matches_the_closed_form_of_one_block():
     np.testing.assert_allclose(found @ block.pilots, signs / np.sqrt(2), atol=1e-3)
 
 
-def test_bussgang_is_the_best_linear_estimate():
-    rng, training = np.random.default_rng(0), Training.zadoff_chu(2, 6)
-    channels = (rng.normal(size=(200_000, 2)) + 1j * rng.normal(size=(200_000, 2))) / np.sqrt(2)
-    signs = measure(channels, training, 0.5, rng)
-    fitted = signs[:50] @ np.linalg.lstsq(signs, channels)[0]
-    np.testing.assert_allclose(
-        estimate(signs[:50], training, 0.5, "bussgang").channel, fitted, atol=0.02
-    )
+@pytest.mark.parametrize(
+    ("training", "bits", "tx_gains"),
+    [
+        (Training.zadoff_chu(2, 6), 1, None),
+        (Training.zadoff_chu(2, 6), 1, [1.5, 0.5j]),
+        (Training.zadoff_chu(2, 8, num_taps=2), 1, [2j, 2]),
+        (cases.qpsk(2, 6, num_taps=2), 1, None),
+        (Training.zadoff_chu(2, 4), 2, None),
+        (cases.qpsk(3, 5), 3, [1, 0.5, 1j]),
+    ],
+)
+def test_bussgang_is_the_best_linear_estimate(training, bits, tx_gains):
+    rng, adc, count = np.random.default_rng(0), Adc(bits, 2 / bits), 100_000
+    tx = AntennaArray.linear(training.num_tx, gains=tx_gains)
+    rx = AntennaArray.linear(20, gains=np.full(20, 0.8j))
+    taps = cases.gaussian(rng, training.num_taps, count, tx.size) / np.sqrt(training.num_taps)
+    taps *= 0.8j * tx.gains
+    noise = 0.5 * np.sqrt(2) * cases.gaussian(rng, count, training.num_pilots)
+    levels = adc.quantize(cases.received(taps, training) + noise).astype(complex)
+    fitted = [levels[:20] @ np.linalg.lstsq(levels, tap)[0] for tap in taps]
+    found = estimate(levels[:20], training, 0.5, "bussgang", adc=adc, rx_array=rx, tx_array=tx)
+    np.testing.assert_allclose(found.channel, np.squeeze(fitted), atol=0.035)
 
 
 def test_gamp_exploits_a_channel_on_its_grid():

@@ -1,0 +1,201 @@
+"""The Frank-Wolfe iterations in vectorised float32, in the layouts of `vectors`.
+
+G is held in units of σ. Padding has no measurement, so its gradient stays zero.
+"""
+
+import math
+
+import numpy as np
+
+from hil_receiver.arrays import ComplexArray, IntArray, RealArray
+from hil_receiver.compiled import compiled, in_place, inlined
+from hil_receiver.estimators.frank_wolfe.gradient import (
+    precise_signs,
+    rough_signs,
+    scalar_levels,
+    tile_phasors,
+)
+from hil_receiver.estimators.frank_wolfe.vectors import GROUP, add_scaled, clear, copy, dot, place
+from hil_receiver.estimators.frank_wolfe.vertex import (
+    Filter,
+    Search,
+    find_vertex,
+    largest_singular_value,
+)
+from hil_receiver.estimators.simd import LANES, fma, load, negate, splat, store, total
+
+# Warm-started, two power steps give the NMSE of a full SVD to within 0.1 dB. Uneven pilots and taps
+# need more, and so do late iterations, to keep converging.
+_POWER_STEPS, _FILTERED_POWER_STEPS, _COLD_POWER_STEPS, _MOST_POWER_STEPS = 2, 3, 8, 24
+_ITERATIONS_A_POWER_STEP = 81
+# The gradient is worked out from the levels again once the steps since the last time add up to
+# this many σ on a typical entry, or to this number. In between, it follows the curvature.
+_REFRESH_TRAVEL, _REFRESH_STEPS = 0.6, 8
+
+
+@compiled
+@in_place
+def frank_wolfe_batch(
+    phasors: ComplexArray,
+    edges: RealArray,
+    sigmas: RealArray,
+    places: IntArray,
+    slots: IntArray,
+    powers: RealArray,
+    generic: RealArray,
+    pilots: RealArray,
+    tap_patterns: RealArray,
+    bounds: IntArray,
+    blocks: int,
+    num_tx: int,
+    taps: int,
+    memory: RealArray,
+    beta: float,
+    max_iterations: int,
+    tolerance: float,
+    stop: IntArray,
+    out: RealArray,
+    figures: RealArray,
+) -> None:
+    """Estimate each frame along the first axis. `solver` and `layout` describe the arguments.
+
+    `out` gets Ĝ, or with `pilots` the channel with its taps side by side, as pairs of floats.
+    `figures` gets the iterations, the log-likelihood and the duality gap, which is NaN with taps.
+    """
+    rows, filtered = phasors.shape[1], len(pilots) > 0
+    memory = memory[-(np.intp(memory.ctypes.data) // 4) % LANES :]  # from a cache line's start
+    tiles, g = memory[: bounds[0]], memory[bounds[0] : bounds[1]]
+    gradient, curvature = memory[bounds[1] : bounds[2]], memory[bounds[2] : bounds[3]]
+    scratch, a = memory[bounds[3] : bounds[4]], memory[bounds[4] : bounds[5]]
+    v, row = memory[bounds[5] : bounds[6]], memory[bounds[6] : bounds[7]]
+    b = memory[bounds[7] : bounds[8]] if filtered else v
+    product = memory[bounds[8] : bounds[9]] if filtered else row
+    c, spare_taps = memory[bounds[9] : bounds[10]], memory[bounds[10] : bounds[11]]
+    beam, spare_row = memory[bounds[11] : bounds[12]], memory[bounds[12] : bounds[13]]
+    outer, channel = memory[bounds[13] : bounds[14]], memory[bounds[14] : bounds[15]]
+    search, width = Search(powers, a, b, v, row, product), len(v) // 2
+    way = Filter(pilots, tap_patterns[0], tap_patterns[1], c, spare_taps, beam, spare_row)
+
+    for frame in range(len(phasors)):
+        seen, limits, radius = phasors[frame], edges[frame], beta / sigmas[frame]
+        signs_only = len(limits) == 0
+        typical = radius / math.sqrt(rows * num_tx)  # the RMS entry of a vertex's G
+        shrink = 1 / (1 + typical)
+        tile_phasors(seen, slots, 2 * width * blocks, tiles)
+        clear(g)
+        clear(b)
+        clear(channel)
+        copy(tap_patterns[2], c)
+
+        t, refreshed, travel, gain, value = 0, 0, math.inf, 0.0, 0.0
+        while True:
+            last = t == max_iterations or stop[0] != 0
+            # A level seldom costs over 5 nats, so the exact L is seldom needed to rule a stop out.
+            may_stop = last or 0 < gain < tolerance * 10 * seen.size
+            due = travel > _REFRESH_TRAVEL or t - refreshed == _REFRESH_STEPS
+            value = math.nan
+            if signs_only and may_stop:
+                value = precise_signs(tiles, blocks, width, g, gradient, shrink)
+            if math.isnan(value) and (may_stop or (due and not signs_only)):
+                value = scalar_levels(
+                    seen, limits, places, width, g, gradient, curvature, shrink, may_stop
+                )
+            if last or (may_stop and gain < tolerance * -value):
+                break
+            if due:
+                refreshed, travel = t, 0.0
+                if signs_only:
+                    rough_signs(tiles, blocks, width, g, gradient, curvature, shrink)
+
+            t += 1
+            gamma = 2 / (t + 2)
+            travel += gamma * typical
+            # Without this nudge, a symmetric case can leave b orthogonal to the best one.
+            add_scaled(b, 0.1 * gamma, generic)
+            steps = _FILTERED_POWER_STEPS if filtered else _POWER_STEPS
+            steps = _COLD_POWER_STEPS if t == 1 else steps + t // _ITERATIONS_A_POWER_STEP
+            steps = steps if steps < _MOST_POWER_STEPS else _MOST_POWER_STEPS
+            length = find_vertex(gradient, width, search, way, steps)
+            reach = radius / math.sqrt(length) if length > 0 else 0.0
+            gain = _step(width, g, gradient, curvature, a, v, gamma, reach) / shrink
+            if filtered:  # with γ = 2/(t + 2), vertex t ends with a weight in proportion to t + 1
+                _add_vertex(channel, (t + 1) * reach, search, c, taps, num_tx, outer)
+
+        gap = math.nan
+        if taps == 1:
+            add_scaled(b, 0.3, generic)
+            rank = rows if rows < num_tx else num_tx
+            norm = largest_singular_value(gradient, width, search, way, rank, scratch)
+            gap = (radius * norm - dot(g, gradient)) / shrink
+        figures[frame, 0], figures[frame, 1], figures[frame, 2] = t, value, gap
+        scale = sigmas[frame] * (2 / ((t + 1) * (t + 2)) if filtered else 1.0)
+        _interleave(channel if filtered else g, len(outer) // 2, scale, out[frame])
+
+
+@inlined
+def _interleave(matrix: RealArray, width: int, scale: float, out: RealArray) -> None:
+    for i in range(out.shape[0]):
+        re, im, pairs = matrix[2 * i * width :], matrix[(2 * i + 1) * width :], out[i]
+        for j in range(len(pairs) // 2):
+            pairs[2 * j], pairs[2 * j + 1] = scale * re[j], scale * im[j]
+
+
+@inlined
+def _step(
+    width: int,
+    g: RealArray,
+    gradient: RealArray,
+    curvature: RealArray,
+    a: RealArray,
+    v: RealArray,
+    gamma: float,
+    reach: float,
+) -> float:
+    """Move G by γ towards reach·a·vᵀ, and the gradient along with it to first order.
+
+    Return L's gain by the trapezoid rule, in the gradient's units.
+    """
+    back, gain, rows = splat(-gamma), splat(0.0), len(g) // (2 * width)
+    for tile in range(width // LANES):
+        j = tile * LANES
+        vr, vi = splat(gamma * reach) * load(v, j), splat(gamma * reach) * load(v, j + width)
+        for i in range(rows):
+            k, at = np.uintp(place(i)), 2 * i * width + j
+            ar, ai = splat(a[k]), splat(a[k + np.uintp(GROUP)])
+            fall = negate(load(curvature, i * width + j))
+            gr, gi = load(g, at), load(g, at + width)
+            sr, si = load(gradient, at), load(gradient, at + width)
+            dr = fma(ar, vr, fma(negate(ai), vi, back * gr))
+            di = fma(ai, vr, fma(ar, vi, back * gi))
+            new_sr, new_si = fma(fall, dr, sr), fma(fall, di, si)
+            gain = gain + fma(dr, sr + new_sr, di * (si + new_si))
+            store(g, at, gr + dr)
+            store(g, at + width, gi + di)
+            store(gradient, at, new_sr)
+            store(gradient, at + width, new_si)
+    return total(gain) / 2
+
+
+@inlined
+def _add_vertex(
+    channel: RealArray,
+    weight: float,
+    search: Search,
+    c: RealArray,
+    taps: int,
+    num_tx: int,
+    outer: RealArray,
+) -> None:
+    """Add weight·a ⊗ b ⊗ c to a matrix. The last two are held conjugated."""
+    a, b, width = search.a, search.b, len(outer) // 2
+    for j in range(num_tx * taps):
+        m, n = place(j // taps), place(j % taps)
+        outer[j] = weight * (b[m] * c[n] - b[m + GROUP] * c[n + GROUP])
+        outer[j + width] = -weight * (b[m] * c[n + GROUP] + b[m + GROUP] * c[n])
+    for i in range(len(channel) // len(outer)):
+        ar, ai = splat(a[place(i)]), splat(a[place(i) + GROUP])
+        for tile in range(width // LANES):
+            at = 2 * i * width + tile * LANES
+            re, im = load(outer, tile * LANES), load(outer, tile * LANES + width)
+            store(channel, at, load(channel, at) + ar * re - ai * im)
+            store(channel, at + width, load(channel, at + width) + ar * im + ai * re)

@@ -1,0 +1,120 @@
+"""The vertex of the ball that lies furthest along the gradient, by power steps.
+
+A vertex is a channel a ⊗ b ⊗ c of unit vectors over receive antennas, transmit antennas and taps.
+Its pseudo-channel is (gains ∘ a)·vᵀ, where the row v is bᵀ·pilots convolved with c. Each step
+improves a, c and b in turn: the power method, or with taps its higher-order form (De Lathauwer,
+De Moor and Vandewalle, 2000). Behind a unitary block with one tap, b is held as v itself.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from hil_receiver.arrays import RealArray
+from hil_receiver.compiled import in_place, inlined, subroutine
+from hil_receiver.estimators.frank_wolfe.vectors import (
+    add_scaled,
+    combine,
+    copy,
+    dot,
+    normalise,
+    project,
+    weigh,
+)
+
+# Each step applies AᴴA less this share of its top eigenvalue, which damps the crowd of
+# eigenvalues just below. The last step is unshifted, so that b is the best for a.
+_SHIFTS, _SHIFT_OF_A_PAIR = np.array([0.0, 0.3, 0.7]), 0.5
+LANCZOS_STEPS = 40
+
+
+class Search(NamedTuple):
+    """The vectors of the power steps."""
+
+    powers: RealArray  # each receive chain's |gain|², as coefficients
+    a: RealArray  # times the gains
+    b: RealArray
+    v: RealArray
+    row: RealArray  # the gradient's rows along a, before a margin that delays reach into
+    product: RealArray
+
+
+class Filter(NamedTuple):
+    """The way from b to v. Coefficients are held conjugated, as `project` gives them."""
+
+    pilots: RealArray  # a matrix, with cyclic prefixes; empty where v is b
+    tap_mask: RealArray  # 1 for a tap that exists
+    conjugator: RealArray  # 1 for a real part, and −1 for an imaginary part
+    c: RealArray
+    spare_taps: RealArray
+    beam: RealArray  # bᵀ·pilots, after a margin of len(c) that delays reach back into
+    spare_row: RealArray
+
+
+@subroutine
+@in_place
+def find_vertex(gradient: RealArray, width: int, search: Search, way: Filter, steps: int) -> float:
+    """Take power steps from the last vertex. Return a's squared length, without the gains.
+
+    With one tap, that is bᴴ·AᴴA·b for the last step's b, and `product` is left as AᴴA·b.
+    """
+    powers, a, b, v, row, product = search
+    length, filtered = 0.0, len(way.pilots) > 0
+    for step in range(steps + 1):
+        if filtered:
+            combine(way.pilots, 0, 2 * width, width, b, way.beam[len(way.c) :])
+            combine(way.beam, len(way.c), -1, width, way.c, v)
+        if step == steps:
+            break
+        project(gradient, 0, 2 * width, width, v, a)
+        length = weigh(a, powers, a)
+        combine(gradient, 0, 2 * width, width, a, row)
+        if filtered:
+            if way.tap_mask[1]:
+                project(way.beam, len(way.c), -1, width, row, way.spare_taps)
+                squared = weigh(way.spare_taps, way.tap_mask, way.spare_taps)
+                normalise(way.spare_taps, squared, way.c)
+            weigh(way.c, way.conjugator, way.spare_taps)
+            combine(row, 0, 1, width, way.spare_taps, way.spare_row)
+            project(way.pilots, 0, 2 * width, width, way.spare_row, product)
+        left = steps - 1 - step
+        shift = length * (_SHIFT_OF_A_PAIR * left if steps == 2 else _SHIFTS[left % len(_SHIFTS)])
+        normalise(product, add_scaled(product, -shift, b), b)
+    return length
+
+
+@inlined
+def largest_singular_value(
+    gradient: RealArray, width: int, search: Search, way: Filter, rank: int, scratch: RealArray
+) -> float:
+    """Return the spectral norm of the gradient with respect to a channel of one tap, by Lanczos.
+
+    At the optimum its top singular values coincide, and power steps would fall short.
+    `scratch` holds two vectors like b, then the tridiagonal T, each row's coupling first.
+    """
+    b, product, tridiagonal = search.b, search.product, scratch[2 * len(search.b) :]
+    current, previous = scratch[: len(b)], scratch[len(b) : 2 * len(b)]
+    normalise(b, dot(b, b), b)
+    size, high, coupling = 0, 0.0, 0.0
+    while size <= rank and size < LANCZOS_STEPS:
+        copy(current, previous)
+        copy(b, current)
+        diagonal = find_vertex(gradient, width, search, way, 1)
+        tridiagonal[2 * size], tridiagonal[2 * size + 1] = coupling, diagonal
+        add_scaled(product, -coupling, previous)
+        squared = add_scaled(product, -diagonal, current)
+        normalise(product, squared, b)
+        bound = diagonal + coupling + math.sqrt(squared)  # Gershgorin's
+        size, high, coupling = size + 1, bound if bound > high else high, math.sqrt(squared)
+        if coupling <= 1e-6 * high:
+            break
+    low = 0.0
+    for _ in range(20):  # bisect: the top eigenvalue is below x if every pivot of x − T is positive
+        x, pivot = (low + high) / 2, 1.0
+        for k in range(size):
+            if pivot > 0:
+                coupling = tridiagonal[2 * k]
+                pivot = x - tridiagonal[2 * k + 1] - coupling / pivot * coupling
+        low, high = (low, x) if pivot > 0 else (x, high)
+    return math.sqrt(high)
