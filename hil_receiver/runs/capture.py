@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 
 from hil_receiver.adc import Adc
-from hil_receiver.arrays import ComplexArray
 from hil_receiver.errors import InputError
 from hil_receiver.estimators.dispatch import METHODS
 from hil_receiver.estimators.settings import Settings, unused_options
@@ -42,7 +41,6 @@ from hil_receiver.runs.setup import Link, choose_link, choose_profile, choose_se
 
 _log = logging.getLogger(__name__)
 USUAL_FRAMES = 100
-_ENTRIES_AHEAD = 2**14
 _WATCHING_RATE_HZ, _PERCENTILE_DRAWS, _NAP_S = 10.0, 200, 0.1
 
 
@@ -221,21 +219,14 @@ def _paced(count: int | None, rate_hz: float | None, check: Callable[[], None]) 
         yield index
 
 
-def _drawn_ahead(link: Link) -> Iterator[ComplexArray]:
-    """Yield the channels. Small ones are drawn in bunches, which keeps that code in the cache."""
-    bunch = max(1, _ENTRIES_AHEAD // (link.num_rx * link.training.width + 256))
-    for first in itertools.count(0, bunch):
-        yield from [link.channels[index] for index in range(first, first + bunch)]
-
-
 def _frames(
     bench: Bench, link: Link, indices: Iterator[int], sends: bool
 ) -> Iterator[Frame | Sounding]:
     """Closes the bench at the end, so that it does not transmit while the report is drawn."""
     payload = link.payload if sends else None
-    channels = _drawn_ahead(link) if bench.needs_channel else itertools.repeat(None)
     with bench, contextlib.suppress(EOFError):  # a radio's way to say that it has no more
-        for index, channel in zip(indices, channels, strict=False):
+        for index in indices:
+            channel = link.channels[index] if bench.needs_channel else None
             data: dict[str, Any] = {}
             if payload is not None and link.tx_array.kind == "separate":
                 data["beams"] = payload.fixed_beams(link.tx_array.size)
