@@ -76,11 +76,12 @@ class PayloadFormat:
 def _at_true_scale(estimate: Estimate, seen: Observation) -> ComplexArray:
     """NMSE forgives a complex factor, so a user's method may leave one in. A detector cannot.
 
-    Its size is the nominal norm's, and its phase that of ⟨Ĥ·pilots, derotated levels⟩.
+    Its size is the nominal norm's, which also undoes a built-in method's shrinkage. Its phase is
+    that of ⟨Ĥ·pilots, derotated levels⟩.
     """
-    if estimate.method in OPTIONS_USED:
-        return estimate.channel
+    channel = normalize(estimate.channel) * math.sqrt(seen.power)
+    if not estimate.method or estimate.method in OPTIONS_USED:
+        return channel
     levels = seen.levels if seen.phases is None else seen.levels * np.exp(-1j * seen.phases)
     levels = levels if seen.mask is None else levels * seen.mask
-    phase = np.angle(np.vdot(seen.training.receive(estimate.channel), levels))
-    return normalize(estimate.channel) * math.sqrt(seen.power) * np.exp(1j * phase)
+    return channel * np.exp(1j * np.angle(np.vdot(seen.training.receive(channel), levels)))
