@@ -14,6 +14,7 @@ _MARKS = (
 )
 _PLAIN = str.maketrans(
     {"\ufeff": "", "\u200b": "", "\x1a": "", "\xa0": " ", "\u202f": " ", "\u2212": "-"}
+    | {chr(0xFF10 + digit): str(digit) for digit in range(10)}  # East Asian full-width digits
 )
 
 

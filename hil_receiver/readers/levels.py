@@ -162,7 +162,9 @@ def _possible(
 
 def _layouts(variable: Variable, num_rx: int | None) -> Iterator[_Layout]:
     shape = variable.shape
-    declared = [name if name in (*ORDER, "part") else None for name in variable.axes or ()]
+    declared = [
+        name if name in (*ORDER, "part") else None for name in variable.axes or [None] * len(shape)
+    ]
 
     def complex_layouts(shape: tuple[int, ...], known: list[str | None]) -> list[_Layout]:
         found = [
@@ -183,12 +185,14 @@ def _layouts(variable: Variable, num_rx: int | None) -> Iterator[_Layout]:
         yield from complex_layouts(shape, declared)
         return
     for k in reversed(range(len(shape))):
-        if shape[k] == 2:
+        if shape[k] == 2 and declared[k] in (None, "part"):
             rest = complex_layouts(shape[:k] + shape[k + 1 :], declared[:k] + declared[k + 1 :])
             for axes, lengths in rest:
                 yield _with_parts(axes, lengths, k)
     for axes, lengths in complex_layouts(shape, declared):  # alternating, or in two halves
-        for k in (k for k, name in enumerate(axes) if name != "count" and lengths[k] % 2 == 0):
+        for k, name in enumerate(axes):
+            if name == "count" or name in declared or lengths[k] % 2:
+                continue
             halved = (*lengths[:k], lengths[k] // 2, *lengths[k + 1 :])
             for at in (k, k + 1):
                 yield _with_parts(axes, halved, at)

@@ -49,6 +49,7 @@ def _variable(table: Table) -> Variable:
     columns, unpaired = _joined_parts(columns)
     if unpaired:
         notes += (f"left out the columns that are neither index nor part: {', '.join(unpaired)}",)
+    columns = [columns[k] for k in _in_named_order([name for name, _ in columns])]
     names = [name for name, _ in columns]
     if all(any(re.search(word, re.sub(r"_", " ", n.lower())) for n in names) for word in _POLAR):
         raise InputError(
@@ -79,6 +80,8 @@ def _matrix(
     table: Table, values: NDArray[Any], axes: tuple[str | None, ...], notes: tuple[str, ...]
 ) -> Variable:
     """A blank line after every row is only spacing, and one among unequal blocks a slip."""
+    if table.labels and len(table.blocks) == 1:
+        values = values[_in_named_order(table.labels)]
     rows = table.blocks[0] if len(set(table.blocks)) == 1 and table.blocks[0] > 1 else len(values)
     if len(set(table.blocks)) > 1:
         notes += ("the gaps between its rows are ignored, since the blocks differ in length",)
@@ -116,14 +119,33 @@ def _split_indices(columns: _Columns) -> tuple[_Indices, _Columns]:
     ]
     if matrix:  # rows before columns, whichever is written first
         found.sort(key=lambda k: matrix.index(lower[k]) if lower[k] in matrix else -1)
-    first = columns[0][1]
-    whole = not np.any(first.imag) and np.array_equal(first.real, np.round(first.real))
-    numbered = whole and 0 not in found and _ROW_NUMBERS.fullmatch(lower[0]) is not None
     indices: _Indices = [(axis_named(lower[k]), columns[k][1].real) for k in found]
-    if numbered and not (indices and _rises(first.real)):
-        indices.append((None, first.real))
-    others = [column for k, column in enumerate(columns) if k not in found and (k or not numbered)]
+    numbering = (k for k in range(len(columns)) if k not in found and _numbers_rows(columns, k))
+    if (k := next(numbering, None)) is not None:
+        if not (indices and _rises(columns[k][1].real)):
+            indices.append((None, columns[k][1].real))
+        found.append(k)
+    others = [column for k, column in enumerate(columns) if k not in found]
     return (indices, others) if others else ([], columns)
+
+
+def _numbers_rows(columns: _Columns, k: int) -> bool:
+    """A title in the first cell also leaves columns unnamed, so a blank name alone shows little."""
+    name, values = columns[k]
+    counts = len(values) > 1 and np.array_equal(values - values[0], np.arange(len(values)))
+    leads = k == 0 and all(other for other, _ in columns[1:])
+    whole = np.array_equal(values, np.round(values.real))
+    return whole and (counts or leads) and _ROW_NUMBERS.fullmatch(name.lower()) is not None
+
+
+def _in_named_order(names: Sequence[str]) -> list[int]:
+    """Return the order that puts names such as tx2, tx0, tx1 right, or leaves others alone."""
+    found = [re.fullmatch(r"(\D*)(\d{1,9})(\D*)", name) for name in names]
+    numbers = [int(match[2]) for match in found if match]
+    alike = len({(match[1], match[3]) for match in found if match}) == 1
+    if alike and len(set(numbers)) == len(names):
+        return np.argsort(numbers).tolist()
+    return list(range(len(names)))
 
 
 def _joined_parts(columns: _Columns) -> tuple[_Columns, list[str]]:

@@ -18,6 +18,7 @@ _WORD = re.compile(r"[^\W\d_]{2}|[^\W\d_eEiIjJ]")
 _SPACED_IMAGINARY = re.compile(r"(?<=[\d.]) +([+-]) *(?=[\d.][\d.,]*(?:[eE][+-]?\d+)?[ij]\b)")
 _PADDED_UNIT = re.compile(r"(?<=[\d.]) +(?=j\b)")
 _OCTAVE_PAIR = re.compile(r"\(([-+\d.eE]+),\s*([-+\d.eE]+)\)")
+_INNER_SPACE = re.compile(r"(?<![\d ]) +| +(?![\d ])| (?=\d{3}(?!\d))")  # but not as in "1 2"
 _SLICE = re.compile(r"\s*\w+\(:,\s*:,\s*\d+\)\s*=\s*")  # how MATLAB shows each page of a stack
 
 
@@ -68,6 +69,10 @@ def parse_table(text: str) -> Table:
             for above, row in itertools.pairwise(rows)
             if row.cells != header
         ] or rows
+    if remarks := _remarks(header, rows):
+        notes += (f"left out the columns of text: {', '.join(header[k] for k in remarks)}",)
+        header = _without(header, remarks)
+        rows = [replace(row, cells=_without(row.cells, remarks)) for row in rows]
     width = len(rows[0].cells)
     labelled = width > 1 and all(_is_word(row.cells[0]) for row in rows)
     labels = [row.cells[0] for row in rows] if labelled else None
@@ -80,6 +85,8 @@ def parse_table(text: str) -> Table:
         rows = [replace(row, cells=row.cells[1:]) for row in rows]
     _refuse_mixed_decimal_marks(rows)
     values = np.array([[parse_number(cell, row.line) for cell in row.cells] for row in rows])
+    if len(values) > 1 and width > 2 and np.array_equal(values[0], np.arange(width)):
+        notes += (f"line {rows[0].line} is taken as values; delete it if it numbers the columns",)
     starts = [k for k, row in enumerate(rows) if row.after_gap or k == 0]
     names = list(header[labelled:]) if len(header) == width else None
     return Table(values, names, labels, np.diff([*starts, len(rows)]).tolist(), notes)
@@ -122,13 +129,21 @@ def _without_titles(rows: list[_Row]) -> tuple[list[_Row], list[_Row]]:
         rest = row.cells[1:]
         return _is_word(row.cells[0]) and any(rest) and not any(map(_is_word, rest))
 
+    def has_remark(row: _Row) -> bool:
+        numbers = [bool(re.search(r"\d", cell)) and not _is_word(cell) for cell in row.cells]
+        return 2 * sum(numbers) + numbers[0] > len(numbers)
+
     # "rx 0, 1+2j" looks like a title, but is a row if the table ends in one like it.
     labelled_width = len(rows[-1].cells) if rows and is_labelled(rows[-1]) else None
     titles: list[_Row] = []
     kept: list[_Row] = []
     patterns, gap = set(), False
     for row in rows:
-        is_row = not _is_title(row.text) or (len(row.cells) == labelled_width and is_labelled(row))
+        is_row = (
+            not _is_title(row.text)
+            or (len(row.cells) == labelled_width and is_labelled(row))
+            or (len(row.cells) == len(rows[-1].cells) and has_remark(row))
+        )
         pattern = "" if is_row else re.sub(r"\d+", "0", row.text.strip())
         if not is_row and not kept:
             titles.append(row)
@@ -146,6 +161,8 @@ def _without_titles(rows: list[_Row]) -> tuple[list[_Row], list[_Row]]:
 def _trimmed(header: tuple[str, ...], rows: list[_Row]) -> tuple[tuple[str, ...], list[_Row]]:
     """Drop the empty columns at both sides, and refuse rows that are short."""
     filled = {k for row in rows for k, cell in enumerate(row.cells) if cell}
+    if len(header) == len(rows[0].cells):  # "tx2" with nothing under it is values that are missing
+        filled |= {k for k, name in enumerate(header) if re.search(r"\d|^(im|imag|q)$", name, re.I)}
     first, last = min(filled, default=0), max(filled, default=0) + 1
     for row in rows:
         if len(row.cells) < last:
@@ -153,8 +170,26 @@ def _trimmed(header: tuple[str, ...], rows: list[_Row]) -> tuple[tuple[str, ...]
                 f"line {row.line} has {len(row.cells)} values where others have {last}. "
                 "Every row must be whole; the file may be cut short."
             )
-    header = header[first:last] if not any(header[last:]) else ()
+    fits = not any(header[last:]) or len(header) == len(rows[0].cells)
+    header = header[first:last] if fits else ()
     return header, [replace(row, cells=row.cells[first:last]) for row in rows]
+
+
+def _remarks(header: tuple[str, ...], rows: list[_Row]) -> list[int]:
+    """Return the named columns, after the first, that hold only words."""
+    if len(header) != len(rows[0].cells) or len(rows) < 2:
+        return []
+    return [
+        k
+        for k in range(1, len(header))
+        if _is_word(header[k])
+        and all(_is_word(row.cells[k]) or not row.cells[k] for row in rows)
+        and any(row.cells[k] for row in rows)
+    ]
+
+
+def _without(cells: tuple[str, ...], columns: list[int]) -> tuple[str, ...]:
+    return tuple(cell for k, cell in enumerate(cells) if k not in columns)
 
 
 def _counts(cells: list[str], starts: tuple[int, ...] = (0, 1)) -> bool:
@@ -261,7 +296,7 @@ def _refuse_mixed_decimal_marks(rows: list[_Row]) -> None:
 
 def parse_number(cell: str, line: int) -> complex:
     """Return a cell's value, NaN if it is empty. `line` is for the error."""
-    plain = cell.lstrip("'").replace(",", ".").replace("+-", "-").replace(" ", "").lower()
+    plain = _INNER_SPACE.sub("", cell.lstrip("'").replace(",", ".")).replace("+-", "-").lower()
     if plain in ("", "na", "n/a", "#n/a", "null", "none"):
         return complex(np.nan)
     if plain in ("true", "false"):
