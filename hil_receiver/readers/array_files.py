@@ -50,7 +50,9 @@ def open_arrays(path: Path) -> Iterator[Variables]:
         with contextlib.ExitStack() as stack:
             with path.open("rb") as file:
                 start = file.read(START_BYTES)
-            yield _with_parts_joined(_reader(path, start)(path, stack))
+            with np.errstate(all="ignore"):  # NaN and infinity are named later, with their place
+                variables = _reader(path, start)(path, stack)
+            yield _with_parts_joined(variables)
     except InputError as error:
         message = str(error)
         raise InputError(message if str(path) in message else f"{path}: {message}") from None

@@ -105,7 +105,9 @@ def estimate_file(path: Path, options: LevelsOptions, monitor: Monitor) -> None:
             yield Frame(index, observation, truth=None if truth is None else truth[index])
 
     process(frames(), info, options, monitor, total=total, record=options.record)
-    if options.mat and options.folder is not None:
+    if options.folder is None:
+        _log.warning("the estimates were not saved. Pass --out DIR, and --mat for MATLAB.")
+    elif options.mat:
         monitor.saved([("MATLAB", str(export_run(RunFolder(options.folder))))])
 
 

@@ -66,7 +66,7 @@ def load_channels(
 
 
 def read_file(path: Path, request: Request) -> Reading:
-    with open_arrays(path) as variables:
+    with open_arrays(path) as variables, np.errstate(all="ignore"):
         name, chosen = _choose(variables, request.variable)
         values, hints = chosen.read(), request.hints
         if hints.axes is None and ray_lists.is_ray_list(name, values):

@@ -34,7 +34,7 @@ def is_ray_list(name: str, table: NDArray[Any]) -> bool:
     if not recognised:
         raise InputError(
             f"a DirPDPInfo ray list has {_COLUMNS} columns, starting with run number, distance, "
-            f"delay and power; its {table.shape[1]} columns do not hold those. Use the file as NYUSIM wrote it."
+            f"delay and power, and these {table.shape[1]} are others. Use NYUSIM's own file."
         )
     return True
 
