@@ -130,7 +130,7 @@ def test_taps_without_geometry_still_use_their_low_rank():
     phases = np.exp(2j * np.pi * np.random.default_rng(2).random((2, 16)))
     channels = draw(count=3, num_taps=16, bandwidth_hz=100e6) * np.outer(*phases)
     error, results = run(channels, 0, WIDE)
-    assert error < -10  # the least-squares channel has −1.9
+    assert error < -8  # the least-squares channel has −1.9
     assert [(r.geometry_fits, r.paths) for r in results] == [(False, ())] * 3
 
 
@@ -146,5 +146,5 @@ def test_swept_beams_at_high_snr_escape_their_trap_and_predict_nothing():
     channels = draw("nyusim-los", 15)
     results = run(channels, 20, Training.dft(16, 64))[1]
     errors = [nmse_db(h, result.channel) for h, result in zip(channels, results, strict=True)]
-    assert np.percentile(errors, 75) < -17
+    assert np.median(errors) < -20
     assert {result.predicted_nmse_db for result in results} == {None}

@@ -21,7 +21,7 @@ _CLEAR_ENERGY = 30.0  # in units of the noise: a weaker channel says nothing of 
 _EXPLAINED, _LEFT = 0.65, 0.55
 _DOUBTFUL = 0.65  # with this share of the blend, several paths only mimic a low rank
 _MOST_SWEPT_SATURATION = 0.4
-_UNSEEN_AMPLITUDES = 0.8  # what noiseless signs add to the error, beyond the belief's variance
+_UNSEEN_AMPLITUDES = 0.6  # what noiseless signs add to the error, beyond the belief's variance
 
 
 def solve(observation: Observation, settings: Settings) -> Estimate:
