@@ -1,43 +1,56 @@
-"""`hil-rx report`: complete a run folder that was cut short, redraw its report, or export it."""
+"""`hil-rx report`: complete, redraw or export a run folder, or compare several."""
 
 import argparse
+import logging
 from pathlib import Path
 
-import numpy as np
-
-from hil_receiver.cli.outputs import complete_folder
+from hil_receiver.cli.terminal import print_rows
+from hil_receiver.errors import InputError
 from hil_receiver.recording.durable import exclusive
-from hil_receiver.recording.matlab import check_variable_size, write_mat
+from hil_receiver.recording.matlab import export_run
 from hil_receiver.recording.run_folder import MATLAB, RunFolder
-from hil_receiver.reporting.summary import YARDSTICKS, Tally, result_rows, setup_rows
-from hil_receiver.reporting.terminal import print_rows
+from hil_receiver.reporting.summary import result_rows, setup_rows
+from hil_receiver.reporting.tally import Tally
+from hil_receiver.runs.store import complete_folder
+
+_log = logging.getLogger(__name__)
+_COMPARISON = Path("comparison.html")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("folder", type=Path, metavar="DIR", help="the --out of a run or replay")
+    parser.add_argument(
+        "folders",
+        type=Path,
+        nargs="+",
+        metavar="DIR",
+        help="the --out of a run or replay; several are compared in one page",
+    )
     parser.add_argument("--mat", action="store_true", help=f"also write {MATLAB}, for MATLAB")
+    parser.add_argument(
+        "--out", type=Path, metavar="FILE", help=f"the page that compares runs ({_COMPARISON})"
+    )
 
 
 def main(args: argparse.Namespace) -> None:
-    with exclusive(args.folder):
-        folder = RunFolder(args.folder)
-        tally = Tally()
-        for record in folder.records():
-            tally.add(record)
-        print_rows(setup_rows(folder.info) + result_rows(folder.info, tally))
-        complete_folder(folder)
+    if len(args.folders) > 1:
         if args.mat:
-            _export(folder)
+            raise InputError("--mat exports one run. Name one folder at a time.")
+        _compare(args.folders, args.out or _COMPARISON)
+        return
+    if args.out is not None:
+        _log.warning("--out has no effect with one run, whose report goes in its own folder.")
+    with exclusive(args.folders[0]):
+        folder = RunFolder(args.folders[0])
+        print_rows(setup_rows(folder.info) + result_rows(folder.info, Tally.of(folder.records())))
+        print_rows(complete_folder(folder))
+        if args.mat:
+            print_rows([("MATLAB", str(export_run(folder)))])
 
 
-def _export(folder: RunFolder) -> None:
-    check_variable_size("H_hat", 16 * folder.count * folder.info.num_rx * folder.info.shape[1])
-    with folder.stacks() as stacks:
-        arrays = {
-            name: np.array([stack[k] for k in range(min(stack.count, folder.count))])
-            for name, stack in stacks.items()
-        }
-    for name in ("frame", *YARDSTICKS):
-        arrays[name] = np.array([record.get(name) for record in folder.records()], float)
-    write_mat(folder.path / MATLAB, arrays)
-    print_rows([("MATLAB", str(folder.path / MATLAB))])
+def _compare(folders: list[Path], page: Path) -> None:
+    from hil_receiver.reporting.comparison import write_comparison
+
+    for name, rows in write_comparison(folders, page).items():
+        print_rows([("run", name), *rows])
+        print()
+    print_rows([("report", str(page))])

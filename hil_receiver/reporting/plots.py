@@ -1,101 +1,139 @@
-"""The report's figures, as PNG."""
+"""The pages' figures, as PNG."""
 
 import io
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from hil_receiver.arrays import RealArray
-from hil_receiver.reporting.summary import YARDSTICKS
-from hil_receiver.reporting.views import BEAMSPACE_FLOOR_DB, View, path_points
+from hil_receiver.reporting.history import LINK_SERIES, History
+from hil_receiver.reporting.panels import Axis, Curves, Heatmap
+from hil_receiver.reporting.tally import FLOOR, REFERENCE
 
-LINK_SERIES = {"carrier_offset_hz": "carrier offset (Hz)", "level_dbfs": "level (dBFS)"}
-_WIDTH_INCHES, _DPI = 13, 100
+_WIDTH_INCHES, _DPI, _ACROSS = 13, 100, 4
 _TRUE, _ESTIMATED, _MISSED = "#444444", "#1f77b4", "#d62728"
 
 
-def frame_figure(views: list[View], record: dict[str, Any]) -> bytes:
-    """Draw magnitude, phase and beamspace in a row for each view, and their singular values."""
-    figure = Figure((_WIDTH_INCHES, 0.2 + 2.7 * len(views)), layout="constrained")
-    grid = figure.add_gridspec(len(views), 4)
-    peak = max(np.abs(view.channel).max() for view in views) or 1
-    for row, view in enumerate(views):
-        magnitude, phase, beams = (figure.add_subplot(grid[row, k]) for k in range(3))
-        _heatmap(magnitude, np.abs(view.channel), "viridis", (0, peak), f"{view.label}: magnitude")
-        degrees = np.degrees(np.angle(view.channel))
-        _heatmap(phase, degrees, "twilight", (-180, 180), f"{view.label}: phase (°)")
-        for axes in (magnitude, phase):
-            axes.set(xlabel="transmit antenna", ylabel="receive antenna")
-            for axis in (axes.xaxis, axes.yaxis):
-                axis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
-        power = view.beamspace_db()
-        dy, dx = 1 / np.array(power.shape)
-        place = {"origin": "lower", "extent": (-1 - dx, 1 - dx, -1 - dy, 1 - dy)}
-        title = f"{view.label}: beamspace (dB)"
-        _heatmap(beams, power, "magma", (BEAMSPACE_FLOOR_DB, 0), title, **place)
-        beams.set(xlabel="cos(departure)", ylabel="cos(arrival)")
-        beams.set_autoscale_on(False)
-    beams.scatter(*path_points(record), s=45, facecolors="none", edgecolors="cyan")
-
-    axes = figure.add_subplot(grid[:, 3])
-    for view, colour in zip(views, (_TRUE, _ESTIMATED)[-len(views) :], strict=True):
-        values = view.singular_values()
-        axes.plot(1 + np.arange(len(values)), values, "o-", ms=4, color=colour, label=view.label)
-    axes.set(title="Singular values", xlabel="index", ylim=(0, None))
-    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
-    axes.grid(alpha=0.3)
-    axes.legend()
+def frame_figure(labels: Sequence[str], panels: Sequence[Sequence[Heatmap] | Curves]) -> bytes:
+    """Draw the panels in a grid. Heatmaps come one for each label, and are stacked."""
+    down, stacked = math.ceil(len(panels) / _ACROSS), len(labels)
+    figure = Figure((_WIDTH_INCHES, 0.2 + 2.7 * stacked * down), layout="constrained")
+    grid = figure.add_gridspec(stacked * down, _ACROSS)
+    for number, panel in enumerate(panels):
+        top, column = number // _ACROSS * stacked, number % _ACROSS
+        if isinstance(panel, Curves):
+            _draw_curves(figure.add_subplot(grid[top : top + stacked, column]), panel)
+        else:
+            for row, (label, heatmap) in enumerate(zip(labels, panel, strict=True), top):
+                _draw_heatmap(figure.add_subplot(grid[row, column]), heatmap, label)
     return _png(figure)
 
 
-def _heatmap(
-    axes: Any,
-    values: RealArray,
-    colours: str,
-    limits: tuple[float, float],
-    title: str,
-    **place: Any,
-) -> None:
-    image = axes.imshow(values, colours, aspect="auto", interpolation="nearest", **place)
-    image.set_clim(limits)
-    axes.set_title(title, fontsize=11)
+def _draw_heatmap(axes: Any, heatmap: Heatmap, label: str) -> None:
+    rows, columns = heatmap.values.shape
+    x, y = (
+        (axis.start - axis.step / 2, axis.start + (count - 0.5) * axis.step)
+        for axis, count in ((heatmap.x, columns), (heatmap.y, rows))
+    )
+    place = {"origin": "lower", "extent": (*x, *y), "aspect": "auto"}
+    image = axes.imshow(heatmap.values, heatmap.colours, interpolation="nearest", **place)
+    image.set_clim(heatmap.limits)
     axes.figure.colorbar(image, ax=axes, pad=0.02)
+    axes.set_title(f"{heatmap.title}\n{label}", fontsize=10)
+    _label(axes.xaxis, heatmap.x)
+    _label(axes.yaxis, heatmap.y)
+    axes.set_autoscale_on(False)
+    if heatmap.y.whole:  # as a matrix is written
+        axes.invert_yaxis()
+    if heatmap.markers:
+        axes.scatter(*zip(*heatmap.markers, strict=True), s=45, facecolors="none", edgecolors="c")
 
 
-def history_figure(series: Mapping[str, RealArray], missed: RealArray) -> bytes:
-    """Draw NMSE and the link by frame. `missed` lists the frames that have no estimate."""
-    present = {name for name, values in series.items() if np.isfinite(values).any()}
-    panels = [("NMSE (dB)", [name for name in YARDSTICKS if name in present])]
-    panels += [(label, [name]) for name, label in LINK_SERIES.items() if name in present]
+def _draw_curves(axes: Any, curves: Curves) -> None:
+    colours = (_TRUE, _ESTIMATED)[-len(curves.series) :]
+    for (label, values), colour in zip(curves.series.items(), colours, strict=True):
+        x = curves.x.start + curves.x.step * np.arange(len(values))
+        axes.plot(x, values, "o-" if curves.x.whole else "-", ms=4, color=colour, label=label)
+    axes.set_title(curves.title, fontsize=10)
+    axes.set_ylim(curves.least, None)
+    _label(axes.xaxis, curves.x)
+    axes.grid(alpha=0.3)
+    axes.legend(fontsize=9)
+
+
+def _label(drawn: Any, axis: Axis) -> None:
+    drawn.set_label_text(axis.label)
+    if axis.whole:
+        drawn.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
+
+
+def history_figure(history: History, yardsticks: Mapping[str, str]) -> bytes | None:
+    """Draw NMSE, bit errors and the link by frame. Return None where there is nothing to draw."""
+    curves = dict(yardsticks)
+    if REFERENCE in curves and history.has(FLOOR):
+        curves[FLOOR] = "the reference's own error"
+    panels = {"NMSE (dB)": curves} if curves else {}
+    others = {"ber": "bit error rate", **LINK_SERIES}
+    panels |= {label: {name: ""} for name, label in others.items() if history.has(name)}
+    if not panels:
+        return None
     figure = Figure((_WIDTH_INCHES, 1.3 + 1.6 * len(panels)), layout="constrained")
     heights = [1.7] + [1] * (len(panels) - 1)
     column = figure.subplots(len(panels), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
-    size = 5 if len(series["frame"]) <= 500 else 1.5
-    for axes, (label, names) in zip(column, panels, strict=True):
-        for name in names:
-            axes.plot(series["frame"], series[name], ".", ms=size, label=YARDSTICKS.get(name))
-        axes.set_ylabel(label)
+    frames = history.columns["frame"]
+    for axes, (title, series) in zip(column, panels.items(), strict=True):
+        for name, label in series.items():
+            axes.plot(frames, history.columns[name], ".", ms=_dot_size(len(frames)), label=label)
+        axes.set_ylabel(title)
         axes.ticklabel_format(useOffset=False)
         axes.grid(alpha=0.3)
     top = column[0]
-    if len(missed):
-        along = top.get_xaxis_transform()
-        top.plot(
-            missed,
-            np.full(len(missed), 0.96),
-            "x",
-            color=_MISSED,
-            transform=along,
-            label="not estimated",
-        )
-    if top.lines:
+    style = {"color": _MISSED, "transform": top.get_xaxis_transform()}
+    for label, marker, chosen in (
+        ("not estimated", "x", ~history.estimated),
+        ("unscored", "+", history.unscored),
+    ):
+        if chosen.any():
+            top.plot(frames[chosen], np.full(chosen.sum(), 0.96), marker, label=label, **style)
+    if top.get_legend_handles_labels()[0]:
         top.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, markerscale=1.5)
-    column[-1].set_xlabel("frame")
-    column[-1].xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    _label(column[-1].xaxis, Axis("frame", whole=True))
     return _png(figure)
+
+
+def comparison_figure(
+    runs: Mapping[str, History], shown: Sequence[bool], name: str, label: str
+) -> bytes:
+    """Draw one column of the runs that are `shown`, by frame and as a distribution."""
+    figure = Figure((_WIDTH_INCHES, 4), layout="constrained")
+    by_frame, distribution = figure.subplots(1, 2, width_ratios=(1.6, 1))
+    lines, labels = [], []
+    for number, (run, history) in enumerate(runs.items()):
+        if shown[number]:  # a run keeps its colour in every figure
+            frames, values = history.columns["frame"], history.columns[name]
+            colour, dashes = f"C{number}", "-" if number < 10 else "--"
+            by_frame.plot(frames, values, ".", ms=_dot_size(len(frames)), color=colour)
+            lines.append(distribution.ecdf(values[np.isfinite(values)], color=colour, ls=dashes))
+            labels.append(literal(run))
+    by_frame.set_ylabel(label)
+    _label(by_frame.xaxis, Axis("frame", whole=True))
+    distribution.set(xlabel=label, ylabel="share of frames at or below")
+    for axes in (by_frame, distribution):
+        axes.grid(alpha=0.3)
+    figure.legend(lines, labels, loc="outside upper center", ncols=5, frameon=False)
+    return _png(figure)
+
+
+def literal(text: str) -> str:
+    """Keep matplotlib from reading a user's words as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def _dot_size(count: int) -> float:
+    return 5 if count <= 500 else 1.5
 
 
 def _png(figure: Figure) -> bytes:

@@ -1,89 +1,135 @@
-"""report.html: one self-contained page, of the same size for any number of frames."""
+"""A run as a page: report.html, of the same size for any number of frames, and Jupyter's view."""
 
-import base64
-import html
 import itertools
 import json
 import math
-from array import array
-from collections.abc import Iterator
-from importlib.resources import files
-from string import Template
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
-from hil_receiver.arrays import RealArray
-from hil_receiver.recording.durable import replacing
+from hil_receiver.arrays import ComplexArray
+from hil_receiver.pipeline.info import RunInfo
 from hil_receiver.recording.run_folder import REPORT, STACKS, RunFolder
-from hil_receiver.reporting import plots
-from hil_receiver.reporting.summary import YARDSTICKS, Tally, result_rows, setup_rows
-from hil_receiver.reporting.views import frame_views
-from hil_receiver.run.outcome import ESTIMATED
+from hil_receiver.reporting import markup, plots
+from hil_receiver.reporting.history import History
+from hil_receiver.reporting.summary import reference_name, result_rows, setup_rows, yardsticks
+from hil_receiver.reporting.tally import Record
+from hil_receiver.reporting.views import frame_panels, frame_views
 
-_MOST_SETTINGS_CHARACTERS = 100_000
+Channels = Sequence[ComplexArray | None]
+
+_MOST_SETTINGS_CHARACTERS, _MOST_PATHS = 100_000, 12
+_PATH_COLUMNS = {
+    "user": "user",
+    "aoa_deg": "arrival (°)",
+    "aoa_elevation_deg": "its elevation (°)",
+    "aod_deg": "departure (°)",
+    "aod_elevation_deg": "its elevation (°)",
+    "delay_taps": "delay (taps)",
+    "doppler": "Doppler",
+}
+_FOOTNOTE = (
+    "Quantised samples carry no absolute amplitude, so NMSE and the pictures use the complex scale "
+    "that fits each estimate best. NMSE is averaged over frames as a ratio. Angles assume the "
+    "stated arrays, by default half-wavelength lines. Circles mark the paths that the method found."
+)
 
 
 def write_report(folder: RunFolder) -> None:
-    tally = Tally()
-    columns = {name: array("d") for name in ("frame", *YARDSTICKS, *plots.LINK_SERIES)}
-    flags = array("b")
-    for record in folder.records():
-        tally.add(record)
-        flags.append(record["status"] == ESTIMATED)
-        for name, column in columns.items():
-            column.append(math.nan if record.get(name) is None else record[name])
-    series = {name: np.asarray(column) for name, column in columns.items()}
-    estimated = np.asarray(flags, bool)
-
-    history = plots.history_figure(series, series["frame"][~estimated])
-    figures = [*_frame_figures(folder, series, estimated)]
-    figures.insert(1, _figure("By frame", history))
-    rows = setup_rows(folder.info) + result_rows(folder.info, tally)
-    settings = json.dumps(folder.info.to_json(), indent=2, ensure_ascii=False)
-    assets = files(__package__) / "assets"
-    page = Template((assets / "report.html").read_text("utf-8")).substitute(
-        style=(assets / "style.css").read_text("utf-8"),
-        title=html.escape(str(folder.info.name)),
-        started=html.escape(str(folder.info.started)),
-        rows="".join(f"<dt>{html.escape(k)}</dt><dd>{html.escape(str(v))}</dd>" for k, v in rows),
-        figures="\n".join(figures),
-        settings=html.escape(settings[:_MOST_SETTINGS_CHARACTERS]),
-    )
-    with replacing(folder.path / REPORT) as file:
-        file.write(page.encode(errors="replace"))
-
-
-def _frame_figures(
-    folder: RunFolder, series: dict[str, RealArray], estimated: RealArray
-) -> Iterator[str]:
-    """Show the median frame and the worst, so that the page flatters nothing."""
-    rows = np.flatnonzero(estimated)
-    if not len(rows):
-        return
-    shown, measure = {rows[-1]: "The last frame"}, None
-    for name in YARDSTICKS:
-        if len(scored := rows[np.isfinite(series[name][rows])]):
-            ranked = scored[np.argsort(series[name][scored])]
-            shown, measure = {ranked[(len(ranked) - 1) // 2]: "The median frame"}, name
-            shown.setdefault(ranked[-1], "The worst frame")
-            break
-    for row, title in shown.items():
+    info, history = folder.info, History(folder.records())
+    frames = []
+    for row, title in _rows_to_show(info, history).items():
         record = next(itertools.islice(folder.records(), row, None))
         with folder.stacks() as stacks:
-            estimate, truth, reference = (
-                stacks[name][row] if name in stacks and row < stacks[name].count else None
-                for name in STACKS
-            )
-        if estimate is not None and np.isfinite(estimate).all():
-            title += f": number {record['frame']}"
-            if measure:
-                title += f", NMSE {record[measure]:.1f} dB {YARDSTICKS[measure]}"
-            yield _figure(
-                title, plots.frame_figure(frame_views(estimate, truth, reference), record)
-            )
+            found = {name: stack[row] for name, stack in stacks.items() if row < stack.count}
+        frames.append(_frame_section(info, history, title, record, [*map(found.get, STACKS)]))
+    settings = json.dumps(info.to_json(), indent=2, ensure_ascii=False)[:_MOST_SETTINGS_CHARACTERS]
+    sections = [
+        _summary_section(info, history),
+        *frames[:1],
+        _history_section(info, history),
+        *frames[1:],
+        f'<p class="quiet">{_FOOTNOTE}</p>',
+        markup.section(
+            "", f"<details><summary>Settings</summary><pre>{markup.text(settings)}</pre></details>"
+        ),
+    ]
+    subtitle = f"channel estimates, {info.started}"
+    markup.write_page(folder.path / REPORT, str(info.name), subtitle, "\n".join(sections))
 
 
-def _figure(title: str, png: bytes) -> str:
-    title, source = html.escape(title), base64.b64encode(png).decode()
-    image = f'<img alt="{title}" src="data:image/png;base64,{source}">'
-    return f"<section><h2>{title}</h2>{image}</section>"
+def notebook_html(
+    info: RunInfo, records: Sequence[Record], frame_arrays: Callable[[int], Channels]
+) -> str:
+    """Return the summary, the median frame and the history, as a fragment for a notebook.
+
+    `frame_arrays(k)` gives the estimate, the truth and the reference of `records[k]`.
+    """
+    history = History(records)
+    sections = [_summary_section(info, history)]
+    for row, title in itertools.islice(_rows_to_show(info, history).items(), 1):
+        sections.append(_frame_section(info, history, title, records[row], frame_arrays(row)))
+    return f"<div>{''.join(sections)}{_history_section(info, history)}</div>"
+
+
+def _summary_section(info: RunInfo, history: History) -> str:
+    return markup.section("", markup.table((), setup_rows(info) + result_rows(info, history.tally)))
+
+
+def _history_section(info: RunInfo, history: History) -> str:
+    png = plots.history_figure(history, yardsticks(info, history.tally))
+    return "" if png is None else markup.section("By frame", markup.image("By frame", png))
+
+
+def _rows_to_show(info: RunInfo, history: History) -> dict[int, str]:
+    """Choose the median frame and the worst, so that the page flatters nothing."""
+    for name, words in yardsticks(info, history.tally).items():
+        if history.tally.mean(name) is not None:
+            ranked = history.ranked(name)
+            shown = {ranked[(len(ranked) - 1) // 2]: "The median frame"}
+            shown.setdefault(ranked[-1], "The worst frame")
+            frames, values = history.columns["frame"], history.columns[name]
+            return {
+                row: f"{title}: number {frames[row]:.0f}, NMSE {values[row]:.1f} dB {words}"
+                for row, title in shown.items()
+            }
+    last = np.flatnonzero(history.estimated)[-1:].tolist()
+    return {row: f"The last frame: number {history.columns['frame'][row]:.0f}" for row in last}
+
+
+def _frame_section(
+    info: RunInfo,
+    history: History,
+    title: str,
+    record: Record,
+    channels: Channels,
+) -> str:
+    estimate, truth, reference = channels
+    if estimate is None or not np.isfinite(estimate).all():
+        return ""
+    views = frame_views(estimate, truth, reference, reference_name(info, history.tally))
+    panels = frame_panels(views, info.rx_array, info.tx_array, record["paths"])
+    picture = markup.image(title, plots.frame_figure([view.label for view in views], panels))
+    return markup.section(title, picture + _paths(record))
+
+
+def _paths(record: Record) -> str:
+    paths: list[dict[str, Any]] = record["paths"]
+    if record.get("geometry_fits") is False:
+        return "<p>No paths: the stated geometry does not fit this frame's bits.</p>"
+    if not paths:
+        return ""
+    keys = [key for key in _PATH_COLUMNS if any(path.get(key) is not None for path in paths)]
+    gains = [math.hypot(*path["gain"]) for path in paths]
+    rows = [
+        [
+            f"{number + 1}" + " (angles ambiguous)" * bool(path.get("ambiguous")),
+            f"{20 * math.log10(gain / max(gains)):.1f}" if gain else "",
+            *("" if path.get(key) is None else f"{path[key]:.4g}" for key in keys),
+        ]
+        for number, (path, gain) in enumerate(zip(paths, gains, strict=True))
+    ]
+    header = ["path", "gain (dB)", *(_PATH_COLUMNS[key] for key in keys)]
+    more = len(paths) - _MOST_PATHS
+    return markup.table(header, rows[:_MOST_PATHS]) + f"<p>And {more} weaker.</p>" * (more > 0)

@@ -1,54 +1,150 @@
 """What the report and the live page draw for one frame."""
 
-import math
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from hil_receiver.antennas import AntennaArray
 from hil_receiver.arrays import ComplexArray, RealArray
-from hil_receiver.metrics import best_scale, normalize
+from hil_receiver.metrics import best_scale
+from hil_receiver.reporting.beams import Scan, scan
+from hil_receiver.reporting.panels import Axis, Curves, Heatmap
 
-BEAMSPACE_FLOOR_DB = -30.0
+Panel = Curves | list[Heatmap]
+Paths = Sequence[Mapping[str, Any]]
+
+FLOOR_DB = -30.0
+_DELAY = Axis("delay (taps)", whole=True)
+_BINS_A_TAP = 8
 
 
 @dataclass(frozen=True, eq=False)
 class View:
-    """One labelled channel at the nominal norm, or scaled onto one that is."""
+    """One labelled channel [taps, rx, tx], at the nominal norm or scaled onto one that is."""
 
     label: str
     channel: ComplexArray
 
-    def singular_values(self) -> RealArray:
-        return np.linalg.svd(self.channel, compute_uv=False)
-
-    def beamspace_db(self) -> RealArray:
-        """Return |a(aoa)ᴴ H a(aod)|² in dB below one path with all the power.
-
-        Rows and columns step evenly through cos θ, from −1 to just under 1.
-        """
-        rows, columns = (max(64, min(4 * n, 256), n + n % 2) for n in self.channel.shape)
-        beams = np.fft.ifft(np.fft.fft(self.channel, rows, axis=0), columns, axis=1, norm="forward")
-        power = np.abs(np.fft.fftshift(beams) / self.channel.size) ** 2
-        return 10 * np.log10(np.maximum(power, 10 ** (BEAMSPACE_FLOOR_DB / 10)))
-
 
 def frame_views(
-    estimate: ComplexArray, truth: ComplexArray | None, reference: ComplexArray | None
+    estimate: ComplexArray,
+    truth: ComplexArray | None,
+    reference: ComplexArray | None,
+    reference_name: str,
 ) -> list[View]:
     """Return the best yardstick at hand, if any, and then the estimate at its best scale."""
-    for label, yardstick in (("True", truth), ("12-bit reference", reference)):
+    estimate = _nominal(estimate)
+    for label, yardstick in (("true", truth), (reference_name, reference)):
         if yardstick is not None and np.isfinite(yardstick).all() and yardstick.any():
-            yardstick = normalize(yardstick)
-            scaled = best_scale(yardstick, estimate) * estimate
-            return [View(label, yardstick), View("Estimated", scaled)]
-    return [View("Estimated", normalize(estimate))]
+            yardstick = _nominal(yardstick)
+            scale = best_scale(yardstick.reshape(1, -1), estimate.reshape(1, -1))
+            return [View(label, yardstick), View("estimated", scale * estimate)]
+    return [View("estimated", estimate)]
 
 
-def path_points(record: dict[str, Any]) -> tuple[list[float], list[float]]:
-    """Return the cosines of the departure and of the arrival angles of the paths found."""
-    departures, arrivals = (
-        [math.cos(math.radians(path[key])) for path in record["paths"]]
-        for key in ("aod_deg", "aoa_deg")
-    )
-    return departures, arrivals
+def frame_panels(
+    views: Sequence[View], rx_array: AntennaArray, tx_array: AntennaArray, paths: Paths
+) -> list[Panel]:
+    """Return curves that compare the views, and lists that hold a heatmap for each view.
+
+    Power is in dB below that of one path which has the whole channel's.
+    """
+    scans = scan(rx_array, "rx"), scan(tx_array, "tx")
+    wideband = len(views[0].channel) > 1
+    tap = int(np.argmax(np.sum(np.abs(views[0].channel) ** 2, axis=(1, 2))))
+    of_tap = f" of tap {tap}" * wideband
+    matrices = {view.label: view.channel[tap] for view in views}
+    values = {label: np.linalg.svd(matrix, compute_uv=False) for label, matrix in matrices.items()}
+    return [
+        *(_delay_panels(views, scans, paths) if wideband else ()),
+        *_entry_panels(list(matrices.values()), of_tap),
+        *_direction_panels(views, scans, paths),
+        Curves("singular", f"Singular values{of_tap}", Axis("index", 1, whole=True), values, 0),
+    ]
+
+
+def _entry_panels(matrices: Sequence[ComplexArray], of_tap: str) -> list[Panel]:
+    axes = Axis("transmit antenna", whole=True), Axis("receive antenna", whole=True)
+    peak = float(np.ceil(2 * np.abs(matrices).max())) / 2 or 1.0  # steady from frame to frame
+    return [
+        [Heatmap(name, title, measure(matrix), *axes, colours, limits) for matrix in matrices]
+        for name, title, measure, colours, limits in (
+            ("magnitude", f"Magnitude{of_tap}", np.abs, "viridis", (0, peak)),
+            ("phase", f"Phase{of_tap} (°)", _degrees, "twilight", (-180, 180)),
+        )
+    ]
+
+
+def _direction_panels(views: Sequence[View], scans: Sequence[Scan], paths: Paths) -> list[Panel]:
+    """Two lines share one picture. An array that resolves elevation needs one of its own."""
+    rx, tx = scans
+    if rx.elevation is None and tx.elevation is None:
+        left, right = rx.beams[0].conj(), tx.beams[0].T
+        powers = [
+            sum(np.abs(left @ tap @ right) ** 2 for tap in view.channel) / view.channel[0].size
+            for view in views
+        ]
+        points = ((tx.place(path), rx.place(path)) for path in paths)
+        return [_power_maps("beamspace", "Beamspace (dB)", powers, tx.axis, rx.axis, points)]
+    panels: list[Panel] = []
+    for end in scans:
+        powers = [end.power(view.channel).sum(axis=0) / view.channel[0].size for view in views]
+        title = f"Power by {end.name} (dB)"
+        if end.elevation is None:
+            series = {v.label: _decibels(p[0]) for v, p in zip(views, powers, strict=True)}
+            panels.append(Curves(end.name, title, end.axis, series))
+        else:
+            points = ((end.place(path), end.height(path)) for path in paths)
+            panels.append(_power_maps(end.name, title, powers, end.axis, end.elevation, points))
+    return panels
+
+
+def _delay_panels(views: Sequence[View], scans: Sequence[Scan], paths: Paths) -> list[Panel]:
+    first = views[0].channel
+    profiles = {v.label: _decibels(np.mean(np.abs(v.channel) ** 2, axis=(1, 2))) for v in views}
+    # A mean over the antennas would hide the fades.
+    rx, tx = np.unravel_index(np.argmax(np.sum(np.abs(first) ** 2, axis=0)), first.shape[1:])
+    bins = _BINS_A_TAP * len(first)
+    responses = {
+        v.label: _decibels(np.abs(np.fft.fftshift(np.fft.fft(v.channel[:, rx, tx], bins))) ** 2)
+        for v in views
+    }
+    frequency = Axis("frequency / symbol rate", -0.5, 1 / bins)
+    panels: list[Panel] = [
+        Curves("profile", "Delay profile (dB)", _DELAY, profiles),
+        Curves("response", f"Frequency response, RX {rx} TX {tx} (dB)", frequency, responses),
+    ]
+    for end in scans:
+        powers = [end.power(view.channel).max(axis=1).T / first[0].size for view in views]
+        points = ((path.get("delay_taps"), end.place(path)) for path in paths)
+        title = f"{end.name.capitalize()} against delay (dB)"
+        panels.append(_power_maps(f"{end.name}-delay", title, powers, _DELAY, end.axis, points))
+    return panels
+
+
+def _power_maps(
+    name: str,
+    title: str,
+    powers: Sequence[Any],
+    x: Axis,
+    y: Axis,
+    points: Iterable[tuple[float | None, float | None]],
+) -> list[Heatmap]:
+    maps = [Heatmap(name, title, _decibels(p), x, y, "magma", (FLOOR_DB, 0)) for p in powers]
+    markers = [(across, up) for across, up in points if across is not None and up is not None]
+    return [*maps[:-1], replace(maps[-1], markers=markers)]
+
+
+def _nominal(channel: ComplexArray) -> ComplexArray:
+    taps = channel.reshape(-1, *channel.shape[-2:]) / (np.abs(channel).max() or 1)
+    return taps * np.sqrt(taps[0].size) / (np.linalg.norm(taps) or 1)
+
+
+def _degrees(values: ComplexArray) -> RealArray:
+    return np.degrees(np.angle(values))
+
+
+def _decibels(power: RealArray) -> RealArray:
+    return 10 * np.log10(np.maximum(power, 10 ** (FLOOR_DB / 10)))

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import signal
 import socket
@@ -42,7 +43,18 @@ def test_live_page_publisher_and_report(tmp_path, page):
     page.on("request", lambda request: requests.append(request.url))
 
     with (
-        start("hil-rx", "run", profile, "--live", "--method", "adaptive", "--out", out) as run,
+        start(
+            "hil-rx",
+            "run",
+            profile,
+            "--live",
+            "--method",
+            "adaptive",
+            "--payload",
+            64,
+            "--out",
+            out,
+        ) as run,
         zmq.Context() as context,
         context.socket(zmq.SUB) as subscriber,
         socket.socket() as stalled,
@@ -66,7 +78,12 @@ def test_live_page_publisher_and_report(tmp_path, page):
             expect(page.locator("#carrier")).to_contain_text("Hz")
             expect(page.locator(".heatmaplayer image")).to_have_count(3)
             expect(page.locator("#beamspace .point").first).to_be_attached()
-            expect(page.locator("#history .point").nth(2)).to_be_attached()
+            expect(page.locator("#nmse-history .point").nth(2)).to_be_attached()
+            expect(page.locator("#ber-history .point").first).to_be_attached()
+            expect(page.locator("#constellation .point")).to_have_count(64)
+            expect(page.locator("#spectrum .js-line")).to_have_count(1)
+            expect(page.locator("#ber")).to_have_text(re.compile(r"^\d"))
+            expect(page.locator("#nmse")).to_have_text(re.compile(r"^-\d+\.\d dB"))
             expect(page.locator("#frames")).not_to_have_text(page.inner_text("#frames"))
             assert not faults
             assert all(request.startswith((url, "data:", "blob:")) for request in requests)

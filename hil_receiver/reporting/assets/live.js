@@ -2,8 +2,11 @@
 "use strict";
 
 const COLOURS = ["#1f77b4", "#ff7f0e", "#2ca02c"];
-const CYCLIC = [[0, "#e2d9e2"], [0.25, "#6276ba"], [0.5, "#2f1436"], [0.75, "#b25652"], [1, "#e2d9e2"]];
-const MAGMA = [[0, "#000004"], [0.25, "#51127c"], [0.5, "#b73779"], [0.75, "#fc8961"], [1, "#fcfdbf"]];
+const SCALES = {
+  viridis: "Viridis",
+  twilight: [[0, "#e2d9e2"], [0.25, "#6276ba"], [0.5, "#2f1436"], [0.75, "#b25652"], [1, "#e2d9e2"]],
+  magma: [[0, "#000004"], [0.25, "#51127c"], [0.5, "#b73779"], [0.75, "#fc8961"], [1, "#fcfdbf"]],
+};
 const LEGEND = { x: 1, xanchor: "right", y: 1, bgcolor: "#ffffffaa" };
 
 function show(id, text, mood = "") {
@@ -16,11 +19,19 @@ function figure(value, digits, unit) {
   return value == null ? "–" : `${value.toFixed(digits)} ${unit}`;
 }
 
-function draw(id, title, traces, [xTitle, xMore], [yTitle, yMore], more = {}) {
+// Every plot gets its place before any is drawn, as a new one changes the others' widths.
+function place(parent, ids) {
+  const missing = ids.filter((id) => !document.getElementById(id));
+  const holder = document.getElementById(parent);
+  holder.append(...missing.map((id) => Object.assign(document.createElement("div"), { id })));
+  if (missing.length) holder.querySelectorAll(".js-plotly-plot").forEach(Plotly.Plots.resize);
+}
+
+function draw(id, title, traces, xaxis, yaxis, more = {}) {
   const layout = {
     title: { text: title, font: { size: 14 } },
-    xaxis: { title: { text: xTitle }, zeroline: false, ...xMore },
-    yaxis: { title: { text: yTitle }, zeroline: false, ...yMore },
+    xaxis: { zeroline: false, ...xaxis },
+    yaxis: { zeroline: false, ...yaxis },
     margin: { l: 52, r: 10, t: 34, b: 42 },
     showlegend: false,
     uirevision: id,
@@ -29,62 +40,81 @@ function draw(id, title, traces, [xTitle, xMore], [yTitle, yMore], more = {}) {
   return Plotly.react(id, traces, layout, { displayModeBar: false, responsive: true });
 }
 
-function heatmap(z, colorscale, more) {
-  return { type: "heatmap", z, colorscale, colorbar: { thickness: 10, xpad: 4 }, ...more };
+function axis({ label, step, whole }, count) {
+  return { title: { text: label }, ...(whole && { dtick: Math.ceil(count * step / 4) }) };
 }
 
-function drawChannel(view) {
-  const whole = (count) => ({ dtick: Math.ceil(count / 4) });
-  const antennas = [
-    ["transmit antenna", whole(view.shape[1])],
-    ["receive antenna", { autorange: "reversed", ...whole(view.shape[0]) }],
-  ];
-  const steps = { dx: view.stride[1], dy: view.stride[0] };
-  draw("magnitude", "Magnitude", [heatmap(view.magnitude, "Viridis", { zmin: 0, zmax: view.peak, ...steps })], ...antennas);
-  draw("phase", "Phase (°)", [heatmap(view.phase_deg, CYCLIC, { zmin: -180, zmax: 180, ...steps })], ...antennas);
-
-  const beams = view.beamspace_db;
-  const grid = { x0: -1, dx: 2 / beams[0].length, y0: -1, dy: 2 / beams.length };
-  const marker = { symbol: "circle-open", size: 11, color: "cyan", line: { width: 2 } };
-  const paths = { x: view.paths[0], y: view.paths[1], mode: "markers", name: "path", marker };
-  draw("beamspace", paths.x.length ? "Beamspace (dB), with paths" : "Beamspace (dB)",
-    [heatmap(beams, MAGMA, { zmin: view.floor_db, zmax: 0, ...grid }), paths],
-    ["cos(departure)", { range: [-1, 1] }], ["cos(arrival)", { range: [-1, 1] }]);
-
-  const curves = Object.entries(view.singular_values).map(([name, y]) => ({
-    name, y, x0: 1, mode: "lines+markers", line: { color: name === "Estimated" ? COLOURS[0] : "#444" },
-  }));
-  draw("singular", "Singular values", curves, ["index", whole(curves[0].y.length)],
-    ["", { rangemode: "tozero" }], { showlegend: true, legend: LEGEND });
+function edges({ start, step }, count) {
+  return [start - step / 2, start + (count - 0.5) * step];
 }
 
-function update(state) {
-  show("name", state.name);
-  document.getElementById("rows").replaceChildren(...state.rows.flatMap((row) =>
-    ["dt", "dd"].map((tag, k) => Object.assign(document.createElement(tag), { textContent: row[k] }))));
-  show("frames", state.frames);
-  show("dropped", state.dropped, state.dropped ? "bad" : "");
-  show("rate", figure(state.frames_per_s, 1, "/s"));
-  const last = state.last;
-  if (!last) return;
-  show("lock", last.locked ? "locked" : "no lock", last.locked ? "good" : "bad");
-  if (last.locked) {
-    const referred = last.nmse_db == null && last.nmse_vs_reference_db != null;
-    show("yardstick", referred ? "NMSE vs 12-bit" : "NMSE", "quiet");
-  }
-  show("nmse", figure(last.nmse_db ?? last.nmse_vs_reference_db, 1, "dB"));
-  show("carrier", figure(last.carrier_offset_hz, 0, "Hz"));
-  show("level", last.clipped ? "clipping" : figure(last.level_dbfs, 1, "dBFS"), last.clipped ? "bad" : "");
-  if (state.view) drawChannel(state.view);
-  const curves = Object.entries(state.history.series).map(([name, y], k) => ({
-    name, x: state.history.frames, y, mode: "lines+markers", marker: { size: 4 },
-    line: { color: COLOURS[k], width: 1 },
+const DRAW = {
+  heatmap({ name, title, values, x, y, colours, limits, markers }) {
+    const cells = {
+      type: "heatmap", z: values, x0: x.start, dx: x.step, y0: y.start, dy: y.step,
+      zmin: limits[0], zmax: limits[1], colorscale: SCALES[colours], colorbar: { thickness: 10, xpad: 4 },
+    };
+    const paths = {
+      name: "path", x: markers.map((point) => point[0]), y: markers.map((point) => point[1]), mode: "markers",
+      marker: { symbol: "circle-open", size: 11, color: "cyan", line: { width: 2 } },
+    };
+    const [columns, rows] = [values[0].length, values.length];
+    draw(name, title, [cells, paths], { ...axis(x, columns), range: edges(x, columns) },
+      { ...axis(y, rows), range: y.whole ? edges(y, rows).reverse() : edges(y, rows) });
+  },
+
+  curves({ name, title, x, series, least }) {
+    const curves = Object.entries(series).map(([label, y], k, all) => ({
+      name: label, y, x0: x.start, dx: x.step, mode: x.whole ? "lines+markers" : "lines",
+      line: { color: k === all.length - 1 ? COLOURS[0] : "#444" },
+    }));
+    draw(name, title, curves, axis(x, curves[0].y.length), least === 0 ? { rangemode: "tozero" } : {},
+      { showlegend: curves.length > 1, legend: LEGEND });
+  },
+
+  points({ name, title, streams }) {
+    const points = streams.map(([x, y], k) => ({
+      name: `stream ${k}`, x, y, mode: "markers", marker: { size: 4, opacity: 0.6 },
+    }));
+    const square = (text) => ({ title: { text }, zeroline: true, range: [-2, 2], constrain: "domain" });
+    draw(name, title, points, square("I"), { ...square("Q"), scaleanchor: "x" });
+  },
+};
+
+function drawHistory(id, title, frames, series, yaxis) {
+  const curves = Object.entries(series).map(([name, y], k) => ({
+    name, x: frames, y, mode: "lines+markers", marker: { size: 4 }, line: { color: COLOURS[k], width: 1 },
   }));
-  draw("history", "NMSE over time", curves, ["frame"], ["dB"], {
-    title: { text: "NMSE over time", font: { size: 14 }, x: 0, xref: "paper" },
-    showlegend: true,
+  if (!curves.length) return;
+  place("history", [id]);
+  draw(id, title, curves, { title: { text: "frame" } }, yaxis, {
+    title: { text: title, font: { size: 14 }, x: 0, xref: "paper" },
+    showlegend: curves[0].name !== "",
     legend: { ...LEGEND, orientation: "h", yanchor: "bottom" },
   });
+}
+
+function update({ name, rows, frames, dropped, frames_per_s, last, nmse, ber, history, panels }) {
+  show("name", name);
+  document.getElementById("rows").replaceChildren(...rows.flatMap((row) =>
+    ["dt", "dd"].map((tag, k) => Object.assign(document.createElement(tag), { textContent: row[k] }))));
+  show("frames", frames);
+  show("dropped", dropped, dropped ? "bad" : "");
+  show("rate", figure(frames_per_s, 1, "/s"));
+  if (!last) return;
+  show("lock", last.locked ? "locked" : "no lock", last.locked ? "good" : "bad");
+  show("yardstick", `NMSE ${nmse?.label ?? ""}`, "quiet");
+  show("nmse", last.unscored ? "unscored" : figure(nmse?.db, 1, "dB"), last.unscored ? "bad" : "");
+  show("carrier", figure(last.carrier_offset_hz, 0, "Hz"));
+  show("level", last.clipped ? "clipping" : figure(last.level_dbfs, 1, "dBFS"), last.clipped ? "bad" : "");
+  place("panels", panels.map((panel) => panel.name));
+  panels.forEach((panel) => DRAW[panel.kind](panel));
+  drawHistory("nmse-history", "NMSE over time", history.frames, history.series, { title: { text: "dB" } });
+  if (ber != null) {
+    document.getElementById("ber-tile").hidden = false;
+    show("ber", ber ? ber.toPrecision(2) : "0");
+    drawHistory("ber-history", "Bit error rate over time", history.frames, { "": history.ber }, { rangemode: "tozero" });
+  }
 }
 
 async function poll() {

@@ -1,0 +1,91 @@
+"""Several runs side by side in one page."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from hil_receiver.errors import InputError
+from hil_receiver.recording.run_folder import RunFolder
+from hil_receiver.reporting import markup, plots
+from hil_receiver.reporting.history import History
+from hil_receiver.reporting.summary import Row, result_rows, setup_rows, yardsticks
+from hil_receiver.reporting.tally import PREDICTED, REFERENCE, TRUTH
+
+MOST_RUNS = 20
+_HEADLINES = ("method", "frames", "unscored", "NMSE", "floor", "caution", "BER")
+_MEASURES = {
+    TRUTH: "NMSE against the true channel (dB)",
+    REFERENCE: "NMSE against each run's reference (dB)",
+    PREDICTED: "NMSE as each method predicts (dB)",
+}
+
+
+def write_comparison(paths: Sequence[Path], page: Path) -> dict[str, list[Row]]:
+    """Write the page, and return each run's headline rows by its name. The runs are only read."""
+    folders = [RunFolder(path) for path in _checked(paths, page)]
+    names = _names(paths)
+    histories = [History(folder.records()) for folder in folders]
+    summaries = [
+        setup_rows(folder.info) + result_rows(folder.info, history.tally)
+        for folder, history in zip(folders, histories, strict=True)
+    ]
+    sections = [markup.section("", markup.table(["", *names], _side_by_side(summaries)))]
+    if len({(f.info.channels, f.info.channel_shape, f.info.seed) for f in folders}) > 1:
+        sections.append("<p>These runs differ in their channels, sizes or seeds.</p>")
+
+    # One plot never mixes yardsticks: a reference or a prediction is no match for the truth.
+    measures = {
+        name: [key for key in yardsticks(f.info, h.tally) if h.tally.mean(key) is not None]
+        for name, f, h in zip(names, folders, histories, strict=True)
+    }
+    best = {keys[0] for keys in measures.values() if keys}
+    for key, label in _MEASURES.items():
+        if key in best:
+            shown = [key in measures[name] for name in names]
+            png = plots.comparison_figure(
+                dict(zip(names, histories, strict=True)), shown, key, label
+            )
+            sections.append(markup.section(label, markup.image(label, png)))
+    if any(shown := [history.has("ber") for history in histories]):
+        label = "Bit error rate"
+        png = plots.comparison_figure(dict(zip(names, histories, strict=True)), shown, "ber", label)
+        sections.append(markup.section(label, markup.image(label, png)))
+    page.parent.mkdir(parents=True, exist_ok=True)
+    markup.write_page(page, f"{len(names)} runs", "compared", "\n".join(sections))
+    return {
+        name: [row for row in rows if row[0] in _HEADLINES]
+        for name, rows in zip(names, summaries, strict=True)
+    }
+
+
+def _checked(paths: Sequence[Path], page: Path) -> Sequence[Path]:
+    if len(paths) > MOST_RUNS:
+        raise InputError(f"one page compares up to {MOST_RUNS} runs, not {len(paths)}.")
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise InputError("a run is named twice. Name each once.")
+    if page.suffix.lower() not in (".html", ".htm") or page.is_dir():
+        raise InputError(f"--out names the page, such as comparison.html, not {page}.")
+    return paths
+
+
+def _names(paths: Sequence[Path]) -> list[str]:
+    """Return as few of each path's last parts as tell them all apart."""
+    parts = [path.resolve().parts for path in paths]
+    depth = 1
+    while len({whole[-depth:] for whole in parts}) < len(parts):
+        depth += 1
+    return [str(Path(*whole[-depth:])) for whole in parts]
+
+
+def _side_by_side(summaries: Sequence[Sequence[Row]]) -> list[list[str]]:
+    """Return a line for each label, which keeps its place where only some runs have it."""
+    labels: list[str] = []
+    for rows in summaries:
+        place = 0
+        for label, _ in rows:
+            if label not in labels:
+                labels.insert(place, label)
+            place = labels.index(label) + 1
+    return [
+        [label, *("\n".join(text for own, text in rows if own == label) for rows in summaries)]
+        for label in labels
+    ]

@@ -1,0 +1,52 @@
+"""Pieces of HTML. Whatever text they are given stays text."""
+
+import base64
+import html
+from collections.abc import Iterable, Sequence
+from importlib.resources import files
+from pathlib import Path
+from string import Template
+
+from hil_receiver.recording.durable import replacing
+
+
+def text(value: object) -> str:
+    """Dollar signs are wrapped, or Jupyter would typeset what lies between two of them."""
+    return html.escape(str(value)).replace("$", "<span>$</span>")
+
+
+def section(title: str, body: str) -> str:
+    return f"<section>{f'<h2>{text(title)}</h2>' if title else ''}{body}</section>"
+
+
+def image(description: str, png: bytes) -> str:
+    source = base64.b64encode(png).decode()
+    return f'<img alt="{html.escape(description)}" src="data:image/png;base64,{source}">'
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    """Each row's first cell is its label. The alignment is inline, to hold in a notebook too."""
+
+    def line(cells: Sequence[str], rest: str) -> str:
+        tags = ["th"] + [rest] * (len(cells) - 1)
+        shown = (text(cell).replace("\n", "<br>") for cell in cells)
+        pairs = zip(tags, shown, strict=True)
+        return (
+            "<tr>" + "".join(f'<{t} style="text-align:left">{c}</{t}>' for t, c in pairs) + "</tr>"
+        )
+
+    head = line(header, "th") if header else ""
+    return f"<table>{head}{''.join(line(row, 'td') for row in rows)}</table>"
+
+
+def write_page(path: Path, title: str, subtitle: str, body: str) -> None:
+    """Write one file that loads nothing and runs nothing."""
+    assets = files(__package__) / "assets"
+    page = Template((assets / "report.html").read_text("utf-8")).substitute(
+        style=(assets / "style.css").read_text("utf-8"),
+        title=html.escape(title),
+        subtitle=html.escape(subtitle),
+        body=body,
+    )
+    with replacing(path) as file:
+        file.write(page.encode(errors="replace"))

@@ -1,0 +1,40 @@
+"""Pictures as plain data. The report draws them with matplotlib, and the live page with Plotly."""
+
+from dataclasses import dataclass, field
+
+from hil_receiver.arrays import RealArray
+
+
+@dataclass(frozen=True)
+class Axis:
+    """Cell k is centred on start + k·step. A `whole` axis counts things, such as antennas."""
+
+    label: str
+    start: float = 0.0
+    step: float = 1.0
+    whole: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Heatmap:
+    """`values` is [y, x]. `markers` are (x, y) of the paths found. `colours` is matplotlib's."""
+
+    name: str
+    title: str
+    values: RealArray
+    x: Axis
+    y: Axis
+    colours: str
+    limits: tuple[float, float]
+    markers: list[tuple[float, float]] = field(default_factory=list)
+
+
+@dataclass(frozen=True, eq=False)
+class Curves:
+    """`series` maps each curve's label to its values, and the estimate's comes last."""
+
+    name: str
+    title: str
+    x: Axis
+    series: dict[str, RealArray]
+    least: float | None = None

@@ -1,0 +1,89 @@
+import re
+
+import numpy as np
+import pytest
+
+from hil_receiver import InputError
+from hil_receiver.cli import main
+from hil_receiver.recording.run_folder import RunFolder
+from hil_receiver.reporting import plots
+from hil_receiver.reporting.comparison import write_comparison
+from hil_receiver.reporting.report import notebook_html, write_report
+from tests.reporting.records import info, record, write_folder
+
+
+@pytest.fixture
+def drawn(monkeypatch):
+    """The matplotlib figures of a page, in place of their pixels."""
+    figures = []
+    monkeypatch.setattr(plots, "_png", lambda figure: figures.append(figure) or b"")
+    return figures
+
+
+def scored(*errors_db, key="nmse_db"):
+    return [record(10 + k, **{key: value}) for k, value in enumerate(errors_db)]
+
+
+def test_the_report_shows_the_median_frame_and_the_worst(tmp_path, drawn):
+    lines = [record(9, "no lock"), *scored(-30, -4, -20, -9, -12), record(15, unscored=True)]
+    estimates = np.array([[[1, np.exp(0.1j * k)], [1, 1]] for k in range(7)])
+    write_report(RunFolder(write_folder(tmp_path / "a", lines, estimates=estimates)))
+    assert re.findall("<h2>(The .*?)</h2>", (tmp_path / "a/report.html").read_text("utf-8")) == [
+        "The median frame: number 14, NMSE -12.0 dB against the true channel",
+        "The worst frame: number 11, NMSE -4.0 dB against the true channel",
+    ]
+    phases = [figure.axes[2].images[0].get_array()[0, 1] for figure in drawn[:2]]
+    np.testing.assert_allclose(np.radians(phases), [0.5, 0.2])
+    nmse, lost, unscored = drawn[2].axes[0].lines
+    np.testing.assert_equal(nmse.get_xydata()[1:3], [[10, -30], [11, -4]])
+    assert (list(lost.get_xdata()), list(unscored.get_xdata())) == ([9], [15])
+
+
+def test_a_notebook_lists_the_paths_and_keeps_text_as_text(drawn):
+    paths = [
+        {"aoa_deg": 60, "aod_deg": None, "gain": [0, 2], "delay_taps": 1.25, "ambiguous": True},
+        {"aoa_deg": 100, "aod_deg": None, "gain": [0.2, 0], "delay_taps": 3},
+    ]
+    lines = [record(paths=paths, bit_errors=5, payload_bits=100)]
+    page = notebook_html(info(notes=("<b>$x$",)), lines, lambda row: (np.eye(2), None, None))
+    assert "<b>" not in page and "$x$" not in page and "<style" not in page
+    rows = [re.findall(r">([^<]*)</t[hd]>", row) for row in page.split("<tr>")[-3:]]
+    assert rows == [
+        ["path", "gain (dB)", "arrival (°)", "delay (taps)"],
+        ["1 (angles ambiguous)", "0.0", "60", "1.25"],
+        ["2", "-20.0", "100", "3"],
+    ]
+    assert list(drawn[1].axes[0].lines[0].get_ydata()) == [0.05]
+
+
+def test_runs_are_compared_on_one_yardstick_at_a_time(tmp_path, drawn, capsys):
+    runs = [
+        write_folder(tmp_path / "x/run", scored(-10, -20)),
+        write_folder(tmp_path / "y/run", scored(-30, key="nmse_vs_reference_db")),
+        write_folder(tmp_path / "y/_<i>", scored(-3, -3, -3)),
+    ]
+    assert main(["report", *map(str, runs), "--out", str(tmp_path / "both.html")]) == 0
+    figures = [
+        "-12.60 dB against the true",
+        "-30.00 dB against the full",
+        "-3.00 dB against the true",
+    ]
+    page = (tmp_path / "both.html").read_text("utf-8")
+    for text in (page, capsys.readouterr().out):
+        assert re.findall(r"-[\d.]+ dB against the \w+", text) == figures
+    assert "<i>" not in page and "differ in their channels" not in page
+    truth, reference = ([list(line.get_ydata()) for line in f.axes[0].lines] for f in drawn)
+    assert (truth, reference) == ([[-10, -20], [-3, -3, -3]], [[-30]])
+    names = [text.get_text().replace("\\", "/") for text in drawn[0].legends[0].texts]
+    assert names == ["x/run", "y/_<i>"]
+    assert not any((run / "report.html").exists() for run in runs)
+
+
+def test_a_comparison_says_when_the_channels_differ_and_spares_other_files(tmp_path, drawn):
+    runs = [write_folder(tmp_path / f"{k}", scored(-9), info(seed=k)) for k in range(2)]
+    write_comparison(runs, tmp_path / "page.html")
+    assert "differ in their channels" in (tmp_path / "page.html").read_text("utf-8")
+    with pytest.raises(InputError, match="names the page"):
+        write_comparison(runs, runs[0] / "run.json")
+    with pytest.raises(InputError, match="named twice"):
+        write_comparison([runs[0], runs[1] / ".." / "0"], tmp_path / "page.html")

@@ -1,0 +1,172 @@
+import numpy as np
+import pytest
+from scipy.stats import binomtest
+
+from hil_receiver.antennas import AntennaArray
+from hil_receiver.estimators.settings import Settings
+from hil_receiver.reporting.bit_errors import BitErrors
+from hil_receiver.reporting.tally import Tally
+from tests.reporting.records import info, record, summary
+
+PLUTO = {"channel": "physical", "radio": {"backend": "pluto", "model": "Pluto"}}
+
+
+def test_nmse_is_averaged_as_a_ratio_over_the_frames_that_were_scored():
+    records = [record(nmse_db=-10), record(nmse_db=-20), record(unscored=True, clipped=True)]
+    rows = summary(records + [record(status="no lock")] * 2 + [record(status="dropped")] * 4)
+    assert rows["NMSE"] == "-12.60 dB against the true channel, over 2 of 3 frames"
+    assert rows["frames"] == "3 of 9 estimated, 2 without lock, 4 dropped, 1 clipped"
+    assert rows["unscored"].startswith("1 frame did not carry")
+
+
+def test_a_clean_run_has_no_cautions():
+    rows = summary([record(nmse_db=-10, unscored=False, clipped=False, geometry_fits=None)])
+    assert list(rows) == ["source", "channel", "pilots", "method", "frames", "NMSE", "bits"]
+    assert rows["frames"] == "1 of 1 estimated"
+
+
+@pytest.mark.parametrize(
+    ("stated", "radio", "name"),
+    [
+        (3, PLUTO["radio"], "3-bit"),
+        (None, {"adc_bits": 5}, "5-bit"),
+        (None, PLUTO["radio"], "12-bit"),
+        (None, {}, "full-resolution"),
+    ],
+)
+def test_the_reference_is_named_by_its_resolution(stated, radio, name):
+    line = record(nmse_vs_reference_db=-9, reference_bits=stated)
+    assert summary([line], info(bench={"radio": radio}))["NMSE"].endswith(f"the {name} reference")
+
+
+def test_the_references_floor_is_shown_and_flagged_where_it_hides_the_result():
+    def floor(nmse_db):
+        lines = [record(nmse_vs_reference_db=nmse_db, reference_floor_db=f) for f in (-20, -30)]
+        return summary(lines)["floor"]
+
+    assert floor(-12) == "-22.6 dB is the reference's own error"
+    assert "too near" in floor(-18) and "too near" in floor(-35)
+
+
+@pytest.mark.parametrize(
+    ("bench", "radio"),
+    [
+        (PLUTO, "Pluto, uncalibrated"),  # as version 1 describes it
+        (PLUTO | {"calibration": {"fit_db": -40}}, "Pluto, calibrated"),
+        (PLUTO | {"channel": "synthetic channel through real converters"}, "Pluto"),
+        (PLUTO | {"channel": "simulated", "uncalibrated": True}, "Pluto, uncalibrated"),
+        (PLUTO | {"uncalibrated": False}, "Pluto"),
+    ],
+)
+def test_an_uncalibrated_bench_says_so_beside_its_nmse(bench, radio):
+    rows = summary([record(nmse_vs_reference_db=-11.5)], info(bench=bench))
+    assert rows["radio"] == radio
+    assert ("uncalibrated" in rows["NMSE"]) == ("caution" in rows) == ("uncalibrated" in radio)
+
+
+def test_one_antenna_each_has_no_nmse_unless_it_has_taps():
+    lines = [record(nmse_db=-300, predicted_nmse_db=-20)]  # as version 1 stored it
+    assert summary(lines, info(1))["NMSE"].startswith("none at 1×1")
+    assert "dB" not in summary(lines, info(1))["NMSE"]
+    assert summary([record(nmse_db=-7)], info(1, taps=4))["NMSE"].startswith("-7.00 dB")
+
+
+@pytest.mark.parametrize(
+    ("predicted_db", "withheld", "shown"),
+    [(-26, 0, True), (-26, 1, False), (-10, 2, True), (-10, 3, False), (-3, 30, False)],
+)
+def test_predictions_are_pooled_only_if_the_withheld_ones_cannot_matter(
+    predicted_db, withheld, shown
+):
+    lines = [record(predicted_nmse_db=predicted_db)] * (100 - withheld) + [record()] * withheld
+    lines += [record(status="no lock")] * 50
+    text = summary(lines)["NMSE"]
+    assert Tally.of(lines).mean("predicted_nmse_db") == (
+        pytest.approx(predicted_db) if shown else None
+    )
+    assert text.startswith(f"{predicted_db}.00 dB as" if shown else "not predicted")
+    assert shown or f"in {withheld} of 100 frames" in text
+
+
+def test_the_solver_is_judged_by_its_gap_against_the_likelihood():
+    done = record(seconds=0.001, iterations=80, log_likelihood=-1100, duality_gap=14.6)
+    early = record(seconds=0.003, iterations=4, log_likelihood=-1100, duality_gap=240)
+    assert summary([done])["solver"] == "1 ms a frame, 80 iterations, converged"
+    assert summary([done, early])["solver"].startswith(
+        "2 ms a frame, 42 iterations, 1 frame may not have converged"
+    )
+    assert summary([record(seconds=0.002, iterations=0)])["solver"] == "2 ms a frame"
+
+
+def test_the_steps_that_saw_more_bits_are_named():
+    steps = [record(multibit_steps=["dither"]), record(multibit_steps=["dither", "DC removal"])]
+    assert summary([record()])["bits"] == "signs only, in every step"
+    assert summary([*steps, record()])["bits"] == "more than one in: dither, DC removal"
+    assert summary([record()], info(bits=3))["bits"] == "3 in each of I and Q, in every step"
+    assert summary(steps[:1], info(bits=3))["bits"] == "3 in each of I and Q; more in: dither"
+
+
+def test_the_link_and_the_noise():
+    lines = [
+        record(
+            snr_db=s,
+            level_dbfs=-2 * s,
+            carrier_offset_hz=1e3 * s,
+            clock_offset_ppm=-s,
+            noise_std=0.1,
+        )
+        for s in (4, 6)
+    ]
+    link = "level -10.0 dBFS, carrier +5,000 Hz, clock -5.0 ppm"
+    assert summary(lines, info(snr_db=10))["link"] == f"SNR 5.0 dB, {link}"
+    assert summary(lines, info(snr_db=5))["link"] == link
+    assert summary(lines, info(noise_std="auto"))["noise"] == "σ = 0.1 from the bits, or 20.0 dB"
+    assert "noise" not in summary(lines)
+
+
+def test_paths_ambiguity_and_a_geometry_that_does_not_fit():
+    lines = [
+        record(paths=[{}]),
+        record(paths=[{}, {"ambiguous": True}]),
+        record(geometry_fits=False),
+    ]
+    found, ambiguous, misfit = summary(lines)["paths"].split("; ")
+    assert (found, ambiguous) == ("1.5 a frame in 2 of 3", "angles are ambiguous in 1 frame")
+    assert misfit.startswith("none in 1 of 3 frames, where the stated geometry does not fit")
+
+
+def test_the_setup_names_what_differs_from_the_papers_case():
+    arrays = {"rx_array": AntennaArray.planar(2, 2), "tx_array": AntennaArray.separate(4)}
+    settings = Settings("adaptive", beta=3, max_iterations=9)
+    rows = summary([], info(4, taps=2, settings=settings, track=True, **arrays))
+    assert rows["channel"] == "4×4, 2 taps"
+    assert rows["arrays"] == "receive: 2×2 panel at 0.5 wavelengths; transmit: 4 separate antennas"
+    assert rows["method"] == "adaptive, max_iterations=9, tracked over frames"
+
+
+def test_bit_errors_are_pooled_over_bits():
+    lines = [record(bit_errors=10, payload_bits=1000), record(bit_errors=30, payload_bits=3000)]
+    exact = binomtest(40, 4000).proportion_ci()
+    assert summary([*lines, record(status="no lock")])["BER"] == (
+        f"0.01 (95%: {exact.low:.2g} to {exact.high:.2g}), 40 errors in 4,000 bits, "
+        "over 2 of 3 frames"
+    )
+
+
+@pytest.mark.parametrize("errors", [0, 7, 200])
+def test_one_frames_interval_is_clopper_and_pearsons(errors):
+    count = BitErrors()
+    count.add(errors, 200)
+    assert count.interval() == pytest.approx(tuple(binomtest(errors, 200).proportion_ci()))
+
+
+@pytest.mark.parametrize("bursty", [False, True])
+def test_the_interval_holds_the_true_rate_95_times_in_100(bursty):
+    rng, held = np.random.default_rng(0), 0
+    for _ in range(600):
+        count = BitErrors()
+        for errors in rng.binomial(512, rng.beta(1, 19, 60) if bursty else np.full(60, 0.05)):
+            count.add(int(errors), 512)
+        low, high = count.interval()
+        held += low <= 0.05 <= high
+    assert 0.925 < held / 600 < 0.98
