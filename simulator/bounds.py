@@ -1,44 +1,85 @@
-"""The one-bit Cramér-Rao bound for a channel of a few paths."""
+"""The Cramér-Rao bound for a narrowband channel of a few paths, behind coarse converters."""
+
+import itertools
 
 import numpy as np
 from scipy.linalg import orth
+from scipy.special import ndtr
 
-from hil_receiver.arrays import ComplexArray
-from hil_receiver.estimators.likelihood import mills_ratio
+from hil_receiver.adc import ONE_BIT, Adc
+from hil_receiver.antennas import AntennaArray
+from hil_receiver.arrays import ComplexArray, RealArray
 from hil_receiver.training import Training
-from simulator.channels.models import Rays, steering
+from simulator.channels.rays import Rays
 
 
-def cramer_rao_nmse(rays: Rays, num_rx: int, training: Training, noise_std: float) -> float:
+def cramer_rao_nmse(
+    rays: Rays,
+    rx_array: AntennaArray,
+    tx_array: AntennaArray,
+    training: Training,
+    noise_std: float,
+    adc: Adc = ONE_BIT,
+) -> float:
     """Return the least NMSE of an unbiased estimator that knows the number of paths and the norm.
 
     It is a ratio, at most 1, after the best complex scale as in `metrics.nmse`. An estimator that
     gives up faint paths is biased, and can pass below it at low SNR.
     """
-    channel = rays.channel(num_rx, training.num_tx)
+    channel = rays.channel(rx_array, tx_array)
     unit = channel / np.linalg.norm(channel)
-    directions = _directions(rays, unit)
-    clean = unit * np.sqrt(unit.size) @ training.pilots / noise_std
-    slopes = (directions @ training.pilots / noise_std).reshape(len(directions), -1).view(float)
-    x = clean.ravel().view(float)
-    fisher = (slopes * (mills_ratio(x) * mills_ratio(-x))) @ slopes.T  # φ²/(Φ(1 − Φ)) a bit
+    directions = _directions(rays, rx_array, tx_array, unit)
+    clean = training.receive(unit * np.sqrt(unit.size)) / noise_std
+    slopes = (training.receive(directions) / noise_std).reshape(len(directions), -1).view(float)
+    thresholds = np.arange(1 - adc.top_level, adc.top_level, 2) * adc.step / (2 * noise_std)
+    fisher = (slopes * _information(clean.ravel().view(float), thresholds)) @ slopes.T
     covariance = np.linalg.inv(fisher + 1e-12 * (1 + np.trace(fisher)) * np.eye(len(fisher)))
     common_phase = (directions.reshape(len(directions), -1) @ unit.conj().ravel()).imag
     error = np.trace(covariance) - common_phase @ covariance @ common_phase
     return float(np.clip(error / unit.size, 0, 1))
 
 
-def _directions(rays: Rays, unit: ComplexArray) -> ComplexArray:
+def _information(means: RealArray, thresholds: RealArray) -> RealArray:
+    """Return each level's Fisher information on its sample's mean x, all in units of σ:
+
+    Σ (φ(a − x) − φ(b − x))² / (Φ(b − x) − Φ(a − x)) over the converter's intervals (a, b).
+    """
+    edges, total = [-np.inf, *thresholds, np.inf], np.zeros_like(means)
+    for lower, upper in itertools.pairwise(edges):
+        a, b = lower - means, upper - means
+        mass = np.where(a > 0, ndtr(-a) - ndtr(-b), ndtr(b) - ndtr(a))  # exact in either tail
+        total += (np.exp(-a * a / 2) - np.exp(-b * b / 2)) ** 2 / np.maximum(mass, 1e-300)
+    return total / (2 * np.pi)
+
+
+def _directions(
+    rays: Rays, rx_array: AntennaArray, tx_array: AntennaArray, unit: ComplexArray
+) -> ComplexArray:
     """Return an orthonormal basis of the ways in which gains and angles can move H at fixed norm.
 
     The bound on H depends on their span only, which stays well conditioned when paths are close.
     """
-    rows, columns = unit.shape
-    arrivals, departures = steering(rows, rays.arrivals), steering(columns, rays.departures)
+    arrivals = rx_array.response(rays.arrivals, rays.arrival_elevations)
+    departures = tx_array.response(rays.departures, rays.departure_elevations)
     paths = np.einsum("ik,jk->kij", arrivals, departures.conj())
     turned = 1j * paths * np.exp(1j * np.angle(rays.gains))[:, None, None]
-    moves = [paths, 1j * paths, turned * np.arange(rows)[:, None], turned * np.arange(columns)]
+    moves = [
+        paths,
+        1j * paths,
+        *turned * _slopes(rx_array, rays.arrivals, rays.arrival_elevations)[..., None],
+        *turned * _slopes(tx_array, rays.departures, rays.departure_elevations)[..., None, :],
+    ]
     real = np.ascontiguousarray(np.concatenate(moves)).reshape(-1, unit.size).view(float)
     radial = unit.ravel().view(float)
     basis = orth((real - np.outer(real @ radial, radial)).T, 1e-10)
-    return np.ascontiguousarray(basis.T).view(complex).reshape(-1, rows, columns)
+    return np.ascontiguousarray(basis.T).view(complex).reshape(-1, *unit.shape)
+
+
+def _slopes(array: AntennaArray, azimuths: RealArray, elevations: RealArray | float) -> RealArray:
+    """Return how each element's phase moves with a ray's azimuth and elevation: [2, rays, size]."""
+    step = 0.1 / (1 + np.abs(array.positions).max())  # no phase wraps, and a chord is a tangent
+    pairs = (
+        [array.response(azimuths + sign * across, elevations + sign * up) for sign in (1, -1)]
+        for across, up in ((step, 0), (0, step))
+    )
+    return np.array([np.angle(ahead * behind.conj()).T for ahead, behind in pairs])

@@ -1,29 +1,37 @@
 """The figures of Myers, Tran and Heath, and one of the Cramér-Rao bound."""
 
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
+from hil_receiver.errors import InputError
 from hil_receiver.metrics import nuclear_norm_percentile, peak_to_average_db
 from hil_receiver.recording.durable import replacing
 from hil_receiver.training import Training
 from simulator.channels.source import open_channels
+from simulator.sweep.options import USUAL_TRIALS, SweepOptions, choose_plan
 from simulator.sweep.plan import Plan
 from simulator.sweep.plots import plot_metric
-from simulator.sweep.runner import run_sweep, title_of
-from simulator.sweep.table import format_nmse
-from simulator.sweep.workers import Workers
+from simulator.sweep.runner import RESULTS, Progress, run_sweep, title_of
+from simulator.sweep.table import format_table
+from simulator.sweep.workers import open_workers
 
-SNRS_DB = (-10, -5, 0, 5, 10, 15, 20)
 _BLOCKS = (0.5, 1, 2, 3, 4, 6, 8)
 _PAPER_PEAKS_DB = {"zc": 3.99, "dft": 16.74}
 _PAPER_BETA = 20.1
 
 
-def reproduce(by_snr: Plan, folder: Path, workers: Workers, restart: bool = False) -> str:
-    """Run the plan and its two variants, save the figures, and return the summary."""
+def reproduce(options: SweepOptions, progress: Progress) -> str:
+    """Run the paper's sweep and its two variants, save the figures, and return the summary."""
+    by_snr, folder = choose_plan(replace(options, training=("zc", "dft"))), options.out
+    if options.trials is None:
+        by_snr = replace(by_snr, trials=min(by_snr.trials, USUAL_TRIALS))
     num_rx, num_tx = by_snr.channels[0].shape
+    if by_snr.channels[0].num_taps > 1 or num_rx * num_tx == 1:
+        raise InputError(
+            "the paper's channels have one tap and several antennas. Choose one --subcarrier, "
+            "or use `hil-sim sweep`."
+        )
     pilots = sorted({max(1, round(blocks * num_tx)) for blocks in _BLOCKS})
     few_path = open_channels("few-path", num_rx, num_tx, seed=by_snr.seed)
     studies = {
@@ -37,11 +45,12 @@ def reproduce(by_snr: Plan, folder: Path, workers: Workers, restart: bool = Fals
         "few_path": {"nmse_db": "bound_vs_snr.png"},
     }
     sections = []
-    for name, plan in studies.items():
-        rows = run_sweep(plan, folder / name, workers, restart)
-        for metric, file_name in figures[name].items():
-            plot_metric(rows, metric, folder / file_name, title_of(plan))
-        sections.append(f"NMSE in dB: {title_of(plan)}\n{format_nmse(rows)}")
+    with open_workers(options.workers, options.scheduler) as workers:
+        for name, plan in studies.items():
+            rows = run_sweep(plan, folder / name, workers, progress, options.restart)[RESULTS]
+            for metric, file_name in figures[name].items():
+                plot_metric(rows, metric, folder / file_name, title_of(plan))
+            sections.append(f"NMSE in dB: {title_of(plan)}\n{format_table(rows, 'nmse_db')}")
     summary = "\n\n".join([*sections, _channel_figures(by_snr)])
     with replacing(folder / "summary.txt") as file:
         file.write(f"{summary}\n".encode())

@@ -6,7 +6,7 @@ from hil_receiver.cli.shell import run_program
 
 COMMANDS = {
     "radio": "serve emulated radios on loopback, for pyadi-iio and libiio's tools",
-    "sweep": "compare methods by Monte Carlo over SNR, pilots, training, size and impairments",
+    "sweep": "compare methods by Monte Carlo over SNR, bits, pilots, size and impairments",
     "paper": "reproduce the paper's figures",
     "channels": "generate, inspect or convert a set of channels",
 }

@@ -1,92 +1,87 @@
 """`hil-sim sweep`: compare methods by Monte Carlo."""
 
 import argparse
-import re
+from collections.abc import Callable
 from typing import Any
 
-from hil_receiver.cli.channel_flags import channel_options
+from hil_receiver.cli.channel_flags import add_array_flags, add_model_flags
+from hil_receiver.cli.keywords import options_from
+from hil_receiver.cli.training_flags import add_payload_flags
 from hil_receiver.errors import InputError
-from hil_receiver.estimators.dispatch import METHODS
 from hil_receiver.estimators.settings import Settings
-from simulator.cli.study_flags import add_list, add_study_flags, names, numbers, read_list
+from hil_receiver.runs.options import flag
+from simulator.cli.lists import add_list, names, numbers, read_list, sizes, switches_or_numbers
+from simulator.cli.progress import progress_bar
+from simulator.cli.study_flags import add_channel_group, add_method_group, add_output_group
+from simulator.sweep.options import USUAL_TRACK_FRAMES, USUAL_TRIALS, SweepOptions
 
-_USUAL_TRIALS = 100
+_AXES: dict[str, tuple[Callable[[str], list[Any]], str]] = {
+    "snr_db": (numbers, "SNRs (-10:20:5)"),
+    "bits": (numbers, "resolutions, from 1 to 7 (1)"),
+    "pilots": (numbers, "pilot counts (four for each transmit antenna)"),
+    "training": (names, "zc (the default), dft, or files of your own pilots"),
+    "size": (sizes, "antennas as RXxTX, such as 8x32 (16x16, or the file's)"),
+    "self_calibrate": (numbers, "frames that the twin calibrates itself from; 0 for none"),
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = "A LIST is values split by commas or spaces; FIRST:LAST:STEP is a range."
-    add_list(parser, "--snr-db", "SNRs (-10:20:5)")
-    add_list(parser, "--pilots", "pilot counts (four for each transmit antenna)")
-    add_list(parser, "--training", "zc (the default), dft, or both")
-    add_list(parser, "--size", "arrays as RXxTX, such as 8x32 (16x16, or the file's)")
-    parser.add_argument(
+    parser.usage = "%(prog)s [options]"
+    parser.epilog = "example: hil-sim sweep --snr-db -10:20:5 --bits 1,2 --method gamp,adaptive"
+    axes = parser.add_argument_group(
+        "axes",
+        "Every combination is a point. A LIST is split by commas or spaces, and FIRST:LAST:STEP "
+        "is a range.",
+    )
+    for name, (_, text) in _AXES.items():
+        add_list(axes, flag(name), text)
+    axes.add_argument(
         "--impairment",
         action="append",
         default=[],
         metavar="KEY=LIST",
         help="a key of a profile's [twin] table, such as linewidth_hz=0,10,100; may be repeated",
     )
-    parser.add_argument("--profile", help="measure through this twin, such as twin_impaired")
-    parser.add_argument(
+
+    channels = add_channel_group(parser, f"{USUAL_TRIALS}, or the whole file")
+    add_array_flags(channels)
+    channels.add_argument("--taps", type=int, metavar="N", help="delay taps (as the channels have)")
+    add_model_flags(channels)
+    channels.add_argument("--profile", help="measure through this twin, such as twin_impaired")
+
+    methods, usual = add_method_group(parser), Settings()
+    methods.add_argument(
         "--noise-std", choices=["auto"], help="estimate the noise level from the bits"
     )
-    parser.add_argument(
-        "--max-iterations",
-        type=int,
-        default=Settings.max_iterations,
-        metavar="N",
-        help="most iterations (%(default)s)",
+    for name, kind, text in (
+        ("max_iterations", int, "most iterations"),
+        ("tolerance", float, "least relative gain in log-likelihood"),
+        ("noise_floor", float, "least σ in the likelihood"),
+    ):
+        text += f" ({getattr(usual, name):g})"
+        methods.add_argument(flag(name), type=kind, metavar="N" if kind is int else "X", help=text)
+
+    extras = parser.add_argument_group("tracking and data")
+    extras.add_argument(
+        "--track", action="store_true", help="also track the channel from trial to trial"
     )
-    parser.add_argument(
-        "--noise-floor",
-        type=float,
-        default=Settings.noise_floor,
-        metavar="X",
-        help="least σ in the likelihood (%(default)s)",
+    extras.add_argument(
+        "--track-frames", type=int, metavar="N", help=f"trials in a track ({USUAL_TRACK_FRAMES})"
     )
-    add_study_flags(parser, "runs/sweep", f"{_USUAL_TRIALS}, or the whole file")
+    add_payload_flags(extras)
+    add_output_group(parser, "runs/sweep").add_argument(
+        "--along", metavar="AXIS", help="plot against this axis, such as bits (the longest)"
+    )
 
 
 def main(args: argparse.Namespace) -> None:
-    from simulator.channels.source import open_channels
-    from simulator.sweep.plan import Plan
-    from simulator.sweep.plots import METRICS, plot_metric
-    from simulator.sweep.runner import run_sweep, title_of
-    from simulator.sweep.table import format_nmse
-    from simulator.sweep.workers import open_workers
+    from simulator.sweep.study import sweep
 
-    sizes = read_list("--size", args.size, _size, [(None, None)])
-    channels = [open_channels(args.channels, *size, **channel_options(args)) for size in sizes]
-    plan = Plan(
-        channels,
-        snrs_db=read_list("--snr-db", args.snr_db, numbers, numbers("-10:20:5")),
-        pilots=read_list("--pilots", args.pilots, numbers, [None]),
-        trainings=read_list("--training", args.training, names, ["zc"]),
-        methods=read_list("--method", args.method, names, list(METHODS)),
-        impairments=_impairments(args.impairment),
-        profile=args.profile,
-        trials=(channels[0].count or _USUAL_TRIALS) if args.trials is None else args.trials,
-        seed=args.seed,
-        settings=Settings(
-            beta=args.beta, max_iterations=args.max_iterations, noise_floor=args.noise_floor
-        ),
-        blind=args.noise_std == "auto",
-        beta_percentile=args.beta_percentile,
-    )
-    with open_workers(args.workers, args.scheduler) as workers:
-        rows = run_sweep(plan, args.out, workers, args.restart)
-    plots = {metric: f"{metric.removesuffix('_db')}.png" for metric in METRICS}
-    for metric, name in plots.items():
-        plot_metric(rows, metric, args.out / name, title_of(plan))
-    print(f"NMSE in dB: {title_of(plan)}\n{format_nmse(rows)}")
-    print(f"saved in {args.out}: results.csv, {', '.join(plots.values())}")
-
-
-def _size(item: str) -> list[tuple[int, int]]:
-    match = re.fullmatch(r"(\d+)(?:[xX×](\d+))?", item)
-    if match is None:
-        raise InputError(f"{item!r} must look like 8x32, receive antennas first.")
-    return [(int(match[1]), int(match[2] or match[1]))]
+    for name, (read, _) in _AXES.items():
+        setattr(args, name, read_list(flag(name), getattr(args, name), read))
+    args.method = read_list("--method", args.method, names)
+    args.impairment = _impairments(args.impairment)
+    print(sweep(options_from(args, SweepOptions), progress_bar))
 
 
 def _impairments(words: list[str]) -> dict[str, Any]:
@@ -96,8 +91,4 @@ def _impairments(words: list[str]) -> dict[str, Any]:
         if not equals:
             raise InputError(f"--impairment {word!r} must look like linewidth_hz=0,10,100.")
         found.setdefault(key.strip().removeprefix("twin."), []).append(values)
-    return {key: read_list(key, values, _setting, []) for key, values in found.items()}
-
-
-def _setting(item: str) -> list[Any]:
-    return [item.lower() == "true"] if item.lower() in ("true", "false") else numbers(item)
+    return {key: read_list(key, values, switches_or_numbers) for key, values in found.items()}

@@ -1,17 +1,19 @@
-"""What a sweep measures."""
+"""What a sweep measures: its grid of points, cut into batches."""
 
 import hashlib
 import importlib.metadata
 import itertools
 import json
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, dataclass, field, replace
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from hil_receiver.adc import Adc
 from hil_receiver.arrays import ComplexArray
 from hil_receiver.checks import check_size, real_number, whole_number
 from hil_receiver.errors import InputError
@@ -19,66 +21,36 @@ from hil_receiver.estimators.dispatch import METHODS, check_method
 from hil_receiver.estimators.settings import Settings
 from hil_receiver.metrics import normalize, nuclear_norm_percentile
 from hil_receiver.observation import noise_std_at
+from hil_receiver.pipeline.payload import PayloadFormat
 from hil_receiver.profiles.profile import Profile, load_profile
-from hil_receiver.training import Training
-from simulator.channels.models import Rays, few_path_rays
+from hil_receiver.runs.options import TrainingOptions
+from hil_receiver.runs.setup import choose_training
+from hil_receiver.training import KINDS, Training
+from simulator.channels.models import Model
+from simulator.channels.rays import Rays
 from simulator.channels.source import Channels
+from simulator.sweep.batch import Batch, Impairments, Point, has_chain_errors
 
-BATCH = 10  # trials that are sent, seeded and saved together
+BATCH = 10  # trials that are sent, seeded and saved together, unless they make a track
 MAX_POINTS, MAX_ESTIMATES = 10_000, 5_000_000
-BOUND = "cramer-rao"
-_DEFAULT_BLOCKS = 4
+MAX_BATCH_ENTRIES = 2**24
 _PERCENTILE_DRAWS = 1000
-
-Impairments = tuple[tuple[str, Any], ...]
-
-
-@dataclass(frozen=True)
-class Point:
-    """One setting of every axis. `impairments` holds keys of a profile's [twin] table."""
-
-    num_rx: int
-    num_tx: int
-    training: str
-    pilots: int
-    snr_db: float
-    impairments: Impairments = ()
-
-    def axes(self) -> dict[str, Any]:
-        values = asdict(self)
-        del values["impairments"]
-        return values | dict(self.impairments)
-
-    def build_training(self) -> Training:
-        return Training.of_kind(self.training, self.num_tx, self.pilots)
-
-
-@dataclass(frozen=True, eq=False)
-class Batch:
-    """All that a worker needs, so that it reads no channel file or profile.
-
-    `key` is the point's number and the first trial's. `rays` is empty where there is no bound.
-    """
-
-    key: tuple[int, int]
-    point: Point
-    seed: int
-    channels: list[ComplexArray]
-    rays: list[Rays]
-    methods: dict[str, Settings]
-    blind: bool
-    profile: Profile | None
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
     """Every method at every point, on the same `trials` channels.
 
-    channels         one source for each array size
-    impairments      the values to try for each key of [twin]
-    profile          the twin to measure through; None with no impairments is the paper's equation
-    blind            estimate the noise level from the bits
-    beta_percentile  take β from the channels, for each size
+    channels            one source for each array size; it has the arrays and the taps
+    trainings           "zc", "dft" or files of pilots, which have their own number of pilots
+    impairments         the values to try for each key of [twin]
+    profile             the twin to measure through; None with no impairments is the equation alone
+    settings, options   for every method, and for users' own methods
+    blind               estimate the noise level from the bits
+    beta_percentile     take β from the channels, for each size
+    bits                resolutions to try; None is one bit
+    calibration_frames  how many frames to self-calibrate each batch's twin from
+    track_frames        also track the channel, starting afresh after this many trials
     """
 
     channels: Sequence[Channels]
@@ -93,103 +65,162 @@ class Plan:
     settings: Settings = field(default_factory=Settings)
     blind: bool = False
     beta_percentile: float | None = None
+    options: dict[str, Any] | None = None
+    bits: Sequence[int] | None = None
+    calibration_frames: Sequence[int] | None = None
+    track_frames: int | None = None
+    payload: PayloadFormat | None = None
 
     def __post_init__(self) -> None:
         whole_number("the number of trials", self.trials, 1, MAX_ESTIMATES)
         whole_number("seed", self.seed, 0, 2**63 - 1)
-        if self.beta_percentile is not None and self.settings.beta is not None:
-            raise InputError("--beta and --beta-percentile both set β. Pass one of them.")
-        axes = [self.channels, self.snrs_db, self.pilots, self.trainings]
-        count = math.prod(map(len, [*axes, *self.impairments.values()]))
+        if self.beta_percentile is not None:
+            real_number("the percentile", self.beta_percentile, 0, 100)
+            if self.settings.beta is not None:
+                raise InputError("--beta and --beta-percentile both set β. Pass one of them.")
+        count = math.prod(map(len, [*self._axes(), *self.impairments.values()]))
         if count > MAX_POINTS or count * self.trials * len(self.methods) > MAX_ESTIMATES:
             raise InputError(
                 f"{count:,} points of {self.trials:,} trials are past the limit of {MAX_POINTS:,} "
                 f"points and {MAX_ESTIMATES:,} estimates. Split the sweep."
             )
-        if self.beta_percentile is not None:
-            real_number("the percentile", self.beta_percentile, 0, 100)
         for method in self.methods:
             check_method(method)
-        for point in self.points():
-            noise_std_at(point.snr_db)
-            check_size(point.num_rx, point.num_tx, point.pilots)
-            point.build_training()
-        for impairments in self._impairment_grid():
-            self._twin(impairments)
+            self._settings(method)
+        for snr_db in self.snrs_db:
+            noise_std_at(snr_db)
+        for bits in self.bits or ():
+            Adc(bits)
+        largest = max(math.prod(source.shape) * source.num_taps for source in self.channels)
+        most = max(BATCH, min(10_000, MAX_BATCH_ENTRIES // largest))  # a batch holds them all
+        for frames in self.calibration_frames or ():
+            whole_number("--self-calibrate", frames, 0, most)
+        if self.track_frames is not None:
+            whole_number("--track-frames", self.track_frames, 2, most)
+        for point, training in self.grid.items():
+            check_size(point.num_rx, point.num_tx, point.pilots, training.num_taps)
+            self._twin(point.impairments)
 
-    def points(self) -> list[Point]:
-        sizes = [source.shape for source in self.channels]
-        grid = itertools.product(
-            sizes, self.trainings, self.pilots, self._impairment_grid(), self.snrs_db
+    @cached_property
+    def grid(self) -> dict[Point, Training]:
+        """Each point's training. A point's number is its place here."""
+        values = itertools.product(*self.impairments.values())
+        faults = [tuple(zip(self.impairments, chosen, strict=True)) for chosen in values]
+        *outer, snrs_db = self._axes()
+        grid, training_of = {}, cache(_training)
+        for source, kind, pilots, bits, frames in itertools.product(*outer):
+            num_rx, num_tx = source.shape
+            training = training_of(source, kind, pilots if kind in KINDS else None)
+            for fault, snr_db in itertools.product(faults, snrs_db):
+                point = Point(
+                    num_rx, num_tx, kind, training.num_pilots, snr_db, fault, bits, frames
+                )
+                grid[point] = training
+        return grid
+
+    def trials_are_independent(self, point: Point) -> bool:
+        """Return False where a batch's trials share a scene, or one draw of the chains' errors."""
+        profile = self._twin(point.impairments)
+        held = profile is not None and profile.twin.frames_per_channel > 1
+        return not (
+            self.track_frames or point.calibration_frames or held or has_chain_errors(profile)
         )
-        return [
-            Point(rx, tx, kind, _DEFAULT_BLOCKS * tx if pilots is None else pilots, snr_db, faults)
-            for (rx, tx), kind, pilots, faults, snr_db in grid
-        ]
 
     def batches(self, done: set[tuple[int, int]]) -> Iterator[Batch]:
         """Yield the work that is left, a point at a time."""
-        sources = {source.shape: (source, self._methods(source)) for source in self.channels}
-        for number, point in enumerate(self.points()):
-            source, methods = sources[point.num_rx, point.num_tx]
-            profile = self._twin(point.impairments)
-            for first in range(0, self.trials, BATCH):
+        sources = {source.shape: source for source in self.channels}
+        methods, length = cache(self._methods), self.track_frames or BATCH
+        for number, (point, training) in enumerate(self.grid.items()):
+            source = sources[point.num_rx, point.num_tx]
+            for first in range(0, self.trials, length):
                 if (number, first) not in done:
-                    drawn = self.draw(source, range(first, min(first + BATCH, self.trials)))
+                    trials = range(first, min(first + length, self.trials))
+                    channels, rays = self.draw(source, trials)
+                    later = self._calibration_trials(source, trials, point.calibration_frames or 0)
                     yield Batch(
-                        (number, first), point, self.seed, *drawn, methods, self.blind, profile
+                        key=(number, first),
+                        point=point,
+                        seed=self.seed,
+                        training=training,
+                        arrays=(source.rx_array, source.tx_array),
+                        channels=channels,
+                        rays=rays,
+                        earlier=self.draw(source, later)[0],
+                        methods=methods(source),
+                        tracking=self._settings("adaptive") if self.track_frames else None,
+                        blind=self.blind,
+                        profile=self._twin(point.impairments),
+                        payload=self.payload,
                     )
 
     def draw(self, source: Channels, trials: range) -> tuple[list[ComplexArray], list[Rays]]:
         """Return the trials' channels, and their paths where the bound applies to them."""
-        if source.name != "few-path" or source.count:
+        arrays, model = (source.rx_array, source.tx_array), source.source
+        plain = source.name == "few-path" and source.num_taps == 1 and not source.motion
+        if not plain or not isinstance(model, Model) or source.rays(0) is None:
             return [source[k] for k in trials], []
-        rays = [few_path_rays(np.random.default_rng([self.seed, 1, k])) for k in trials]
-        return [normalize(paths.channel(*source.shape)) for paths in rays], rays
+        rays = [model.draw_rays(np.random.default_rng([self.seed, 1, k])) for k in trials]
+        return [normalize(paths.channel(*arrays)) for paths in rays], rays
 
     def describe(self) -> dict[str, Any]:
         """Return all that the results depend on, as JSON values. Files count by their content."""
-        described = {
-            **vars(self),
-            "channels": [_describe_channels(source) for source in self.channels],
+        described = {part: getattr(self, part) for part in self.__dataclass_fields__} | {
+            "channels": [source.identity() for source in self.channels],
             "methods": [[name, _digest_file(name.rpartition(":")[0])] for name in self.methods],
             "impairments": list(self.impairments.items()),
             "profile": self.profile and _digest_file(str(load_profile(self.profile).path)),
-            "settings": {**asdict(self.settings), "method": None},
+            "settings": {**self.settings.to_json(), "method": None},
+            "own_pilots": sorted({t.digest for t in self.grid.values() if t.kind not in KINDS})
+            or None,
+            "payload": self.payload and asdict(self.payload),
             "release": importlib.metadata.version("hil-receiver"),
         }
         return json.loads(json.dumps(described))
 
-    def _impairment_grid(self) -> list[Impairments]:
-        grid = itertools.product(*self.impairments.values())
-        return [tuple(zip(self.impairments, values, strict=True)) for values in grid]
+    def _axes(self) -> list[Sequence[Any]]:
+        optional: list[Sequence[Any]] = [self.bits or [None], self.calibration_frames or [None]]
+        return [self.channels, self.trainings, self.pilots, *optional, self.snrs_db]
 
-    def _twin(self, impairments: Impairments) -> Profile | None:
+    def _calibration_trials(self, source: Channels, trials: range, count: int) -> range:
+        """Return the channels that follow a batch's. Those of a file wrap round."""
+        if count and source.count and count + len(trials) > source.count:
+            raise InputError(
+                f"{source.name} holds {source.count} channels: too few to self-calibrate from "
+                f"{count} and test on {len(trials)} others. Lower --self-calibrate."
+            )
+        return range(trials.stop, trials.stop + count)
+
+    @cached_property
+    def _twin(self) -> Callable[[Impairments], Profile | None]:
+        return cache(self._load_twin)
+
+    def _load_twin(self, impairments: Impairments) -> Profile | None:
         overrides = {f"twin.{key}": value for key, value in impairments}
         if self.profile is None:
+            if not overrides and not self.calibration_frames:
+                return None
             # Without a preamble, nothing would be synchronised.
-            return (
-                load_profile("twin", {"frame.preamble": True, **overrides}) if overrides else None
-            )
+            return load_profile("twin", {"frame.preamble": True, **overrides})
         profile = load_profile(self.profile, overrides)
         if not profile.is_twin:
             raise InputError(f"{profile.name} drives a radio. A sweep needs a twin's profile.")
         return profile
 
+    def _settings(self, method: str) -> Settings:
+        options = {} if method in METHODS else self.options or {}
+        return replace(self.settings, method=method, options=options)
+
     def _methods(self, source: Channels) -> dict[str, Settings]:
-        settings = self.settings
+        beta = self.settings.beta
         if self.beta_percentile is not None:
             channels = (source[k] for k in range(source.count or _PERCENTILE_DRAWS))
-            settings = replace(
-                settings, beta=nuclear_norm_percentile(channels, self.beta_percentile)
-            )
-        return {name: replace(settings, method=name) for name in self.methods}
+            beta = nuclear_norm_percentile(channels, self.beta_percentile)
+        return {name: replace(self._settings(name), beta=beta) for name in self.methods}
 
 
-def _describe_channels(source: Channels) -> list[Any]:
-    if source.stored is None:
-        return [source.name, *source.shape, source.seed]
-    return [hashlib.sha256(np.ascontiguousarray(source.stored).data).hexdigest(), *source.shape]
+def _training(source: Channels, kind: str, pilots: int | None) -> Training:
+    options = TrainingOptions(training=kind, pilots=pilots, taps=source.num_taps)
+    return choose_training(options, source.shape[1])
 
 
 def _digest_file(name: str) -> str | None:

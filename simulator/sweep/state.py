@@ -1,6 +1,8 @@
 """state.jsonl: a sweep's settings on the first line, then a line for each finished batch."""
 
 import json
+import logging
+import math
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, Self
@@ -8,10 +10,14 @@ from typing import Any, Self
 from hil_receiver.checks import check_version
 from hil_receiver.errors import InputError
 from hil_receiver.recording.durable import exclusive
-from simulator.sweep.trials import Score, Scores
+from simulator.sweep.batch import Results, Score, Scores
 
-FORMAT, FORMAT_VERSION = "hil-sim sweep", 1
+FORMAT, FORMAT_VERSION = "hil-sim sweep", 2
 FILE_NAME = "state.jsonl"
+# Version 2 adds these to the plan, where they are used, and bit errors to the scores.
+_LATER_KEYS = ("options", "bits", "calibration_frames", "track_frames", "payload", "own_pilots")
+_FIRST_FIELDS = 5
+_log = logging.getLogger(__name__)
 _START_AGAIN = "Choose another --out, or pass --restart to discard it."
 
 
@@ -21,7 +27,7 @@ class State:
     def __init__(self, folder: Path, plan: dict[str, Any], restart: bool = False) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         self.path = folder / FILE_NAME
-        self.scores: dict[tuple[int, int], Scores] = {}
+        self.scores: Results = {}
         with ExitStack() as stack:
             stack.enter_context(exclusive(folder))
             self._file = stack.enter_context(self.path.open("a+b"))
@@ -35,7 +41,11 @@ class State:
         self._resources.close()
 
     def add(self, key: tuple[int, int], scores: Scores) -> None:
-        self._write({"point": key[0], "first_trial": key[1], "scores": scores})
+        stored = {
+            name: [s if s.payload_bits else s[:_FIRST_FIELDS] for s in trials]
+            for name, trials in scores.items()
+        }
+        self._write({"point": key[0], "first_trial": key[1], "scores": stored})
         self.scores[key] = scores
 
     def _write(self, record: dict[str, Any]) -> None:
@@ -48,18 +58,31 @@ class State:
         whole = data[: data.rfind(b"\n") + 1]  # a kill can leave half a line
         if data:
             stored, self.scores = read_state(whole, self.path)
-            changed = [name for name in plan if plan[name] != stored.get(name)]
-            if changed and self.scores:
-                raise InputError(
-                    f"{self.path.parent} holds a sweep with other settings: "
-                    f"{', '.join(changed)}.\n{_START_AGAIN}"
-                )
+            if self.scores:
+                self._check(stored, plan)
         self._file.truncate(len(whole) if self.scores else 0)
         if not self.scores:
-            self._write({"format": FORMAT, "version": FORMAT_VERSION, "plan": plan})
+            used = {k: v for k, v in plan.items() if v is not None or k not in _LATER_KEYS}
+            version = FORMAT_VERSION if used.keys() & _LATER_KEYS else 1
+            self._write({"format": FORMAT, "version": version, "plan": used})
+
+    def _check(self, stored: dict[str, Any], plan: dict[str, Any]) -> None:
+        changed = [name for name in plan if plan[name] != stored.get(name)]
+        if changed == ["release"]:
+            _log.warning(
+                "the trials in %s are from release %s, whose methods may differ. "
+                "--restart measures them again.",
+                self.path.parent,
+                stored.get("release"),
+            )
+        elif changed:
+            raise InputError(
+                f"{self.path.parent} holds a sweep with other settings: "
+                f"{', '.join(name for name in changed if name != 'release')}.\n{_START_AGAIN}"
+            )
 
 
-def read_state(data: bytes, path: Path) -> tuple[dict[str, Any], dict[tuple[int, int], Scores]]:
+def read_state(data: bytes, path: Path) -> tuple[dict[str, Any], Results]:
     """Return the stored plan, and the scores by point and first trial."""
     try:
         lines = data.splitlines()
@@ -70,7 +93,7 @@ def read_state(data: bytes, path: Path) -> tuple[dict[str, Any], dict[tuple[int,
         records = (json.loads(line) for line in lines[1:] if line.strip())
         return dict(header["plan"]), {
             (record["point"], record["first_trial"]): {
-                name: [Score(*values) for values in trials]
+                name: [_score(values) for values in trials]
                 for name, trials in record["scores"].items()
             }
             for record in records
@@ -79,3 +102,10 @@ def read_state(data: bytes, path: Path) -> tuple[dict[str, Any], dict[tuple[int,
         raise
     except (ValueError, LookupError, TypeError, AttributeError):
         raise InputError(f"{path} is damaged, or is not a sweep's state.\n{_START_AGAIN}") from None
+
+
+def _score(values: list[Any]) -> Score:
+    """A damaged line can still be JSON."""
+    if not all(value is None or math.isfinite(value) for value in values):
+        raise ValueError("not a score")
+    return Score(*values)

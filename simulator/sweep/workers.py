@@ -14,13 +14,15 @@ from typing import Any
 from hil_receiver.checks import whole_number
 from hil_receiver.errors import HilError, InputError, missing_extra
 from hil_receiver.service.workers import usable_cores
-from simulator.sweep.plan import Batch
-from simulator.sweep.trials import Scores, run_batch
+from simulator.sweep.batch import Batch, Scores
+from simulator.sweep.trials import run_batch
 
-Results = Iterator[tuple[tuple[int, int], Scores]]
-Workers = Callable[[Iterable[Batch]], Results]
+Finished = Iterator[tuple[tuple[int, int], Scores]]
+Workers = Callable[[Iterable[Batch]], Finished]
 
 _PATIENCE_SECONDS = 15
+_WAKE_SECONDS = 0.5  # on Windows, Ctrl-C does not end a wait
+_MOST_ON_WINDOWS = 61  # a limit of ProcessPoolExecutor
 _RESUME = "Run the same command again to resume."
 
 
@@ -35,13 +37,14 @@ def open_workers(
     count = usable_cores() if count is None else whole_number("--workers", count, 1, 1024)
     if count == 1:
         return contextlib.nullcontext(functools.partial(map, run_batch))
-    return _local_workers(count)
+    return _local_workers(min(count, _MOST_ON_WINDOWS) if os.name == "nt" else count)
 
 
 @contextlib.contextmanager
 def _local_workers(count: int) -> Iterator[Workers]:
     context = multiprocessing.get_context("spawn")
     lifeline, held = context.Pipe(duplex=False)
+    others = set(multiprocessing.active_children())
     pool = futures.ProcessPoolExecutor(count, context, _start_worker, (lifeline,))
     try:
         yield functools.partial(_run_on, pool, lambda: count)
@@ -50,6 +53,8 @@ def _local_workers(count: int) -> Iterator[Workers]:
         raise HilError(f"a worker died, perhaps for want of memory. {_RESUME}") from None
     finally:
         held.close()
+        for worker in set(multiprocessing.active_children()) - others:
+            worker.terminate()  # one that is still importing does not watch the pipe yet
         pool.shutdown()
 
 
@@ -95,7 +100,7 @@ def _dask_workers(address: str) -> Iterator[Workers]:
             ) from None
 
 
-def _run_on(pool: futures.Executor, size: Callable[[], int], batches: Iterable[Batch]) -> Results:
+def _run_on(pool: futures.Executor, size: Callable[[], int], batches: Iterable[Batch]) -> Finished:
     """Keep a few batches a worker in flight, so that memory does not grow with the sweep."""
     waiting = iter(batches)
     running: set[futures.Future[Any]] = set()
@@ -104,6 +109,6 @@ def _run_on(pool: futures.Executor, size: Callable[[], int], batches: Iterable[B
         running |= {pool.submit(run_batch, batch) for batch in itertools.islice(waiting, room)}
         if not running:
             return
-        done, running = futures.wait(running, return_when=futures.FIRST_COMPLETED)
+        done, running = futures.wait(running, _WAKE_SECONDS, futures.FIRST_COMPLETED)
         for future in done:
             yield future.result()

@@ -2,11 +2,10 @@ import csv
 import os
 import signal
 
-import numpy as np
 import pytest
 
 from simulator.sweep.state import read_state
-from tests.helpers import ROOT, command, start, wait_until
+from tests.helpers import command, start, wait_until
 
 SWEEP = ["sweep", "--snr-db", "-5,5", "--size", "4x6", "--trials", 25, "--channels", "few-path"]
 SWEEP += ["--method", "frank-wolfe,bussgang"]
@@ -87,10 +86,3 @@ def test_the_papers_figures(tmp_path):
     assert {"nmse_vs_snr.png", "nmse_vs_pilots.png", "rate_vs_pilots.png"} <= set(
         os.listdir(tmp_path)
     )
-
-
-def test_a_version_1_state_opens():
-    path = ROOT / "tests/fixtures/sweep_v1/state.jsonl"
-    plan, scores = read_state(path.read_bytes(), path)
-    assert plan["trials"] == len(scores[0, 0]["bussgang"]) == 2
-    assert np.all([0 < score.nmse < 1 for score in scores[0, 0]["bussgang"]])

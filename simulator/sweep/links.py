@@ -1,0 +1,112 @@
+"""How a trial's channel becomes a frame: by the model's equation, or through the twin."""
+
+import contextlib
+import math
+from collections.abc import Iterator
+from typing import Protocol
+
+import numpy as np
+
+from hil_receiver.adc import Adc
+from hil_receiver.arrays import ComplexArray
+from hil_receiver.errors import InputError
+from hil_receiver.frames import Frame, Payload
+from hil_receiver.link.calibration import Calibration
+from hil_receiver.observation import Observation, noise_std_at
+from hil_receiver.radios.benches import Bench, open_bench
+from simulator.sweep.batch import Batch
+
+_PILOT_NOISE, _TWIN_SEED, _SOUNDING_NOISE, _PAYLOAD_NOISE = 2, 3, 4, 5
+
+
+class Link(Protocol):
+    def measure(
+        self,
+        index: int,
+        channel: ComplexArray,
+        *,
+        beams: ComplexArray | None = None,
+        symbols: ComplexArray | None = None,
+        sounding: bool = False,
+    ) -> Frame:
+        """As `Bench.measure`. A `sounding` sees the same channel as the frame, with other noise."""
+
+
+@contextlib.contextmanager
+def open_link(batch: Batch) -> Iterator[Link]:
+    if batch.profile is None:
+        yield IdealLink(batch)
+    else:
+        with _open_twin(batch, _self_calibration(batch) if batch.earlier else None) as bench:
+            yield bench
+
+
+class IdealLink:
+    """levels = adc(training.receive(H) + noise), and the same for the payload.
+
+    The noise depends on the trial alone, which makes curves smooth and points independent.
+    """
+
+    def __init__(self, batch: Batch) -> None:
+        self._batch, self._noise_std = batch, noise_std_at(batch.point.snr_db)
+
+    def measure(
+        self,
+        index: int,
+        channel: ComplexArray,
+        *,
+        beams: ComplexArray | None = None,
+        symbols: ComplexArray | None = None,
+        sounding: bool = False,
+    ) -> Frame:
+        training, (rx, tx) = self._batch.training, self._batch.arrays
+        stream = _SOUNDING_NOISE if sounding else _PILOT_NOISE
+        levels, adc = self._convert(training.receive(channel), stream, index)
+        seen = Observation(levels, training, self._noise_std, adc=adc, rx_array=rx, tx_array=tx)
+        if beams is None or symbols is None:
+            return Frame(index, seen, truth=channel)
+        levels, adc = self._convert(channel @ beams @ symbols, _PAYLOAD_NOISE, index)
+        return Frame(index, seen, truth=channel, payload=Payload(levels, None, adc.step, beams))
+
+    def _convert(self, clean: ComplexArray, stream: int, trial: int) -> tuple[ComplexArray, Adc]:
+        """Add noise, and set the step from the level, as a bench does."""
+        rng = np.random.default_rng([self._batch.seed, stream, trial])
+        noise = rng.standard_normal((*clean.shape[::-1], 2)).view(complex)[..., 0]
+        samples = clean + self._noise_std * noise.T
+        rms = math.sqrt(np.mean(np.abs(samples) ** 2) / 2)
+        adc = Adc.for_rms(self._batch.point.bits or 1, rms)
+        return adc.quantize(samples), adc
+
+
+def _open_twin(batch: Batch, calibration: Calibration | None = None) -> Bench:
+    """The seed, and so the chains' errors, are the batch's own."""
+    assert batch.profile is not None
+    return open_bench(
+        batch.profile,
+        batch.training,
+        batch.point.num_rx,
+        snr_db=batch.point.snr_db,
+        seed=int(np.random.default_rng([batch.seed, _TWIN_SEED, batch.key[1]]).integers(2**62)),
+        calibration=calibration,
+        bits=batch.point.bits or 1,
+        rx_array=batch.arrays[0],
+        tx_array=batch.arrays[1],
+        payload=batch.payload.symbols if batch.payload else 0,
+    )
+
+
+def _self_calibration(batch: Batch) -> Calibration:
+    """Calibrate the batch's twin as `hil-rx calibrate --from` would, from other channels."""
+    from hil_receiver.estimators.self_calibration import self_calibrate
+
+    first = batch.key[1] + len(batch.channels)
+    with _open_twin(batch) as bench:
+        frames = [bench.measure(k, channel) for k, channel in enumerate(batch.earlier, first)]
+        described = bench.describe()
+    try:
+        rx, tx = self_calibrate([frame.observation for frame in frames if frame.observation])
+    except InputError as error:
+        raise InputError(
+            f"--self-calibrate {len(frames)} at {batch.point.snr_db:g} dB: {error}"
+        ) from None
+    return Calibration.from_arrays(rx, tx, described)

@@ -1,0 +1,239 @@
+"""Each figure of a sweep, against a method whose answer is known."""
+
+import csv
+import json
+import math
+import shutil
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from hil_receiver.metrics import achievable_rate
+from simulator import open_channels
+from simulator.cli import main
+from simulator.sweep import study
+from simulator.sweep.batch import Score
+from simulator.sweep.plan import Plan
+from simulator.sweep.plots import arrange
+from simulator.sweep.table import format_table, tabulate, tabulate_by_frame
+from tests.helpers import ROOT
+
+SEEN = []
+GUESS = np.array([[1, 1], [1, 1j]])
+SPY = f"{__name__}:spy"
+
+
+def spy(observation, settings):
+    SEEN.append((observation, settings))
+    return GUESS if observation.channel_shape == (2, 2) else np.ones(observation.channel_shape)
+
+
+@pytest.fixture
+def sweep(tmp_path, monkeypatch):
+    """Run `hil-sim sweep` here, without its plots, and return results.csv."""
+    monkeypatch.setattr(study, "plot_metric", lambda *_: None)
+
+    def run(words, *more, status=0):
+        SEEN.clear()
+        usual = ["sweep", "--workers", "1", "--out", str(tmp_path / "out")]
+        assert main([*usual, *words.split(), *map(str, more)]) == status
+        return read(tmp_path / "out/results.csv") if status == 0 else None
+
+    return run
+
+
+def read(path):
+    def value(text):
+        try:
+            return float(text) if text else None
+        except ValueError:
+            return text
+
+    with path.open(encoding="utf-8") as file:
+        return [{key: value(text) for key, text in row.items()} for row in csv.DictReader(file)]
+
+
+def by_method(rows, key):
+    return {row["method"]: row[key] for row in rows}
+
+
+def test_each_figure_is_the_estimates_with_its_95_percent_interval(sweep):
+    (row,) = sweep(f"--size 2 --snr-db 6 --bits 2 --trials 12 --channels rayleigh --method {SPY}")
+    truths = [open_channels("rayleigh", 2, 2)[k] for k in range(12)]
+    errors = [1 - abs(np.vdot(GUESS, h)) ** 2 / 16 for h in truths]
+    rates = [achievable_rate(h, GUESS, 6, bits=2) for h in truths]
+    u, _, vh = np.linalg.svd(GUESS)
+    gains = [abs(u[:, 0].conj() @ h @ vh[0].conj() / np.linalg.norm(h, 2)) ** 2 for h in truths]
+    assert row["nmse_db"] == pytest.approx(10 * np.log10(np.mean(errors)), abs=1e-4)
+    assert row["beamforming_loss_db"] == pytest.approx(-10 * np.log10(np.mean(gains)), abs=1e-4)
+    interval = stats.t.interval(0.95, 11, np.mean(rates), stats.sem(rates))
+    assert (row["rate_low"], row["rate_high"]) == pytest.approx(interval, abs=1e-4)
+    reach = stats.t.interval(0.95, 11, 0, stats.sem(errors) / np.mean(errors))[1] / np.log(10**0.1)
+    assert row["nmse_db_high"] - row["nmse_db"] == pytest.approx(reach, abs=2e-4)
+    assert format_table([row], "nmse_db").split()[-2:] == [f"{row['nmse_db']:.1f}", f"±{reach:.1f}"]
+
+
+def test_a_trial_without_lock_scores_as_no_estimate(sweep, capsys):
+    words = "--size 2 --snr-db -40 --trials 3 --method bussgang --profile twin_impaired --payload 8"
+    row = sweep(words)[0]
+    assert (row["trials"], row["locked"], row["nmse_db"], row["ber"]) == (3, 0, 0, 0.5)
+    assert row["rate"] == pytest.approx(0, abs=1e-3)
+    assert "locked" in capsys.readouterr().out
+
+
+def test_the_estimators_flags_reach_the_methods(sweep):
+    words = f"--size 4 --snr-db 20 --trials 2 --method {SPY},bussgang --restart"
+    sweep(words, "--option", "rank=2", "--max-iterations", 7, "--noise-floor", 0.2, "--beta", 3)
+    seen, settings = SEEN[0]
+    assert seen.noise_std == pytest.approx(0.1)
+    assert (settings.max_iterations, settings.noise_floor, settings.beta) == (7, 0.2, 3)
+    assert settings.options == {"rank": 2}
+    sweep(words, "--noise-std", "auto", "--beta-percentile", 30)
+    norms = [np.linalg.norm(open_channels(None, 4, 4)[k], "nuc") for k in range(1000)]
+    assert SEEN[0][1].beta == pytest.approx(np.percentile(norms, 30))
+    assert SEEN[0][0].noise_std != pytest.approx(0.1, rel=1e-3)
+
+
+@pytest.mark.parametrize("link", ["", "--profile twin"])
+def test_bits_arrays_taps_and_own_pilots_reach_the_methods(sweep, tmp_path, link):
+    pilots = np.exp(2j * np.pi * np.random.default_rng(0).random((2, 24))) / math.sqrt(2)
+    np.save(tmp_path / "pilots.npy", pilots)
+    words = "--size 4x2 --rx-array 2x2 --tx-array separate --taps 3 --snr-db 30 --bits 1,5"
+    rows = sweep(
+        f"{words} {link} --trials 3 --method bussgang,{SPY} --training", tmp_path / "pilots.npy"
+    )
+    seen = SEEN[-1][0]
+    np.testing.assert_allclose(seen.training.pilots, pilots)
+    assert (seen.adc.bits, seen.channel_shape) == (5, (3, 4, 2))
+    assert (seen.rx_array.kind, seen.tx_array.kind) == ("planar", "separate")
+    one, five = (row for row in rows if row["method"] == "bussgang")
+    assert (one["bits"], five["bits"], five["pilots"], five["rate"]) == (1, 5, 24, None)
+    assert five["nmse_db"] < -20 < one["nmse_db"]
+
+
+def test_the_bound_follows_the_resolution(sweep):
+    rows = sweep("--size 8 --channels few-path --snr-db 0 --bits 1,7 --trials 4 --method bussgang")
+    one, seven = (row["nmse_db"] for row in rows if row["method"] == "cramer-rao")
+    # Unquantised: 4 real unknowns a path, less the scale's 2, each with variance σ² / 4 blocks.
+    assert seven == pytest.approx(10 * np.log10(10 / 4 / 64), abs=0.05)
+    assert one > seven + 10 * np.log10(np.pi / 2)
+
+
+@pytest.mark.parametrize("link", ["", "--impairment carrier_offset_hz=300"])
+def test_bit_errors_with_the_true_channel_match_the_closed_form(sweep, tmp_path, link):
+    np.save(tmp_path / "h.npy", np.full((20, 2, 2), 1j))
+    words = (
+        f"{link} --snr-db 0 --bits 7 --payload 400 --pilots 256 --method bussgang,{SPY} --channels"
+    )
+    rows = sweep(words, tmp_path / "h.npy")
+    exact = stats.norm.sf(math.sqrt(4 / 2))  # the beams' gain is 4, and half of it goes to I
+    floor = rows[-1]
+    assert (floor["method"], floor["payload_bits"], floor["nmse_db"]) == (
+        "true-channel",
+        16000,
+        None,
+    )
+    assert floor["ber"] == pytest.approx(exact, rel=0.15)
+    assert floor["ber_low"] < floor["ber"] < floor["ber_high"]
+    rates = by_method(rows, "ber")
+    assert rates["bussgang"] == pytest.approx(exact, rel=0.2)
+    assert rates[SPY] > 1.3 * exact
+
+
+def test_trials_that_share_a_scene_count_as_one_in_the_interval():
+    plan = Plan([open_channels(None, 2, 2)], [0], methods=["ml"], trials=12, track_frames=4)
+    means = [1.0, 2.0, 4.0]
+    results = {
+        (0, 4 * k): {"ml": [Score(0.1, m + d) for d in (-1, 1, 0, 0)]} for k, m in enumerate(means)
+    }
+    (row,) = tabulate(plan, results)
+    interval = stats.t.interval(0.95, 2, np.mean(means), stats.sem(means))
+    assert (row["rate_low"], row["rate_high"]) == pytest.approx(interval, abs=1e-4)
+    by_frame = [row["rate"] for row in tabulate_by_frame(plan, results)]
+    assert by_frame == pytest.approx(np.mean(means) + np.array([-1, 1, 0, 0]), abs=1e-4)
+    chains = Plan([open_channels(None, 2, 2)], [0], impairments={"chain_gain_db": [0, 2]})
+    assert [chains.trials_are_independent(point) for point in chains.grid] == [True, False]
+
+
+def test_one_antenna_each_has_no_nmse(sweep, capsys):
+    (row,) = sweep("--size 1 --snr-db 0 --trials 2 --method bussgang --channels few-path")
+    assert row["nmse_db"] is None and "1×1 has no NMSE" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("words", "warning"),
+    [
+        ("--beta 3", "--beta has no effect on bussgang"),
+        ("--beta-percentile 50", "--beta-percentile has no effect"),
+        ("--option rank=1", "--option has no effect"),
+        ("--track-frames 5", "--track-frames has no effect"),
+        ("--modulation 16qam", "--modulation has no effect"),
+        ("--channel-variable H", "no effect on a model"),
+        ("--motion 0.1", "too narrow"),
+        ("--beta 3 --method pga", ""),
+    ],
+)
+def test_flags_with_no_effect_warn(sweep, capsys, words, warning):
+    sweep(f"--size 2 --snr-db 0 --trials 1 --method bussgang {words}")
+    printed = capsys.readouterr().err
+    assert warning in printed and printed.count("warning") == bool(warning)
+
+
+@pytest.mark.parametrize(
+    ("words", "error"),
+    [
+        ("--bits 8", "from 1 to 7"),
+        ("--taps 2 --payload 8", "taps"),
+        ("--along bits", "axis of this sweep"),
+        ("--self-calibrate -1", "--self-calibrate must be"),
+    ],
+)
+def test_bad_options_are_refused_before_any_work(sweep, tmp_path, capsys, words, error):
+    sweep(f"--size 2 {words}", status=2)
+    assert error in capsys.readouterr().err and not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize(
+    ("version", "words"),
+    [(1, ""), (2, "--bits 2 --payload 16")],
+)
+def test_stored_states_resume_and_are_written_alike(sweep, tmp_path, capsys, version, words):
+    words += " --size 2 --snr-db 0 --trials 2 --method bussgang"
+    state = (
+        shutil.copytree(ROOT / f"tests/fixtures/sweep_v{version}", tmp_path / "out") / "state.jsonl"
+    )
+    header, batch = map(json.loads, state.read_text().splitlines())
+    stored = np.array(batch["scores"]["bussgang"], float)
+    row = sweep(words)[0]
+    assert "2 of 2 trials are done" in capsys.readouterr().err
+    assert row["nmse_db"] == pytest.approx(10 * np.log10(stored[:, 0].mean()), abs=1e-4)
+    assert row["seconds"] == pytest.approx(np.median(stored[:, 3]), rel=0.01)
+    sweep(words, "--bits", 3, status=2)
+    assert "other settings: bits" in capsys.readouterr().err
+
+    sweep(words, "--restart")
+    again, batch = map(json.loads, state.read_text().splitlines())
+    assert again == {**header, "plan": {**header["plan"], "release": again["plan"]["release"]}}
+    fresh = np.array(batch["scores"]["bussgang"], float)
+    assert fresh.shape == stored.shape
+    assert version > 1 or fresh[:, 0] == pytest.approx(stored[:, 0], rel=0.01)  # the same noise
+
+
+def test_plots_follow_the_longest_axis_and_one_methods_settings_share_a_panel():
+    def rows(*methods):
+        size = {"num_rx": 4, "num_tx": 4, "pilots": 16}
+        return [
+            size | {"snr_db": s, "bits": b, "method": m}
+            for s in (0, 9)
+            for b in (1, 2, 3)
+            for m in methods
+        ]
+
+    along, panels = arrange(rows("ml", "pga"), None)
+    assert (along, list(panels)) == ("bits", ["4×4, 16 pilots, 0 dB", "4×4, 16 pilots, 9 dB"])
+    assert [(x, r["snr_db"], r["method"]) for x, r in panels["4×4, 16 pilots, 9 dB"]["pga"]] == [
+        (bits, 9, "pga") for bits in (1, 2, 3)
+    ]
+    along, panels = arrange(rows("ml"), "snr_db")
+    assert list(panels["ml, 4×4, 16 pilots"]) == ["1 bit", "2 bits", "3 bits"]
