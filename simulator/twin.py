@@ -53,6 +53,7 @@ class Twin:
         # At unit mean power, so that unequal chains leave the SNR as stated.
         self.chains = rx, tx = [chains / math.sqrt(mean_power(chains)) for chains in drawn]
         self.delay, self.rx_array = 0.0, default_array(request.rx_chains)
+        self._equal_chains = not (twin.chain_gain_db or twin.chain_phase_deg)
         self._rx_chains = rx[:, None].astype(np.complex64)
         self._tx_chains = tx.astype(np.complex64)
         self._comparator_offsets = np.exp(2j * np.pi * rng.random((request.rx_chains, 1)))
@@ -90,11 +91,14 @@ class Twin:
     def arriving(self, num_samples: int) -> ComplexArray:
         """Return what reaches the ADCs, shape [rx_chains, num_samples]."""
         twin, rng = self._impairments, self._rng
-        period = self._convolved(self._channel.astype(np.complex64) * self._tx_chains)
+        channel = self._channel.astype(np.complex64)
+        period = self._convolved(channel if self._equal_chains else channel * self._tx_chains)
         if twin.doppler_hz:
             seconds = (np.arange(period.shape[1]) - period.shape[1] / 2) / self._rate_hz
             period = self._moved(period, seconds.astype(np.float32))
-        samples = self._in_time(period * self._rx_chains, num_samples)
+        samples = self._in_time(
+            period if self._equal_chains else period * self._rx_chains, num_samples
+        )
         samples += complex_noise(rng, samples.shape, self._noise_std)
         if twin.iq_gain_db or twin.iq_phase_deg:
             samples = iq_imbalance(samples, twin.iq_gain_db, twin.iq_phase_deg)

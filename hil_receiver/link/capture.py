@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hil_receiver.adc import Adc
 from hil_receiver.arrays import ComplexArray, RealArray
 from hil_receiver.errors import InputError
 from hil_receiver.frames import Frame, LinkStatus
@@ -127,7 +128,7 @@ class Capture:
         draft = self._draft(index, analogue)
         if not isinstance(self.layout, FrameLayout):
             return Reception(self.observe(draft, self._slots_in_step(analogue), None, level))
-        found = self._synchroniser.find(_signs(analogue))
+        found = self._synchroniser.find(self._at_own_bits(analogue, level))
         return Reception(self._read(draft, analogue, found, level), None, found)
 
     def detect(
@@ -175,8 +176,10 @@ class Capture:
         found: Lock | Miss = fine
         if self.assisted_sync:
             draft.steps.append("synchronisation")
-        else:  # start afresh, from what a one-bit receiver has
-            found = self._synchroniser.find(_signs(samples), detection.span, expected)
+        else:  # start afresh, from what the receiver itself has
+            found = self._synchroniser.find(
+                self._at_own_bits(samples, level), detection.span, expected
+            )
         if layout.prefix and isinstance(found, Lock):  # the reference takes the receiver's tap 0
             period = layout.num_symbols * fine.spacing
             fine = fine.delayed((found.start - fine.start + period / 2) % period - period / 2)
@@ -275,6 +278,13 @@ class Capture:
     def _dc(self, samples: ComplexArray) -> ComplexArray:
         """Return each chain's mean, shape [chains, 1]. A product is faster than NumPy's sum."""
         return (samples @ self._ones[: samples.shape[1]] / samples.shape[1])[:, None]
+
+    def _at_own_bits(self, samples: ComplexArray, level: Level) -> ComplexArray:
+        """Return a whole capture as the receiver's ADC gives it, set for the nominal level."""
+        if self.receiver.bits == 1:
+            return _signs(samples)
+        rms = (0.5 + (level.noise_std or 0.0) ** 2) ** 0.5
+        return Adc.for_rms(self.receiver.bits, rms).quantize(samples / level.amplitude)
 
     def _draft(self, index: int, raw: ComplexArray) -> Draft:
         return Draft(index, extras={"spectrum": power_spectrum(raw)} if self.spectrum else {})

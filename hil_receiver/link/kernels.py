@@ -136,13 +136,14 @@ def fit_timing(
     filters: RealArray,
     energies: RealArray,
     delay_to_phase_variance: float,
-) -> tuple[bool, float, float, float, float, RealArray, ComplexArray]:
+) -> tuple[bool, float, float, float, float, float, RealArray, ComplexArray]:
     """Fit a line, delay = start + drift·time, to the anchors, from the `leading` ones outwards.
 
     An anchor's delay is linear only within a fraction of a symbol, so each pass goes only as far as
     the last fit is certain to that, and the last repeats until it settles. Return whether the frame
     fits in the samples, start, drift and its standard error, the variance of an anchor's phase,
-    and each anchor's time and gain.
+    the largest running sum of the delays' residuals in standard deviations of their total, and
+    each anchor's time and gain.
     """
     total, length = filters.shape[0], filters.shape[2]
     middle, tolerance = (length - 1) / 2, _LINEAR_DELAY * (firsts[1] - firsts[0]) / 16
@@ -159,7 +160,7 @@ def fit_timing(
         for k in range(count):
             first = firsts[k] + start + drift * (firsts[k] + middle)
             if not (first >= 0 and first + length + 1 < len(samples)):
-                return False, start, drift, drift_error, variance, times, gains
+                return False, start, drift, drift_error, variance, 0.0, times, gains
             whole = int(first)
             gain, slips[k], energy = _read_anchor(
                 samples[whole:], np.float32(first - whole), mixer, filters[k], window
@@ -191,9 +192,13 @@ def fit_timing(
             count += 1
             while count < total and firsts[count] < reach:
                 count += 1
+    running = excursion = 0.0
     for k in range(total):
         gains[k] *= _phasor(-2 * math.pi * frequency * int(times[k] - middle + 1e-9))
-    return True, start, drift, drift_error, variance, times, gains
+        running += delays[k] - start - drift * (firsts[k] + middle)
+        excursion = max(excursion, abs(running))
+    excursion /= math.sqrt(total * (delay_variance + (tolerance / 2) ** 2))
+    return True, start, drift, drift_error, variance, excursion, times, gains
 
 
 @inlined

@@ -102,4 +102,4 @@ def power_spectrum(samples: ComplexArray) -> RealArray:
     segments = segments[:: -(-len(segments) // _SPECTRUM_SEGMENTS)]
     window = np.hanning(length + 2)[1:-1]
     power = np.fft.fftshift((np.abs(np.fft.fft(segments * window)) ** 2).sum(axis=0))
-    return (10 * np.log10(power / (power.max() or 1.0) + 1e-12)).astype(np.float32)
+    return (10 * np.log10(np.maximum(power / (power.max() or 1.0), 1e-12))).astype(np.float32)

@@ -9,7 +9,7 @@ from hil_receiver.link.layout import GUARD, PREAMBLE, FrameLayout
 from hil_receiver.link.lock import Lock
 from hil_receiver.link.tracking import Anchors, Track
 
-_SIGNIFICANT = 5.0  # standard deviations above the noise, for a delay to hold a path
+_SIGNIFICANT = 4.0  # standard deviations above the noise, for a delay to hold a path
 _FAINTEST_PATH = 10 ** (-25 / 10)  # of all the power
 _MARKED_SPREAD = 10 ** (-15 / 10)  # the share of power in echoes that a flat model suffers from
 _FLAT_LAGS = (-7, 24)  # the guard and the quiet gap keep these clear of other symbols
@@ -83,7 +83,10 @@ class Rake:
         power, deviation = self._fit.profile(taps, residuals)
         energies = _power(trials[start]).sum(axis=1)
         by_chance = len(centres) / (len(centres) - len(power))
-        shares = (energies - by_chance * residuals) / (energies + 1e-3 * energies.max() + 1e-60)
+        # Many shifts of the preamble can mimic part of a tone, so the strongest line is no credit.
+        lines = _power(np.fft.fft(trials[start], 4 * PREAMBLE)).max(axis=1) / len(centres)
+        explained = energies - by_chance * residuals - lines
+        shares = explained / (energies + 1e-3 * energies.max() + 1e-60)
         kept = power >= min(power.max(), deviation.max())
         return Paths(max(float(shares.max()), 0.0), start, frequency, taps * kept)
 
@@ -126,7 +129,7 @@ class Window:
         power, deviation = self._fit.profile(
             *self._fit.fit(soundings.reshape(-1, soundings.shape[-1]))
         )
-        clear = power > np.maximum(_SIGNIFICANT / 2 * deviation, _FAINTEST_PATH * power.sum())
+        clear = power > np.maximum(_SIGNIFICANT * deviation, _FAINTEST_PATH * power.sum())
         if not clear.any():
             return 0
         taps = self._layout.prefix + 1

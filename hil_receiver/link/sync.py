@@ -1,6 +1,6 @@
 """Finds a frame's start, sample phase, carrier offset and clock drift.
 
-The synchroniser is given signs, or 12-bit samples when assisted, and treats both alike:
+The synchroniser is given levels, or 12-bit samples when assisted, and treats both alike:
 
 1. Detect. The phase steps between preamble symbols do not depend on the carrier offset, so one
    correlation finds the start.

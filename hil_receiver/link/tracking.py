@@ -10,6 +10,8 @@ from hil_receiver.link.layout import MARKER, PREAMBLE, FrameLayout
 _PREAMBLE_ANCHORS = PREAMBLE // MARKER
 _PRESENT = 0.6  # of the preamble's gain: a marker in its place gives 1, anything else about 0.25
 _FADE_EVIDENCE = 7.0  # times the variance: a log-likelihood ratio of about 5 that markers are gone
+_LONG_GAP = 1.0  # about three markers; a burst of interference hides fewer
+_TIMING_STEP = 2.0  # delays that lie on one line reach 1.2; a few lost samples make a step
 _SMALLEST_JUMP = 0.7  # radians; one lost sample turns the IF by 1.18
 
 
@@ -61,7 +63,7 @@ class Anchors:
         from hil_receiver.link import kernels
 
         anchors = self._firsts, self._filters, self._energies, self._delay_to_phase_variance
-        fits, start, drift, drift_error, variance, times, gains = kernels.fit_timing(
+        fits, start, drift, drift_error, variance, excursion, times, gains = kernels.fit_timing(
             samples, float(start), frequency, _PREAMBLE_ANCHORS, *anchors
         )
         if not fits:
@@ -70,8 +72,10 @@ class Anchors:
             times, gains, _PREAMBLE_ANCHORS, _PRESENT, variance
         )
         markers = strengths[_PREAMBLE_ANCHORS:]
-        broken = (weakest < _PRESENT and _fades(markers, variance)) or (
-            largest_step > _SMALLEST_JUMP and _jumps(times, angles, variance)
+        broken = (
+            excursion > _TIMING_STEP
+            or (weakest < _PRESENT and _fades(markers, variance))
+            or (largest_step > _SMALLEST_JUMP and _jumps(times, angles, variance))
         )
         frequency += slope / (2 * np.pi)
         any_marker = bool(markers[0] > _PRESENT)
@@ -85,9 +89,14 @@ def _energy(rows: ComplexArray) -> RealArray:
 
 
 def _fades(strengths: RealArray, variance: float) -> bool:
-    """Whether the markers vanish from some point on, as they do after lost samples."""
-    shortfall = np.cumsum(_PRESENT - strengths[::-1]).max()
-    return bool(shortfall > max(variance**0.5, _FADE_EVIDENCE * variance))
+    """Whether the markers vanish from some point on, as they do after lost samples.
+
+    In a long frame, a wrong clock offset can bring the later ones back, so a long gap counts too.
+    """
+    shortfalls = np.cumsum(np.append(0, _PRESENT - strengths[::-1]))
+    longest_gap = (shortfalls - np.minimum.accumulate(shortfalls)).max()
+    least = max(variance**0.5, _FADE_EVIDENCE * variance)
+    return bool(shortfalls.max() > least or longest_gap > _LONG_GAP + 2 * least)
 
 
 def _jumps(times: RealArray, angles: RealArray, variance: float) -> bool:

@@ -38,3 +38,24 @@ def agreement(frame, channel):
     phases = 0.0 if bits.phases is None else bits.phases
     clean = np.exp(1j * phases) * (channel @ bits.training.pilots)
     return np.mean([clean.real * bits.signs.real > 0, clean.imag * bits.signs.imag > 0])
+
+
+def random_taps(rng, amplitudes, size=2):
+    """Return a Rayleigh channel [taps, size, size] with this delay profile, at the nominal norm."""
+    shape = (len(amplitudes), size, size, 2)
+    channel = rng.normal(size=shape) @ [1, 1j] * np.reshape(amplitudes, (-1, 1, 1))
+    return channel * size / np.linalg.norm(channel)
+
+
+def midpoints(levels, phases, step):
+    """Return the middle of each level's interval, with its known phase undone."""
+    return levels * step / 2 * np.exp(-1j * (0.0 if phases is None else phases))
+
+
+def least_squares(frame):
+    """Return the calibrated channel that best explains a frame's levels, with no estimator."""
+    seen = frame.observation
+    training = seen.training
+    pilots = training.block[:, training.columns] * np.exp(1j * training.offsets)
+    stacked = midpoints(seen.levels, seen.phases, seen.adc.step) @ np.linalg.pinv(pilots)
+    return training.unstack(stacked) * (1 if frame.correction is None else frame.correction)

@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pytest
 
-from hil_receiver import InputError, RadioError
+from hil_receiver import AntennaArray, InputError, RadioError
 from hil_receiver.link.calibration import Calibration
 from tests.helpers import ROOT
 
@@ -66,3 +66,24 @@ def test_damaged_and_newer_files_are_refused(tmp_path, change, message):
     (tmp_path / "c.json").write_text(json.dumps(json.loads(FIXTURE.read_text()) | change))
     with pytest.raises(InputError, match=message):
         Calibration.load(tmp_path / "c.json")
+
+
+@pytest.mark.parametrize("listening", [False, True])
+def test_self_calibrated_arrays_add_to_the_recordings_own_calibration(tmp_path, listening):
+    earlier = Calibration.load(FIXTURE)
+    rx, tx = earlier.rx * [1, 0.9j], earlier.tx * [1.2, -1]
+    # What the levels saw: the earlier receive phases are known, and a transmitter undoes its own.
+    seen = rx * np.exp(-1j * np.angle(earlier.rx)), tx if listening else tx / earlier.tx
+    bench = {"calibration": earlier.describe(), "radio": SETTINGS, "listening": listening}
+    arrays = (AntennaArray.linear(2, gains=gains) for gains in seen)
+    Calibration.from_arrays(*arrays, bench).save(tmp_path / "c.json")
+    loaded = Calibration.load(tmp_path / "c.json")
+    assert np.allclose(loaded.rx / loaded.rx[0], rx / rx[0], atol=1e-3)
+    assert np.allclose(loaded.tx / loaded.tx[0], tx / tx[0], atol=1e-3)
+    assert loaded.from_frames and not earlier.from_frames and loaded.settings == SETTINGS
+
+
+def test_a_synthetic_recording_has_no_chains_to_calibrate():
+    line = AntennaArray.linear(2)
+    with pytest.raises(InputError, match="nothing to calibrate"):
+        Calibration.from_arrays(line, line, {"frame_layout": {"serial": True}})

@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
-from scipy.stats import norm
+from scipy.stats import kstest, norm
 
-from hil_receiver import Training, quantize
-from hil_receiver.link.capture import CLIPPED, ONE_BIT, Capture
+from hil_receiver import Adc, InputError, Training, quantize
+from hil_receiver.link.capture import CLIPPED, MIRRORED, ONE_BIT, Capture
+from hil_receiver.link.level import Level
+from hil_receiver.link.receiver import Receiver
 from hil_receiver.link.survey import LeastSquares
 from hil_receiver.link.transmitter import array_burst, synthetic_burst
 from hil_receiver.metrics import nmse_db
@@ -11,6 +13,7 @@ from tests.link.signals import agreement, arriving, layout_for, noisy, random_ch
 
 LAYOUT = layout_for(16, 64)
 CHANNEL = random_channel(np.random.default_rng(0), 16)
+OWN = Training.from_pilots(np.random.default_rng(0).normal(size=(4, 9, 2)) @ [1, 1j])
 SIGNAL = arriving(LAYOUT, CHANNEL, None, 777.3, 0.01, 30, 2.0)
 
 
@@ -82,7 +85,7 @@ def test_clipping_is_flagged_and_kept_samples_are_in_counts():
     assert frame.samples.real.min() == -2048 and not captured(30).link.clipped
 
 
-@pytest.mark.parametrize("training", [Training.zadoff_chu(5, 13), Training.dft(4, 8)])
+@pytest.mark.parametrize("training", [Training.zadoff_chu(5, 13), Training.dft(40, 130), OWN])
 def test_least_squares_matches_the_pseudo_inverse(training):
     received = np.random.default_rng(0).normal(size=(3, training.num_pilots, 2)) @ [1, 1j]
     expected = received @ np.linalg.pinv(training.pilots)
@@ -102,3 +105,68 @@ def test_the_driver_sends_the_documented_waveform_within_dac_range():
         assert np.abs(waveform).max() == pytest.approx(0.7, rel=1e-3)
     power = np.abs(np.fft.fft(burst.waveform[0])) ** 2
     assert power[np.abs(np.fft.fftfreq(LAYOUT.period)) < 0.03].sum() < 1e-3 * power.sum()
+
+
+@pytest.mark.parametrize("link_db", [-3, 10, 30])
+def test_the_references_floor_is_its_own_error(link_db):
+    frame = captured(link_db, receiver=Receiver(converter_bits=12))
+    assert frame.link.reference_floor_db == pytest.approx(
+        nmse_db(CHANNEL, frame.reference), abs=0.7
+    )
+    assert frame.link.reference_bits == 12 and captured(link_db).link.reference_bits is None
+
+
+@pytest.mark.parametrize("training", [Training.dft(4, 4), Training.zadoff_chu(40, 130), OWN])
+def test_the_floor_matches_many_trials_for_any_pilots(training):
+    rng, solver = np.random.default_rng(0), LeastSquares(training)
+    channel = rng.normal(size=(500, training.num_tx, 2)) @ [1, 1j]
+    fitted, floor = solver.fit(noisy(channel @ training.pilots, 30, rng), 2e-3)
+    assert 10 * np.log10(floor) == pytest.approx(nmse_db(channel, fitted), abs=0.4)
+
+
+@pytest.mark.parametrize("gain", [0.002, 0.1])
+@pytest.mark.parametrize("bits", [2, 4, 7])
+def test_levels_stand_for_the_model_plus_the_stated_noise(bits, gain):
+    seen = captured(40, gain, 0.1 * gain, snr_db=6, receiver=Receiver(bits)).observation
+    assert seen.adc.step == pytest.approx(Adc.for_rms(bits, 0.75**0.5).step, rel=0.05)
+    clean = np.exp(1j * seen.phases) * (CHANNEL @ LAYOUT.training.pilots)
+    lower, upper = seen.adc.intervals(seen.levels.view(np.float32))
+    below, above = (norm.cdf(ends, clean.view(float), seen.noise_std) for ends in (lower, upper))
+    uniform = below + (above - below) * np.random.default_rng(0).random(below.shape)
+    assert kstest(uniform.ravel(), "uniform").pvalue > 0.01
+
+
+def test_signs_cannot_give_more_bits():
+    with pytest.raises(InputError, match="cannot give 3 bits"):
+        Capture(LAYOUT, 4e6, receiver=Receiver(3)).frame(0, quantize(SIGNAL))
+
+
+def test_dither_is_white_gaussian_and_new_for_each_key():
+    silence, level = np.zeros((1, 50_001), np.complex64), Level(2.0, 0.3)
+    first, second = (level.dithered(silence, 0.5, key)[0].view(np.float32) for key in "ab")
+    assert kstest(first, "norm", (0, 2 * 0.4)).pvalue > 0.01
+    others = [second, *(np.roll(first, lag) for lag in range(1, 9))]
+    assert np.abs(np.corrcoef(first, others)[0, 1:]).max() < 0.012
+
+
+@pytest.mark.parametrize("cycles", [-1 / 2048, 3 / 2048 + 1 / 64, 0.0])
+def test_no_carrier_offset_cancels_the_pilots_phase_offsets(cycles):
+    signal = noisy(arriving(LAYOUT, CHANNEL, None, 77, cycles), 20, np.random.default_rng(0))
+    frame = Capture(LAYOUT, 4e6).frame(0, quantize(signal))
+    phases = frame.observation.phases + LAYOUT.training.offsets
+    assert np.abs(np.exp(4j * phases).reshape(16, 4, 16).mean(axis=1)).max() < 0.45
+    assert agreement(frame, CHANNEL) > 0.94
+
+
+def test_a_mirrored_bench_locks_with_a_note():
+    frame = Capture(LAYOUT, 4e6).frame(0, noisy(SIGNAL, 30, np.random.default_rng(0)).conj() / 20)
+    assert frame.link.warnings == (MIRRORED,) and nmse_db(CHANNEL, frame.reference) < -25
+
+
+def test_the_spectrum_shows_a_tone_where_it_is_even_without_lock():
+    tone = np.exp(-2j * np.pi * np.arange(LAYOUT.capture_length) / 4)[None]
+    samples = noisy(tone, 20, np.random.default_rng(0)) / 4
+    frame = Capture(LAYOUT, 4e6, spectrum=True).frame(0, samples)
+    assert not frame.link.locked and frame.spectrum[32] == 0 and captured(30).spectrum is None
+    # The noise is 17 dB down, and a Hann window of 128 samples gathers 1.5/128 of it.
+    assert np.median(frame.spectrum) == pytest.approx(-17 - 19.3, abs=1)

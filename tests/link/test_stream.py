@@ -4,12 +4,24 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.signal import resample_poly
 
-from hil_receiver import InputError, quantize
+from hil_receiver import InputError, Training, quantize
+from hil_receiver.link.capture import MIRRORED
+from hil_receiver.link.layout import FrameLayout
 from hil_receiver.link.resample import Resampler
 from hil_receiver.link.stream import find_frames
+from hil_receiver.link.transmitter import array_burst
+from hil_receiver.metrics import nmse_db
 from hil_receiver.profiles.profile import load_profile
 from tests.helpers import ROOT
-from tests.link.signals import agreement, arriving, layout_for, noisy, random_channel
+from tests.link.signals import (
+    agreement,
+    arriving,
+    layout_for,
+    midpoints,
+    noisy,
+    random_channel,
+    random_taps,
+)
 
 LAYOUT = layout_for()
 PROFILE = load_profile("pluto_cable")
@@ -111,3 +123,52 @@ def test_a_waveform_exported_in_frame_format_1_is_still_found():
     (frame,) = find_frames([codes.view(np.complex64)[None]], PROFILE, training, 2)
     assert frame.link.locked
     assert np.allclose(frame.reference, [[1, 1j], [-1, 1j]], atol=0.02)
+
+
+@pytest.mark.parametrize("mirror", [np.conj, lambda x: x.imag + 1j * x.real])
+@pytest.mark.parametrize("signs", [False, True])
+def test_a_mirrored_capture_locks_with_a_note(mirror, signs):
+    stream = np.hstack(FRAMES) * np.exp(2j * np.pi * 0.01 * np.arange(4 * LAYOUT.period))
+    stream = mirror(noisy(stream, 25, np.random.default_rng(0)))
+    frames = found(quantize(stream) if signs else stream)
+    assert_ours(frames)
+    assert {frame.link.warnings for frame in frames} == {(MIRRORED,)}
+    assert frames[-1].link.carrier_offset_hz == pytest.approx(40e3, abs=100)
+
+
+@pytest.mark.parametrize("gap", [1, 2, 3, 5, 8])
+@pytest.mark.parametrize("hop", [0.0, 2e-4, 0.02])
+def test_a_frame_that_is_not_quite_where_the_last_predicts_is_still_read_right(gap, hop):
+    moved = np.hstack(FRAMES[2:]) * np.exp(2j * np.pi * hop * np.arange(2 * LAYOUT.period))
+    frames = found(np.hstack([*FRAMES[:2], np.zeros((1, gap)), moved]))
+    assert_ours(frames)
+    assert max(nmse_db(h, f.reference) for h, f in zip(CHANNELS, frames, strict=True)) < -35
+
+
+def test_a_physical_channel_has_the_streams_time_and_may_have_taps():
+    training, rng = Training.zadoff_chu(2, 32, num_taps=2), np.random.default_rng(0)
+    layout, channel = FrameLayout(training, 2, False, 71, 8), random_taps(rng, [0.6, 1])
+    sent = np.pad(np.tile(array_burst(layout).waveform, 3), ((0, 0), (4000, 100)))
+    stream = channel[0] @ sent - channel[1] @ np.roll(sent, 8, axis=1)  # the IF turns by 540°
+    frames = list(find_frames([noisy(stream, 50, rng)], "pluto_2x2", training, 2))
+    starts = 4000 + layout.period * np.arange(3)
+    assert [frame.time_s for frame in frames] == pytest.approx(starts / 4e6, abs=1e-6)
+    assert max(nmse_db(channel, frame.reference, wideband=True) for frame in frames) < -30
+    assert found(np.hstack(FRAMES))[0].time_s is None
+
+
+def test_a_waveform_exported_in_frame_format_2_is_still_found():
+    """The fixtures are 2×2 frames: with two taps, and with own pilots and a payload."""
+
+    def read(name, chains):
+        codes = np.fromfile(ROOT / "tests/fixtures" / name, "<i2").astype(np.float32)
+        return codes.view(np.complex64).reshape(-1, chains).T
+
+    taps = Training.zadoff_chu(2, 8, num_taps=2)
+    (frame,) = find_frames([read("frame_v2_taps.ci16", 2)], "pluto_2x2", taps, 2)
+    assert nmse_db(np.array([np.eye(2), np.zeros((2, 2))]), frame.reference, wideband=True) < -40
+    own = Training.from_pilots([[1, 1, 1j], [1, -1, 1]])
+    (frame,) = find_frames([read("frame_v2_payload.ci16", 1)], PROFILE, own, 2, payload=2, bits=7)
+    assert np.allclose(frame.reference, [[1, 1j], [-1, 1j]], atol=0.02)
+    data = midpoints(frame.payload.levels, frame.payload.phases, frame.payload.step)
+    assert np.allclose(data, [[1, -1], [-1, -1]] * np.array([1, 1j]), atol=0.05)

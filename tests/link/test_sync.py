@@ -103,3 +103,13 @@ def test_one_live_chain_among_dead_ones_is_enough():
     chains = np.zeros((8, LAYOUT.capture_length), complex)
     chains[5] = arriving(LAYOUT, random_channel(rng, 16), None, 321)
     assert SYNC.find(quantize(noisy(chains, 0, rng))).start == pytest.approx(321, abs=0.5)
+
+
+def test_a_long_weak_frame_is_not_taken_for_one_with_dropped_samples():
+    rng, layout = np.random.default_rng(6), layout_for(64, 256)
+    signal = arriving(layout, random_channel(rng, 64), layout.period + 999, 555.5, 0.02, 50)
+    find = Synchroniser(layout).find
+    assert all(isinstance(find(quantize(noisy(signal, -12, rng))), Lock) for _ in range(30))
+    for lost in (5, 8):  # a wrong clock offset would nearly explain these
+        cut = np.delete(signal, np.s_[60_000 : 60_000 + lost], 1)
+        assert find(quantize(noisy(cut, 0, rng))).reason == BROKEN

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hil_receiver import InputError
+from hil_receiver import AntennaArray, InputError
 from hil_receiver.profiles.profile import load_profile, shipped_folder
 from tests.helpers import ROOT
 
@@ -110,3 +110,32 @@ def test_overrides_are_checked_like_the_file():
 def test_a_misspelt_name_suggests_a_shipped_profile():
     with pytest.raises(InputError, match="Did you mean 'pluto_cable'"):
         load_profile("pluto_cabel.toml")
+
+
+def test_arrays_take_the_profiles_spacing_and_files_lie_beside_it(tmp_path):
+    (tmp_path / "ring.csv").write_text("0,0\n0.5,0\n0,0.5\n")
+    keys = 'rx_array = "2x3"\nrx_spacing = [0.79, 0.94]\ntx_array = "ring.csv"\nbits = 3\n'
+    profile = loaded(tmp_path, CABLE.replace("[bench]\n", f"[bench]\n{keys}"))
+    assert profile.array("rx") == AntennaArray.planar(2, 3, (0.79, 0.94))
+    assert profile.array("rx", "3x3") == AntennaArray.planar(3, 3, (0.79, 0.94))
+    assert profile.array("tx") == AntennaArray.at([[0, 0], [0.5, 0], [0, 0.5]])
+    assert profile.bits == 3 and load_profile("twin").array("rx", size=4) is None
+    assert load_profile("pluto_2x2", {"bench.tx_spacing": 0.4}).array("tx") == AntennaArray.linear(
+        2, 0.4
+    )
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"rx_array": "4x4"}, "has 16 elements"),
+        ({"rx_array": "liner"}, "Did you mean 'linear'"),
+        ({"rx_array": "separate", "rx_spacing": 1}, "Remove rx_spacing"),
+        ({"rx_spacing": [1, 2, 3]}, "between rows"),
+        ({"rx_spacing": [1, 2]}, "must be a number"),
+        ({"bits": 8}, "from 1 to 7"),
+    ],
+)
+def test_arrays_and_bits_that_cannot_be_are_refused(keys, message):
+    with pytest.raises(InputError, match=f"pluto_2x2.toml: .*{message}"):
+        load_profile("pluto_2x2", {f"bench.{k}": v for k, v in keys.items()}).array("rx")

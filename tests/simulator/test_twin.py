@@ -2,7 +2,9 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from hil_receiver import InputError, Training, quantize
+from hil_receiver import AntennaArray, Estimate, InputError, Training, quantize
+from hil_receiver.link.calibration import Calibration
+from hil_receiver.link.plan import is_uncalibrated
 from hil_receiver.metrics import nmse_db
 from hil_receiver.profiles.profile import load_profile
 from hil_receiver.radios.benches import open_bench
@@ -10,7 +12,7 @@ from hil_receiver.radios.calibrating import measure_calibration
 from hil_receiver.radios.radio import RadioRequest
 from simulator.impairments import oscillator, sample_cyclic
 from simulator.twin import Twin
-from tests.link.signals import agreement, random_channel
+from tests.link.signals import agreement, least_squares, midpoints, random_channel, random_taps
 
 TRAINING = Training.zadoff_chu(4, 32)
 CHANNEL = random_channel(np.random.default_rng(0))
@@ -125,3 +127,147 @@ def test_a_missing_or_misshapen_channel_is_refused():
         for channel in (None, CHANNEL[:2], CHANNEL * np.nan):
             with pytest.raises(InputError, match="finite channel"):
                 bench.measure(0, channel)
+
+
+@pytest.mark.parametrize("adc_bits", [2, 3, 5, 8, 11])
+def test_a_coarse_converter_keeps_every_sign_and_names_its_resolution(adc_bits):
+    (plain,), (coarse,) = frames("twin"), frames("twin", 1, {"twin.adc_bits": adc_bits})
+    assert np.array_equal(coarse.observation.signs, plain.observation.signs)
+    assert coarse.link.reference_bits == adc_bits and not coarse.link.clipped
+    assert nmse_db(CHANNEL, coarse.reference) < -4
+
+
+@pytest.mark.parametrize("adc_bits", [1, 3, 4, 8, 16])
+def test_few_bits_are_the_adc_of_the_model_with_its_step_from_the_level(adc_bits):
+    (frame,) = frames("twin", 1, {"twin.adc_bits": adc_bits}, snr_db=200, bits=3)
+    adc = frame.observation.adc
+    assert np.mean(frame.observation.levels == adc.quantize(CHANNEL @ TRAINING.pilots)) > 0.99
+    assert adc.step == pytest.approx(0.586 * 0.5**0.5, rel=0.2 if adc_bits == 4 else 0.06)
+    assert frame.link.multibit_steps == ()
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "message"),
+    [
+        ("twin", {"bits": 8}, "from 1 to 7"),
+        ("twin", {"rx_array": "3x3"}, "9 elements"),
+        ("twin", {"payload": 10**9}, "payload symbols must be"),
+        ("pluto_switched", {"payload": 8}, "cannot carry a payload"),
+        (load_profile("twin", {"twin.adc_bits": 2}), {"bits": 3}, "cannot give 3 bits"),
+        (7, {}, "a profile is a name"),
+    ],
+)
+def test_what_a_bench_cannot_do_is_refused(name, options, message):
+    with pytest.raises(InputError, match=message):
+        open_bench(name, TRAINING, 4, **options)
+
+
+def test_a_payload_is_refused_with_taps_and_in_the_wrong_shape():
+    with pytest.raises(InputError, match="one tap"):
+        open_bench("twin", Training.zadoff_chu(4, 16, num_taps=2), 4, payload=8)
+    with open_bench("twin", TRAINING, 4, payload=8) as bench:
+        for symbols in (np.ones((1, 7)), np.ones((2, 8)), np.full((1, 8), np.nan)):
+            with pytest.raises(InputError, match=r"symbols \[streams, 8\]"):
+                bench.measure(0, CHANNEL, beams=np.ones((4, 1)), symbols=symbols)
+
+
+@pytest.mark.parametrize("wiring", ["array", "synthetic"])
+@pytest.mark.parametrize("preamble", [False, True])
+def test_a_payload_arrives_through_the_channel_that_the_pilots_saw(wiring, preamble):
+    rng = np.random.default_rng(0)
+    beams, symbols = (
+        np.linalg.svd(CHANNEL)[2][:2].conj().T / 2**0.5,
+        1j ** rng.integers(4, size=(2, 99)),
+    )
+    overrides = {"bench.wiring": wiring, "frame.preamble": preamble, "twin.random_delay": preamble}
+    with open_bench(
+        load_profile("twin", overrides), TRAINING, 4, payload=99, bits=7, snr_db=20
+    ) as bench:
+        frame = bench.measure(0, CHANNEL, beams=beams, symbols=symbols)
+        sounding = bench.measure(0, CHANNEL, sounding=True)
+    data = midpoints(frame.payload.levels, frame.payload.phases, frame.payload.step)
+    error = data - least_squares(frame) @ frame.payload.beams @ symbols
+    assert np.std(error) == pytest.approx(0.1 * (2 * (1 + 4 / 32)) ** 0.5, rel=0.2)
+    assert sounding.payload is None and nmse_db(least_squares(frame), least_squares(sounding)) > -26
+
+
+@pytest.mark.parametrize("wiring", ["array", "synthetic"])
+def test_the_twin_convolves(wiring):
+    training, rng = Training.zadoff_chu(2, 32, num_taps=4), np.random.default_rng(0)
+    channel = random_taps(rng, [0.5, 1, 0.6, 0.3])
+    with open_bench(
+        load_profile("twin", {"bench.wiring": wiring}), training, 2, snr_db=200
+    ) as bench:
+        frame = bench.measure(0, channel)
+    blocks = training.pilots.reshape(2, -1, 8)
+    clean = sum(h @ np.roll(blocks, tap, axis=2).reshape(2, -1) for tap, h in enumerate(channel))
+    assert np.array_equal(frame.observation.signs, quantize(clean))
+
+
+@pytest.mark.parametrize(("profile", "first"), [([0.5, 1, 0.6, 0.3], 0), ([0, 0, 1, 0.5], 2)])
+def test_truth_reference_and_levels_agree_on_tap_zero(profile, first):
+    training, rng = Training.zadoff_chu(2, 128, num_taps=4), np.random.default_rng(0)
+    overrides = {"twin.adc_bits": 12, "twin.drop_probability": 0}
+    with open_bench(load_profile("twin_impaired", overrides), training, 2, snr_db=15) as bench:
+        for index in range(5):
+            channel = random_taps(rng, profile)
+            frame = bench.measure(index, channel)
+            assert np.allclose(frame.truth, np.roll(channel, -first, axis=0), atol=1e-5)
+            assert nmse_db(frame.truth, frame.reference, wideband=True) < -16
+            assert nmse_db(frame.truth, least_squares(frame), wideband=True) < -4
+
+
+def test_a_calibrations_gains_reach_the_observation_and_its_correction_the_estimate():
+    profile = load_profile("twin", {"twin.chain_phase_deg": 180, "twin.chain_gain_db": 4})
+    chains = measure_calibration(profile, 4, 4)
+    panel = AntennaArray.planar(2, 2)
+    with open_bench(profile, TRAINING, 4) as raw:
+        assert raw.describe()["uncalibrated"]
+    with open_bench(
+        profile, TRAINING, 4, calibration=chains, rx_array=panel, bits=7, snr_db=60
+    ) as bench:
+        frame = bench.measure(0, CHANNEL)
+        assert not bench.describe()["uncalibrated"]
+    seen = frame.observation
+    assert seen.rx_array == panel.with_gains(np.abs(chains.rx)) and seen.tx_array.is_default
+    saw = midpoints(seen.levels, seen.phases, seen.adc.step) @ np.linalg.pinv(TRAINING.pilots)
+    assert nmse_db(seen.rx_array.gains[:, None] * CHANNEL, saw) < -30 < nmse_db(CHANNEL, saw)
+    assert nmse_db(CHANNEL, frame.calibrated(Estimate(saw)).channel) < -30
+    assert np.linalg.norm(saw) == pytest.approx(
+        np.linalg.norm(seen.rx_array.gains[:, None] * CHANNEL), rel=0.01
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [("twin", False), ("pluto_cable", False), ("twin_impaired", True), ("pluto_2x2", True)],
+)
+def test_only_separate_unequal_chains_are_uncalibrated(name, expected):
+    assert is_uncalibrated(load_profile(name), None) == expected
+    assert not is_uncalibrated(load_profile(name, {"bench.calibration": "c.json"}), None)
+
+
+@pytest.mark.parametrize("array", [AntennaArray.linear(4), AntennaArray.planar(2, 2)])
+def test_a_calibration_from_frames_is_scored_up_to_the_ramp_that_they_cannot_show(array):
+    profile = load_profile("twin", {"twin.chain_phase_deg": 180})
+    chains = measure_calibration(profile, 4, 4)
+    ramp = array.response(1.0, 0.4)[:, 0]
+
+    def error_db(rx_error):
+        found = array.with_gains(chains.rx * rx_error), array.with_gains(chains.tx / ramp)
+        options = {"rx_array": array, "tx_array": array, "bits": 7, "snr_db": 60}
+        calibration = Calibration.from_arrays(*found, {})
+        with open_bench(profile, TRAINING, 4, calibration=calibration, **options) as bench:
+            frame = bench.measure(0, CHANNEL)
+        return nmse_db(frame.truth, least_squares(frame))
+
+    assert error_db(ramp) < -30 and error_db(ramp * [1, 1, 1j, 1]) > -12
+
+
+def test_a_panel_that_slides_sideways_shifts_each_beam_by_its_own_doppler():
+    panel = AntennaArray.planar(2, 4)
+    wave = panel.response(np.arccos(0.5)) * np.ones(4)
+    profile = load_profile("twin", {"twin.doppler_hz": 10, "twin.frames_per_channel": 2})
+    with open_bench(profile, TRAINING, 8, rx_array=panel) as bench:
+        first, second = (bench.measure(index, wave).truth for index in range(2))
+    assert np.allclose(second, first * np.exp(2j * np.pi * 10 * 0.5 * 0.01))
