@@ -1,32 +1,32 @@
-"""Measure the figures of docs/link.md: accuracy, lock, calibration and speed.
+"""Measure the figures of docs/link.md: accuracy, lock, calibration, taps and speed.
 
-    python scripts/check_radios.py [--channels FILE] [accuracy] [lock] [calibration] [speed]
+    python scripts/check_radios.py [--channels FILE] [accuracy] [lock] [calibration] [taps] [speed]
 
 Benches run through pyadi-iio and libiio against emulated radios. Exits 1 if a target is missed.
 """
 
 import argparse
-import subprocess
 import sys
-import tempfile
 import time
+import timeit
 from collections.abc import Callable, Iterator
-from contextlib import closing
-from pathlib import Path
-from statistics import median
+from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from baseline import plain_frank_wolfe
 
-from hil_receiver import Settings, Training, quantize
+from hil_receiver import Training, estimate, quantize
 from hil_receiver.arrays import ComplexArray
-from hil_receiver.estimators.dispatch import solve
 from hil_receiver.frames import Frame
 from hil_receiver.link.layout import FrameLayout
 from hil_receiver.link.level import complex_noise
-from hil_receiver.link.sync import LOCK_THRESHOLD, Lock, Synchroniser
+from hil_receiver.link.lock import Lock
+from hil_receiver.link.stream import find_frames
+from hil_receiver.link.sync import LOCK_THRESHOLD, Synchroniser
 from hil_receiver.link.transmitter import synthetic_burst
-from hil_receiver.metrics import nmse_db
+from hil_receiver.metrics import nmse_db, normalize
 from hil_receiver.profiles.profile import Profile, load_profile
 from hil_receiver.radios.benches import open_bench
 from hil_receiver.radios.calibrating import measure_calibration
@@ -36,27 +36,29 @@ from simulator.impairments import oscillator, sample_cyclic
 
 Results = Iterator[tuple[str, bool | None]]  # a line, and whether it met its target if it has one
 TRAINING = Training.zadoff_chu(16, 64)
-USB_SAMPLES_PER_S = 5e6
+
+
+def measure(
+    name: str, channels: Channels, count: int, training: Training = TRAINING, **options: Any
+) -> list[Frame]:
+    """Return frames of the twin, or of a synthetic bench on emulated radios."""
+    profile = load_profile(name)
+    with ExitStack() as stack:
+        uris = () if profile.is_twin else stack.enter_context(EmulatedBench(profile)).uris
+        with open_bench(profile, training, 16, uris=uris, **options) as bench:
+            return [bench.measure(index, channels[index]) for index in range(count)]
 
 
 def accuracy(channels: Channels) -> Results:
-    def run(profile: Profile, snr_db: float, **options: Any) -> tuple[float, int]:
-        with open_bench(profile, TRAINING, 16, snr_db=snr_db, **options) as bench:
-            frames = [bench.measure(index, channels[index]) for index in range(200)]
-        return score(frames), sum(frame.link.locked for frame in frames)
-
-    for snr_db in (-10, 0, 10):
-        ideal, _ = run(load_profile("twin"), snr_db)
-        yield f"{snr_db:+3d} dB  twin           NMSE {ideal:6.2f} dB", None
+    for snr_db, bits in ((-10, 1), (0, 1), (10, 1), (0, 2), (10, 2)):
+        case = f"{snr_db:+3d} dB, {bits} bit "
+        ideal = score(measure("twin", channels, 200, snr_db=snr_db, bits=bits))
+        yield f"{case} twin           NMSE {ideal:6.2f} dB", None
         for name in ("twin_impaired", "pluto_cable", "pluto_pair"):
-            profile = load_profile(name)
-            if profile.is_twin:
-                nmse, locked = run(profile, snr_db)
-            else:
-                with EmulatedBench(profile) as radios:
-                    nmse, locked = run(profile, snr_db, uris=radios.uris)
-            line = f"{snr_db:+3d} dB  {name:14} NMSE {nmse:6.2f} dB, {locked} of 200 locked"
-            yield line, abs(nmse - ideal) < 1
+            frames = measure(name, channels, 200, snr_db=snr_db, bits=bits)
+            nmse, locked = score(frames), sum(frame.link.locked for frame in frames)
+            line = f"{case} {name:14} NMSE {nmse:6.2f} dB, {locked} of 200 locked"
+            yield line, abs(nmse - ideal) < (0.5 if name == "pluto_cable" else 1)
 
 
 def lock(channels: Channels) -> Results:
@@ -97,67 +99,97 @@ def calibration(_channels: Channels) -> Results:
         for seed in range(10):
             hidden = open_channels(None, size, size, seed=seed)[0]
             for case, values in errors.items():
-                values.append(10 ** (physical_nmse_db(profile, hidden, case, seed) / 10))
+                frames = physical_frames(profile, hidden, Training.zadoff_chu(size, 64), case, seed)
+                values.append(10 ** (score(frames) / 10))
         means = {case: 10 * np.log10(np.mean(values)) for case, values in errors.items()}
         line = ", ".join(f"{case} {value:.2f} dB" for case, value in means.items())
         yield f"{name:15} {line}", means["calibrated"] < means["ideal chains"] + 1
 
 
-def physical_nmse_db(profile: Profile, hidden: ComplexArray, case: str, seed: int) -> float:
-    ideal, size = case == "ideal chains", len(hidden)
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        EmulatedBench(profile, np.ones_like(hidden), seed=seed, ideal_chains=ideal) as radios,
-    ):
-        options: dict[str, Any] = {"uris": radios.uris, "snr_db": 0, "seed": seed}
+def physical_frames(
+    profile: Profile,
+    hidden: ComplexArray,
+    training: Training,
+    case: str,
+    seed: int,
+    snr_db: float = 0,
+) -> list[Frame]:
+    """Return 30 frames of an emulated physical bench, each with the hidden channel as its truth."""
+    size, ideal = training.num_tx, case == "ideal chains"
+    fixture = np.ones((size, size), complex)
+    with EmulatedBench(profile, fixture, seed=seed, ideal_chains=ideal) as radios:
+        options: dict[str, Any] = {"uris": radios.uris, "snr_db": snr_db, "seed": seed}
         if case == "calibrated":
-            options["calibration"] = Path(folder) / "calibration.json"
-            measure_calibration(profile, size, size, uris=radios.uris).save(options["calibration"])
+            options["calibration"] = measure_calibration(profile, size, size, uris=radios.uris)
         radios.air.channel = hidden
-        with open_bench(profile, Training.zadoff_chu(size, 64), size, **options) as bench:
-            return score([bench.measure(index) for index in range(30)], hidden)
+        with open_bench(profile, training, size, **options) as bench:
+            return [replace(bench.measure(index), truth=hidden) for index in range(30)]
+
+
+def taps(_channels: Channels) -> Results:
+    wide = open_channels(num_taps=16, bandwidth_hz=100e6)
+    long, short = Training.zadoff_chu(16, 512, num_taps=16), Training.zadoff_chu(2, 64, num_taps=4)
+    amplitudes = np.reshape([0.5, 1, 0.6, 0.3], (4, 1, 1))
+    rng = np.random.default_rng(0)
+    hidden = [normalize(complex_noise(rng, (4, 2, 2), 1) * amplitudes, True) for _ in range(10)]
+    for snr_db in (0, 10):
+        ideal = score(measure("twin", wide, 20, long, snr_db=snr_db), "adaptive")
+        for name in ("pluto_cable", "pluto_pair"):
+            nmse = score(measure(name, wide, 20, long, snr_db=snr_db), "adaptive")
+            yield (
+                f"{snr_db:+3d} dB  {name:12} NMSE {nmse:6.2f} dB, twin {ideal:.2f}",
+                nmse < ideal + 1,
+            )
+        real, simulated = [], []
+        for seed, channel in enumerate(hidden):
+            profile = load_profile("pluto_2x2")
+            real += physical_frames(profile, channel, short, "calibrated", seed, snr_db)
+            with open_bench("twin", short, 2, snr_db=snr_db, seed=seed) as twin:
+                simulated += [twin.measure(index, channel) for index in range(30)]
+        nmse, ideal = score(real, "adaptive"), score(simulated, "adaptive")
+        locked = sum(frame.link.locked for frame in real)
+        line = f"{snr_db:+3d} dB  pluto_2x2    NMSE {nmse:6.2f} dB, twin {ideal:.2f}"
+        yield f"{line}; {locked} of {len(real)} locked", nmse < ideal + 1 and locked >= 297
 
 
 def speed(channels: Channels) -> Results:
-    command = [str(Path(sys.executable).with_name("hil-sim")), "radio", "pluto_cable"]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as emulator:
-        try:
-            assert emulator.stdout is not None
-            uris = [emulator.stdout.readline().decode().strip()]
-            bench = open_bench(load_profile("pluto_cable"), TRAINING, 16, uris=uris, snr_db=0)
-            with closing(bench):
-                rig, layout = bench.rig, bench.layout
-                rig.transmitter.transmit(synthetic_burst(layout, channels[0]).waveform)
-                stamps = np.empty((300, 3, 2))
-                for index, stamp in enumerate(stamps):
-                    stamp[0] = time.perf_counter(), time.process_time()
-                    samples = rig.receive(layout.capture_length)
-                    stamp[1] = time.perf_counter(), time.process_time()
-                    bench.capture.frame(index, samples)
-                    stamp[2] = time.perf_counter(), time.process_time()
-        finally:
-            emulator.terminate()
-    usb_ms = 1e3 * layout.capture_length / USB_SAMPLES_PER_S
-    yield f"a capture of {layout.capture_length:,} samples needs {usb_ms:.2f} ms over USB", None
-    for clock, name in ((1, "this process's CPU"), (0, "wall, with the emulator's work")):
-        read, sync = (1e3 * median(np.diff(stamps[:, :, clock])[:, step]) for step in (0, 1))
-        ratio = (read + sync) / usb_ms
-        line = f"{name}: capture {read:.2f} ms + sync {sync:.2f} ms = {ratio:.2f} of that"
-        yield line, ratio < 1 if clock else None
+    layout, rng, count = FrameLayout(TRAINING, 16, True, 71, 8), np.random.default_rng(0), 200
+    sent = np.hstack([synthetic_burst(layout, channels[k]).waveform for k in range(count)])
+    ticks = np.arange(sent.shape[1], dtype=float)
+    stream = sample_cyclic(sent, ticks * (1 + 50e-6)) * oscillator(ticks, 0.03, 5e-7, rng)
+    stream += complex_noise(rng, stream.shape, 0.003)
+    twin = open_bench("twin", TRAINING, 16)
+    drawn = [channels[k] for k in range(count)]
+    seen = twin.measure(0, drawn[0]).observation
+    assert seen is not None
+
+    def seconds(work: Callable[[], object]) -> float:
+        return min(timeit.repeat(work, timer=time.process_time, number=1, repeat=5))
+
+    plain = seconds(lambda: plain_frank_wolfe(seen.signs, TRAINING, 1.0))
+    yield f"plain NumPy Frank-Wolfe: {1e3 * plain:.1f} ms", None
+    works: dict[str, Callable[[], object]] = {
+        "of a stream, with dither": lambda: list(
+            find_frames([stream], "pluto_pair", TRAINING, 16, snr_db=0)
+        ),
+        "of the twin": lambda: [twin.measure(k, channel) for k, channel in enumerate(drawn)],
+    }
+    for name, work in works.items():
+        each = seconds(work) / count
+        yield (
+            f"a frame {name}: {1e3 * each:.2f} ms, {plain / each:.0f} times as fast",
+            plain > 30 * each,
+        )
 
 
-def score(frames: list[Frame], hidden: ComplexArray | None = None) -> float:
-    truths, estimates = [], []
-    for frame in frames:
-        if frame.observation is not None:
-            channel = solve(frame.observation, Settings()).channel
-            estimates.append(channel if frame.correction is None else channel * frame.correction)
-            truths.append(frame.truth if hidden is None else hidden)
-    return nmse_db(np.array(truths), np.array(estimates))
+def score(frames: list[Frame], method: str = "frank-wolfe") -> float:
+    locked = [frame for frame in frames if frame.link.locked]
+    estimates = np.array([estimate(frame, method=method).channel for frame in locked])
+    return nmse_db(np.array([frame.truth for frame in locked]), estimates, estimates.ndim > 3)
 
 
 def main() -> int:
-    checks = {check.__name__: check for check in (accuracy, lock, calibration, speed)}
+    checks = {check.__name__: check for check in (accuracy, lock, calibration, taps, speed)}
     parser = argparse.ArgumentParser(description=(__doc__ or "").splitlines()[0])
     parser.add_argument("checks", nargs="*", help=f"any of {', '.join(checks)} (default: all)")
     parser.add_argument("--channels", help="16×16 channels: a file or a model (default: nyusim)")

@@ -183,7 +183,9 @@ def _beams(array: AntennaArray) -> tuple[ComplexArray, RealArray]:
         return beams, 2 * np.fft.fftfreq(array.size)
     grid = array.beam_grid[0]
     pointing = grid[np.abs(np.exp(-1j * grid @ array.coordinates.T) @ beams).argmax(axis=0)]
-    return beams, np.clip(array.principal(pointing) @ array.axes[:, 0] / (2 * np.pi), -1, 1)
+    directions = map(array.direction, pointing.tolist())
+    angles = np.radians([(each.azimuth_deg, each.elevation_deg or 0.0) for each in directions])
+    return beams, np.cos(angles).prod(axis=1)
 
 
 def open_radio(request: RadioRequest) -> Twin:

@@ -255,9 +255,6 @@ class Capture:
         self.note_sync(draft, miss)
         return draft.frame()
 
-    def sync_status(self, link: LinkStatus, miss: Miss) -> LinkStatus:
-        return self.missed(0, miss).link
-
     @cached_property
     def _synchroniser(self) -> Synchroniser:
         assert isinstance(self.layout, FrameLayout)

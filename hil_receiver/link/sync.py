@@ -21,8 +21,6 @@ from hil_receiver.link.lock import BROKEN, CUT_SHORT, MISMATCH, NO_PREAMBLE, Loc
 from hil_receiver.link.multipath import Rake, Window
 from hil_receiver.link.tracking import Anchors, Track
 
-__all__ = ["LOCK_THRESHOLD", "NO_PREAMBLE", "Lock", "Miss", "Synchroniser"]
-
 LOCK_THRESHOLD = 0.12  # noise, tones and other roots score under 0.09; a frame at −10 dB, 0.4
 _PADDING = 4
 _AS_BEFORE = 0.85  # of the last score; under it, the start or the carrier has moved
