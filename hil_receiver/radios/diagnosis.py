@@ -126,8 +126,8 @@ def _lock(bench: Bench, frames: list[Frame]) -> Finding:
         if locked[0].lock_score is None:
             return Finding("lock", "not needed: the receiver is in step with the transmitter")
         score = median(link.lock_score or 0.0 for link in locked)
-        offset_hz = median(link.carrier_offset_hz or 0.0 for link in locked)
-        return Finding("lock", f"{detail}, score {score:.2f}, carrier offset {offset_hz:+,.0f} Hz")
+        offset_hz = round(median(link.carrier_offset_hz or 0.0 for link in locked))
+        return Finding("lock", f"{detail}, score {score:.2f}, carrier offset {offset_hz:+,} Hz")
     reason = next(frame.link.warnings[-1] for frame in frames if not frame.link.locked)
     if reason != NO_PREAMBLE:
         fix = "Give both ends the same flags. If they have them, lower sample_rate_hz."
