@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from hil_receiver.reporting.terminal import print_rows
+from hil_receiver.cli.terminal import print_rows
 from hil_receiver.service.security import write_keys
 
 
