@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hil_receiver.antennas import AntennaArray
 from hil_receiver.errors import InputError, unknown_name
 from hil_receiver.readers.variables import complex_from
 
@@ -95,10 +94,3 @@ def arrange(values: NDArray[Any], axes: Axes, order: Axes) -> NDArray[Any]:
         axes = tuple(name for name in axes if name != "part")
     moves = sorted(range(len(axes)), key=lambda k: order.index(axes[k]))
     return values.transpose(moves).reshape(sizes_of(values.shape, axes, order))
-
-
-def fixed_size(spec: Any, count: int | None) -> int | None:
-    """Return the number of antennas, as far as it is fixed without the channels."""
-    if spec is None or (isinstance(spec, str) and spec.strip().lower() in ("linear", "separate")):
-        return count
-    return AntennaArray.parse(spec, count).size

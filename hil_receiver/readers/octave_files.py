@@ -23,7 +23,7 @@ def octave_variables(text: str) -> dict[str, Variable]:
     cell, line = "", 1
     for k, entry in enumerate(re.split(r"^[#%] name: ", text, flags=re.MULTILINE)):
         name, _, body = entry.partition("\n")
-        keys = dict(re.findall(r"^[#%] (\w+): (.*?)\s*$", body, re.MULTILINE))
+        keys = dict(re.findall(r"^[#%] (\w+): (.*\S)", body, re.MULTILINE))
         name = cell if name.strip() == "<cell-element>" else name.strip()
         if keys.get("type") == "cell":
             cell = name

@@ -14,6 +14,7 @@ from hil_receiver.readers.text_tables import Table, parse_table
 from hil_receiver.readers.variables import Variable, check_entries, complex_from, pair_names
 
 _ASSIGNMENT = re.compile(r"^[ \t]*([A-Za-z]\w*)[ \t]*=[ \t]*(?=\[|$)", re.MULTILINE)
+_MOST_VARIABLES = 64
 _ROW_NUMBERS = re.compile(r"|unnamed: ?0|index|idx|id|no\.?|n|#|rows?|ant(enna)?|sample")
 _ROWS_AND_COLUMNS = (("row", "col"), ("row", "column"), ("i", "j"), ("m", "n"))
 _POLAR = (r"\b(mag|abs|ampl?|gain)", r"phase|angle|\barg")
@@ -29,6 +30,8 @@ def table_variables(text: str, name: str) -> dict[str, Variable]:
     starts = list(_ASSIGNMENT.finditer(text))
     if len({start[1] for start in starts}) < max(2, len(starts)):
         return {name: _variable(parse_table(text))}
+    if len(starts) > _MOST_VARIABLES:
+        raise InputError(f"it holds over {_MOST_VARIABLES} variables. Save the array alone.")
     ends = [start.start() for start in starts[1:]] + [len(text)]
     return {
         start[1]: _variable(
@@ -39,16 +42,18 @@ def table_variables(text: str, name: str) -> dict[str, Variable]:
 
 
 def _variable(table: Table) -> Variable:
-    header = table.header or _implied_header(table.values)
-    notes = table.notes
-    if header is None or any(re.search("power|azimuth", name.lower()) for name in header):
-        return _matrix(table, table.values, (_common_axis(table.labels), None), notes)  # or rays
+    header, notes = table.header or _implied_header(table.values), table.notes
+    of_rays = header and re.search("(?i)power|azimuth", " ".join(header)) and not pair_names(header)
+    if header is None or of_rays:
+        return _matrix(table, table.values, (_common_axis(table.labels), None), notes)
     if table.header is None:
         notes += (f"it has no header; its columns are taken as {', '.join(header)}",)
     indices, columns = _split_indices(list(zip(header, table.values.T, strict=True)))
-    columns, unpaired = _joined_parts(columns)
-    if unpaired:
-        notes += (f"left out the columns that are neither index nor part: {', '.join(unpaired)}",)
+    columns, others = _joined_parts(columns)
+    if len(indices) > 1 and (values_only := [c for c in columns if np.any(c[1].imag)]):
+        columns, others = values_only, others + [c for c in columns if not np.any(c[1].imag)]
+    if ignored := [name for name, column in others if not _added_as_index(column.real, indices)]:
+        notes += (f"left out the columns that are neither index nor part: {', '.join(ignored)}",)
     columns = [columns[k] for k in _in_named_order([name for name, _ in columns])]
     names = [name for name, _ in columns]
     if all(any(re.search(word, re.sub(r"_", " ", n.lower())) for n in names) for word in _POLAR):
@@ -138,6 +143,16 @@ def _numbers_rows(columns: _Columns, k: int) -> bool:
     return whole and (counts or leads) and _ROW_NUMBERS.fullmatch(name.lower()) is not None
 
 
+def _added_as_index(column: NDArray[Any], indices: _Indices) -> bool:
+    """Add a column of any name, such as "user", if it is what tells repeated entries apart."""
+    places = np.stack([*(index for _, index in indices), column], axis=1)
+    levels = [len(np.unique(index)) for index in places.T]
+    if len(indices) < 2 or levels[-1] < 2 or len(np.unique(places, axis=0)) != math.prod(levels):
+        return False
+    indices.insert(0, (None, column))
+    return True
+
+
 def _in_named_order(names: Sequence[str]) -> list[int]:
     """Return the order that puts names such as tx2, tx0, tx1 right, or leaves others alone."""
     found = [re.fullmatch(r"(\D*)(\d{1,9})(\D*)", name) for name in names]
@@ -148,15 +163,15 @@ def _in_named_order(names: Sequence[str]) -> list[int]:
     return list(range(len(names)))
 
 
-def _joined_parts(columns: _Columns) -> tuple[_Columns, list[str]]:
-    """Return the complex columns that pairs make, if any do, and the names of the rest."""
+def _joined_parts(columns: _Columns) -> tuple[_Columns, _Columns]:
+    """Return the complex columns that pairs make, if any do, and the rest."""
     names = [name for name, _ in columns]
     pairs = pair_names(names) if not any(np.any(values.imag) for _, values in columns) else []
     if not pairs:
         return columns, []
     used = {k for _, *both in pairs for k in both}
-    unpaired = [name for k, name in enumerate(names) if k not in used]
-    for name in unpaired:
+    unpaired = [column for k, column in enumerate(columns) if k not in used]
+    for name, _ in unpaired:
         if re.search(r"(?<![a-z])(re|im|real|imag)(?![a-z])", name.lower()):
             raise InputError(f"column {name!r:.40} lacks its other part. Add it, or mend the name.")
     joined = [(stem, complex_from(columns[a][1].real, columns[b][1].real)) for stem, a, b in pairs]
@@ -181,7 +196,8 @@ def _entries_named(names: list[str]) -> NDArray[np.intp] | None:
     places -= places.min(axis=0)
     rows, columns = places.max(axis=0) + 1
     whole = rows * columns == len(names) == len(np.unique(places, axis=0))
-    if not whole or (joined and (columns == 10 or _common_axis(names))):  # tx00, tx01, … count
+    counting = joined and (rows == 1 or columns == 10 or _common_axis(names))  # as h01, h02, … do
+    if not whole or counting:
         return None
     return np.argsort(places[:, 0] * columns + places[:, 1]).reshape(rows, columns)
 

@@ -76,10 +76,12 @@ def parse_table(text: str) -> Table:
     width = len(rows[0].cells)
     labelled = width > 1 and all(_is_word(row.cells[0]) for row in rows)
     labels = [row.cells[0] for row in rows] if labelled else None
-    if len(header) == width - 1 and (labelled or _counts([row.cells[0] for row in rows])):
-        header = ("", *header)  # R, and pandas on screen, put nothing above the index
-    elif len(header) != width and _starts_with_index(rows):
-        header = ("",) * width
+    one_short = len(header) == width - 1  # R, and pandas on screen, put nothing above the index
+    counted = len(rows) > 1 and _counts([row.cells[0] for row in rows])
+    if one_short and labelled:
+        header = ("", *header)
+    elif (one_short and counted) or (len(header) != width and _starts_with_index(rows)):
+        header = ("", *header) if one_short else ("",) * width
         notes += ("the first column is taken to number the rows, and not as values",)
     if labelled:
         rows = [replace(row, cells=row.cells[1:]) for row in rows]
@@ -245,16 +247,15 @@ def _unbracketed(lines: list[_Row]) -> list[_Row]:
     while not lines[0].text.lstrip().startswith("["):
         lines = lines[1:]
     nested = "".join(line.text for line in lines[:2]).replace(" ", "").startswith("[[")
-    rows, pending, gap = [], "", False
-    for line in lines:
+    rows, gap = [], False
+    pending: list[str] = []
+    for line in [*lines, _Row(lines[-1].line, ";")]:
         gap = gap or line.after_gap or bool(re.match(r"\s*\[\[", line.text))
-        *whole, pending = re.split(r"[\];]", f"{pending} {line.text}" + ("" if nested else ";"))
-        for row in whole:
-            if cells := re.sub(r"[\[,]", " ", row).split():
-                rows.append(_Row(line.line, " ".join(cells), gap))
-                gap = False
-    if pending.strip(" ,"):
-        rows.append(_Row(lines[-1].line, pending.strip(" ,[")))
+        for k, piece in enumerate(re.split(r"[\];]", line.text + ("" if nested else ";"))):
+            if k and pending:
+                rows.append(_Row(line.line, " ".join(pending), gap))
+                pending, gap = [], False
+            pending += re.sub(r"[\[,]", " ", piece).split()
     return rows
 
 
@@ -296,6 +297,11 @@ def _refuse_mixed_decimal_marks(rows: list[_Row]) -> None:
 
 def parse_number(cell: str, line: int) -> complex:
     """Return a cell's value, NaN if it is empty. `line` is for the error."""
+    if not cell.startswith("(") or cell.endswith("j)"):
+        try:
+            return complex(cell)  # as most cells are
+        except ValueError:
+            pass
     plain = _INNER_SPACE.sub("", cell.lstrip("'").replace(",", ".")).replace("+-", "-").lower()
     if plain in ("", "na", "n/a", "#n/a", "null", "none"):
         return complex(np.nan)

@@ -97,7 +97,7 @@ def _chunks(variable: Variable, axes: _Axes) -> Chunks:
             index[axes.time] = slice(at, min(at + step, length))
             block = np.asarray(view[tuple(index)])
             if variable.is_complex:
-                block = np.stack([block.real, block.imag], axis=-1)
+                block = block[..., None].view(block.real.dtype)
             elif axes.interleaved:
                 pairs = [
                     np.take(block, range(k, block.shape[axes.time], 2), axes.time) for k in (0, 1)

@@ -72,9 +72,10 @@ def guess_component(sample: bytes) -> Component | None:
 
 def to_floats(values: NDArray[Any]) -> NDArray[np.float32]:
     """Return I and Q values in single precision around zero. What is no number becomes zero."""
-    if values.dtype.kind == "u":
-        values = values - np.iinfo(values.dtype).max / 2
     with np.errstate(invalid="ignore", over="ignore"):
+        if values.dtype.kind == "u":
+            middle = np.array(np.iinfo(values.dtype).max / 2, "f8" if values.itemsize > 2 else "f4")
+            values = values - middle
         parts = values.astype(np.float32, order="C")
         if values.dtype.kind == "f" and not -_LARGEST < parts.min() <= parts.max() < _LARGEST:
             parts[~(np.abs(parts) < _LARGEST)] = 0

@@ -38,6 +38,8 @@ def open_wav(path: Path) -> SampleFile:
             "Record the baseband, not the demodulated audio."
         )
 
+    dtype = "int16" if subtype == "PCM_16" else "float32"  # NumPy converts integers faster
+
     def chunks() -> Chunks:
         if unfinished:
             with path.open("rb") as data:
@@ -46,7 +48,7 @@ def open_wav(path: Path) -> SampleFile:
             return
         with _opened(path) as (sound, _):
             try:
-                while len(block := sound.read(CHUNK_BYTES // (4 * channels), "float32")):
+                while len(block := sound.read(CHUNK_BYTES // (4 * channels), dtype)):
                     yield to_floats(block).view(np.complex64).T
             except RuntimeError:
                 warn_cut_short(path)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from hil_receiver.adc import MAX_BITS, STEP_RANGE, Adc
-from hil_receiver.antennas import AntennaArray
+from hil_receiver.antennas import AntennaArray, fixed_size
 from hil_receiver.arrays import RealArray
 from hil_receiver.checks import MAX_ANTENNAS
 from hil_receiver.errors import InputError
@@ -18,7 +18,6 @@ from hil_receiver.frames import Frame, LinkStatus
 from hil_receiver.observation import Observation, noise_std_at
 from hil_receiver.pipeline.info import RunInfo
 from hil_receiver.plugins import load_entry_point
-from hil_receiver.readers.axes import fixed_size
 from hil_receiver.readers.levels import Levels, read_levels
 from hil_receiver.readers.pilots import load_pilots
 from hil_receiver.recording.matlab import export_run

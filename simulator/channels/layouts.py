@@ -110,8 +110,11 @@ def _in_parts(
 ) -> Layout | None:
     """Channels are complex, so a real array that ends in an axis of 2 most likely holds parts."""
     shape = values.shape
-    if shape[-1] == 2 and declared[-1] is None and (values.ndim > 3 or hints.axis is None):
-        inner = _by_shape(variable, np.hypot(*np.moveaxis(values, -1, 0)), declared[:-1], hints)
+    size = (hints.num_rx, hints.num_tx)
+    is_stack = values.ndim == 3 and (hints.axis is not None or shape[1:] == size != shape[:2])
+    if shape[-1] == 2 and declared[-1] is None and not is_stack:
+        sizes = np.hypot(*np.moveaxis(values, -1, 0))
+        inner = _by_shape(replace(variable, is_complex=True), sizes, declared[:-1], hints)
         layout = Layout((*inner.axes, "part"), (*inner.lengths, 2))
         if layout.fits(hints):
             return layout.guessed(shape, ", in real and imaginary parts")
@@ -134,13 +137,15 @@ def _by_shape(
         return _matrix(variable, shape, declared, hints)
     if any(declared) and declared.count(None) <= len(missing):
         return _as_declared(shape, declared, missing, hints)
+    if len(shape) == 3 and not missing:
+        return Layout(tuple(name or "count" for name in declared), shape).guessed(shape)
     if len(shape) == 3 and not any(declared):
         return _stack(shape, matlab, hints)
     if len(shape) == 4:
         return _four_axes(values, declared, matlab, hints)
     if len(shape) in (6, 7) and not matlab and not any(declared):
         return _sionna(shape, hints)
-    return _one_of(shape, _squeezed(shape, hints), hints, [])
+    return _one_of(shape, [] if any(declared) else _squeezed(shape, hints), hints, [])
 
 
 def _as_declared(
@@ -202,16 +207,16 @@ def _flattened(variable: Variable, shape: tuple[int, int], rx: int, tx: int) -> 
         layout = Layout(("count", *axes, "part"), (rows // entries, *lengths, 2))
     elif min(shape) == 1 and rows * columns % entries == 0:
         layout = Layout(("count", *axes), (rows * columns // entries, *lengths))
-    elif rows == columns == entries:
+    elif entries in shape:
+        orders = [("rx", "tx"), ("tx", "rx")]
+        stacks = [("count", *order) for order in orders] * (columns == entries)
+        stacks += [(*order, "count") for order in orders] * (rows == entries)
         raise InputError(
-            f"it is {rows}×{columns}: is each row a flattened {rx}×{tx} channel, or each column? "
-            f"Pass --channel-axes count,{','.join(axes)} or {','.join(axes)},count, or leave the "
-            "size to the file."
+            f"it is {rows}×{columns}, and {rx}×{tx} is needed. Leave the size to the file; or if "
+            "it holds flattened channels, name their axes, the slowest first, with --channel-axes "
+            + " or ".join(",".join(stack) for stack in stacks)
+            + "."
         )
-    elif columns == entries:
-        layout = Layout(("count", *axes), (rows, *lengths))
-    elif rows == entries:
-        layout = Layout((*axes, "count"), (*lengths, columns))
     else:
         return None
     return layout.guessed(shape, ", column by column" if by_column else ", row by row")

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hil_receiver.antennas import AntennaArray, default_array
-from hil_receiver.arrays import ComplexArray, RealArray
+from hil_receiver.arrays import ComplexArray
 from hil_receiver.metrics import normalize
 from simulator.channels import nyusim
 from simulator.channels.rays import Rays, joined, lead_taps, link_ends
@@ -121,12 +121,6 @@ class Model:
         )
 
 
-def few_path_rays(rng: np.random.Generator, num_paths: int = 3) -> Rays:
-    """Draw paths with Gaussian gains and uniform azimuths."""
-    gains = rng.standard_normal(num_paths) + 1j * rng.standard_normal(num_paths)
-    return Rays(gains, rng.uniform(0, np.pi, num_paths), rng.uniform(0, np.pi, num_paths))
-
-
 def draw_channel(model: str, num_rx: int, num_tx: int, rng: np.random.Generator) -> ComplexArray:
     """Return one narrowband channel between half-wavelength lines, at the nominal norm."""
     if model == "rayleigh":
@@ -138,10 +132,6 @@ def draw_channel(model: str, num_rx: int, num_tx: int, rng: np.random.Generator)
 def has_elevation(array: AntennaArray) -> bool:
     """A line cannot tell elevation from azimuth, so its rays are taken to be level."""
     return array.kind in ("planar", "at")
-
-
-def steering(num_antennas: int, azimuths: RealArray) -> ComplexArray:
-    return default_array(num_antennas).response(azimuths)
 
 
 def _rayleigh(shape: tuple[int, ...], rng: np.random.Generator) -> ComplexArray:

@@ -4,10 +4,10 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from hil_receiver.antennas import AntennaArray
+from hil_receiver.antennas import AntennaArray, fixed_size
 from hil_receiver.checks import MAX_TAPS, check_size, real_number, whole_number
 from hil_receiver.errors import InputError
-from hil_receiver.readers.axes import fixed_size, parse_axes
+from hil_receiver.readers.axes import parse_axes
 from simulator.channels.layouts import AXIS_NAMES, Hints
 from simulator.channels.models import DEFAULT_ANTENNAS
 

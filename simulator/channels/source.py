@@ -192,6 +192,7 @@ def _from_reading(name: str, reading: Reading, request: Request, seed: int) -> C
     stored, notes = reading.channels, list(reading.notes)
     flat = stored.reshape(len(stored), -1)
     peaks = np.abs(flat).max(axis=1)
+    peaks[peaks < np.finfo(peaks.dtype).tiny] = 0  # too small to divide by
     if not peaks.any():
         raise InputError(f"every channel of {name} is all zeros, so it has no SNR. Use others.")
     if not peaks.all():

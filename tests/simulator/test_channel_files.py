@@ -266,6 +266,8 @@ def octave_text(name, values):
         long_table(M.T, "Tx antenna,Rx antenna,H_re,H_im", 1).replace(",", "\t"),
         long_table(M[None], "frame_idx,rx_idx,tx_idx,re,im"),
         long_table(M, ""),
+        long_table(M, "rx,tx,re,im").replace("\n", ",7\n").replace("im,7", "im,power") + ",9",
+        "re01,im01,re02,im02,re03,im03\n" + PAIRS,
         ",tx,rx,h\n" + "".join(f"{3 * r + t},{t},{r},{M[r, t]}\n" for r, t in np.ndindex(2, 3)),
         f",tx0,tx1,tx2\n0,{ROWS[0]}\n1,{ROWS[1]}\n",
         f"a,b,c,Remarks\n{ROWS[0]},checked twice by Ann\n{ROWS[1]},\n",
@@ -308,6 +310,9 @@ def test_headers_and_labels_say_how_to_read_a_table(tmp_path, content):
         f",0,1,2\n0,{ROWS[0]}\n1,{ROWS[1]}\n,0,1,2\n0,{ROWS[1]}\n1,{ROWS[0]}\n",
         str(np.array([M, M[::-1]])),
         long_table(np.array([M, M[::-1]]), "channel,rx,tx,re,im", 1),
+        long_table(np.array([M, M[::-1]]), "user,rx,tx,re,im"),
+        long_table(np.array([M, M[::-1]]), "sample,rx,tx,re,im"),
+        long_table(np.array([M, M[::-1]]), ""),
         octave_text("H", np.stack([M, M[::-1]], axis=-1)),
     ],
 )
@@ -376,6 +381,8 @@ def test_parts_on_an_axis(tmp_path, caplog):
     np.testing.assert_array_equal(load_channels(path, axes="count,part,rx,tx"), channels)
     np.save(path, channels.real[..., :2])
     assert load_channels(path, num_rx=3, num_tx=2).shape == (5, 3, 2)
+    np.save(path, channels.real[:4, :2, :2])
+    assert load_channels(path, num_rx=2, num_tx=2).shape == (4, 2, 2)
 
 
 def test_hdf5_that_matlab_did_not_write(tmp_path):
@@ -425,12 +432,16 @@ def test_flattened_channels_follow_their_writers_habit(tmp_path, caplog):
     by_column = channels.transpose(0, 2, 1).reshape(3, 8)
     np.savetxt(tmp_path / "column.txt", by_column.ravel())
     np.savetxt(tmp_path / "parts.txt", by_column.reshape(-1, 1).view(float))
-    np.savetxt(tmp_path / "rows.txt", by_column)
-    save_v7(tmp_path / "columns.mat", {"h": by_column.T})
+    save_v7(tmp_path / "row.mat", {"h": by_column.reshape(1, -1)})
     np.save(tmp_path / "ravel.npy", channels.ravel())
     for path in tmp_path.iterdir():
         np.testing.assert_array_equal(load_channels(path, **size), channels)
-    assert caplog.text.count("column by column") == 4
+    assert caplog.text.count("column by column") == 3
+    np.savetxt(tmp_path / "rows.txt", by_column)
+    with pytest.raises(InputError, match="count,rx,tx or count,tx,rx"):
+        load_channels(tmp_path / "rows.txt", **size)
+    found = load_channels(tmp_path / "rows.txt", axes="count,tx,rx", **size)
+    np.testing.assert_array_equal(found, channels)
     np.savetxt(tmp_path / "column.txt", channels.ravel())
     found = load_channels(tmp_path / "column.txt", axes="count,rx,tx", **size)
     np.testing.assert_array_equal(found, channels)
