@@ -1,8 +1,8 @@
 """Rays of a 28 GHz urban micro cell, after the statistics of NYUSIM 3.0 (NYU WIRELESS).
 
-Rays come in time clusters and spatial lobes, as in Samimi and Rappaport, "3-D millimeter-wave
-statistical channel model for 5G wireless system design", IEEE Trans. MTT, 2016. The order of the
-draws is fixed: a seed must give the same channel in every release.
+Rays come in time clusters and spatial lobes. Their offsets within a lobe are all Gaussian here,
+where NYUSIM's arrival elevations are Laplacian. The order of the draws is fixed: a seed must give
+the same channel in every release.
 """
 
 import bisect
@@ -99,7 +99,8 @@ def _subpaths(
     scenario: Scenario, rngs: Sequence[np.random.Generator]
 ) -> tuple[RealArray, RealArray, list[int]]:
     """Return every subpath's delay in ns and its power, and the bounds of each link's."""
-    clusters, shadowings, ends, leading = [], [], [0], []
+    clusters: list[tuple[int, float, float, float]] = []
+    shadowings, ends, leading = [], [0], []
     for rng in rngs:
         waits = sorted(rng.exponential(scenario.mean_cluster_delay_ns, rng.integers(1, 7)).tolist())
         earliest, total = 0.0, ends[-1]
