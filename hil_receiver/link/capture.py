@@ -17,7 +17,7 @@ from hil_receiver.adc import Adc
 from hil_receiver.arrays import ComplexArray, RealArray
 from hil_receiver.errors import InputError
 from hil_receiver.frames import Frame, LinkStatus
-from hil_receiver.link.layout import BareLayout, FrameLayout
+from hil_receiver.link.layout import GUARD, PREAMBLE, BareLayout, FrameLayout
 from hil_receiver.link.level import (
     ADC_COUNTS,
     CLIP_LEVEL,
@@ -266,7 +266,8 @@ class Capture:
 
     @cached_property
     def _echoes(self) -> EchoCheck:
-        return EchoCheck(self._synchroniser.layout)
+        layout = self._synchroniser.layout
+        return EchoCheck(layout.known[GUARD : GUARD + PREAMBLE], GUARD, layout.serial)
 
     @cached_property
     def _ones(self) -> ComplexArray:
@@ -310,7 +311,7 @@ class Capture:
         values = lock.read(samples, self._echoes.symbols)
         if warning := self._echoes.warning(values):
             draft.warnings.append(warning)
-        return values[:, self._echoes.preamble]
+        return values[:, self._echoes.known]
 
     def _removes_dc(self, detection: Detection, level: Level | None) -> bool:
         if self.snr_db is not None or (self.receiver.bits > 1 and level is None):

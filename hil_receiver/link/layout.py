@@ -136,10 +136,14 @@ class BareLayout:
         return _Plan(slots, slots, slots, slots[:0], self.num_slots)
 
     def _prefixed(self, first: int, longest: int, group: int | None) -> _Plan:
-        """Send each block in pieces, each after its own prefix, with a marker after each group."""
+        """Send each block in pieces, each after its own prefix, with markers around each `group`.
+
+        A marker has a gap on each side, so that no pilot's echo reaches it.
+        """
         length, prefix = self.training.block_length, self.prefix
-        symbols, slots, read, markers = [], [], [], []
-        at = marked = first
+        symbols, slots, read = [], [], []
+        markers = [first] if group else []
+        at = marked = first + MARKER + prefix + 1 if group else first
         for block in range(0, self.num_slots, length):
             for piece in range(0, length, longest):
                 within = np.arange(piece - prefix, min(piece + longest, length))
@@ -148,7 +152,7 @@ class BareLayout:
                 read.append(symbols[-1][prefix:])
                 at += len(within)
                 if group and (at - marked >= group or slots[-1][-1] == self.num_slots - 1):
-                    markers.append(at + prefix + 1)  # with gaps, so that no pilot's echo reaches it
+                    markers.append(at + prefix + 1)
                     at = marked = markers[-1] + MARKER + prefix + 1
         sent_symbols, sent_slots, slot_symbols = map(np.concatenate, (symbols, slots, read))
         return _Plan(sent_symbols, sent_slots, slot_symbols, np.array(markers, int), at)
@@ -235,7 +239,7 @@ class FrameLayout(BareLayout):
 
     @cached_property
     def sounding_symbols(self) -> IntArray:
-        """Where each transmit antenna's sounding starts, and then the slots: shape [num_tx + 1]."""
+        """Where each transmit antenna's sounding starts, and then a marker: [num_tx + 1]."""
         stride = len(self.sounding) + 2 * self.prefix
         first = GUARD + PREAMBLE + QUIET + 2 * self.prefix
         return first + stride * np.arange(self.training.num_tx + 1)

@@ -17,6 +17,7 @@ from hil_receiver.frames import Frame
 from hil_receiver.link.capture import Reception
 from hil_receiver.link.layout import BareLayout
 from hil_receiver.link.survey import LeastSquares, Reference
+from hil_receiver.link.transmitter import received_slots
 from hil_receiver.training import Training
 
 NOT_AS_SENT = (
@@ -31,6 +32,7 @@ _DECISIVE = 16.0  # nats by which another candidate must be more likely
 # The share of a channel that a capture may miss beyond its noise. A comparator keeps little more
 # than each sample's phase.
 _FINE_TOLERANCE, _COARSE_TOLERANCE = 0.1, 0.9
+_ALIKE = 3e-4  # of the energy; the link's own errors can mimic a smaller difference
 _FINE_BITS = 6
 _REMEMBERED = 8
 _MOST_CANDIDATE_ENTRIES, _MOST_DRAWS = 2**23, 1024
@@ -66,18 +68,17 @@ class SentFrames:
             fitted = self._judge.least_squares.fit(layout.pilots_of(slots))
             if fitted is None:
                 return False
-            slots, candidates = layout.payload_of(slots), fitted.channel @ candidates
-        values = slots.T.reshape(-1)
+            candidates = np.array([received_slots(layout, fitted.channel, x) for x in candidates])
+        values = slots.T.reshape(-1)  # in order of time
         candidates = candidates.transpose(0, 2, 1).reshape(len(candidates), -1)
         if _is_coarse(frame, reception.slots is not None):
             candidates = _phases_only(candidates)
-        scales = candidates.conj() @ values / (_energies(candidates) + 1e-300)
-        errors = np.abs(values - scales[:, None] * candidates) ** 2
-        noise = max(errors.mean(axis=1).min(), 1e-6 * np.mean(np.abs(values) ** 2))
-        # One scale for both, since neither alone fits a frame that changed halfway.
-        best = np.argmin(errors.sum(axis=1))
-        errors = np.abs(values - scales[best] * candidates) ** 2
-        return bool(np.cumsum(errors[-1] - errors, axis=1).max() > _DECISIVE * noise)
+        # The energy that each candidate explains up to each slot, at its best scale.
+        explained = np.abs(np.cumsum(candidates.conj() * values, axis=1)) ** 2
+        explained /= np.cumsum(np.abs(candidates) ** 2, axis=1) + 1e-300
+        energy = np.vdot(values, values).real
+        noise = (energy - explained[:, -1].max()) / len(values)
+        return bool((explained - explained[-1]).max() > max(_DECISIVE * noise, _ALIKE * energy))
 
 
 def match_channels(
@@ -192,7 +193,3 @@ def _slots_of_levels(layout: BareLayout, frame: Frame) -> ComplexArray:
 def _phases_only(values: ComplexArray) -> ComplexArray:
     sizes = np.abs(values)
     return values / np.maximum(sizes, 1e-6 * sizes.max() + 1e-300)
-
-
-def _energies(rows: ComplexArray) -> RealArray:
-    return (np.abs(rows) ** 2).sum(axis=1)

@@ -139,18 +139,21 @@ class Window:
 
 
 class EchoCheck:
-    """Tells when a frame without taps has come through a channel that has them."""
+    """Tells when a frame without taps has come through a channel that has them.
 
-    def __init__(self, layout: FrameLayout) -> None:
-        self._serial = layout.serial
-        known = layout.known[GUARD : GUARD + PREAMBLE].astype(complex)
+    It goes by the `known` symbols from `first` on, which have silence on either side.
+    """
+
+    def __init__(self, known: ComplexArray, first: int, serial: bool) -> None:
+        self._serial = serial
+        known = known.astype(complex)
         self._fit, self._direct = DelayFit(known, *_FLAT_LAGS), known.conj() / np.linalg.norm(known)
-        self.symbols: IntArray = GUARD + self._fit.symbols
-        self.preamble = slice(-_FLAT_LAGS[0], PREAMBLE - _FLAT_LAGS[0])  # among them
+        self.symbols: IntArray = first + self._fit.symbols
+        self.known = slice(-_FLAT_LAGS[0], len(known) - _FLAT_LAGS[0])  # among them
 
     def warning(self, values: ComplexArray) -> str | None:
-        """Judge the `symbols` around the preamble, shape [chains, symbols]."""
-        direct = values[:, self.preamble] @ self._direct
+        """Judge the values of `symbols`, shape [chains, symbols]."""
+        direct = values[:, self.known] @ self._direct
         if np.vdot(direct, direct).real >= (1 - _MARKED_SPREAD) * np.vdot(values, values).real:
             return None
         taps, residuals = self._fit.fit(values)

@@ -103,4 +103,6 @@ def _jumps(times: RealArray, angles: RealArray, variance: float) -> bool:
     """Whether one phase step stands out, as it does after too few lost samples to hide a marker."""
     steps, root_gaps = np.abs(np.diff(angles)), np.sqrt(np.diff(times))
     usual = np.maximum(1.5 * np.median(steps / root_gaps) * root_gaps, (2 * variance) ** 0.5)
-    return bool((steps > np.maximum(6 * usual, _SMALLEST_JUMP)).any())
+    # Over a gap longer than the preamble, phase noise alone can go further.
+    least = _SMALLEST_JUMP * np.maximum(root_gaps / (root_gaps.min() * _PREAMBLE_ANCHORS**0.5), 1)
+    return bool((steps > np.maximum(6 * usual, least)).any())

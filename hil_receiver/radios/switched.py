@@ -18,7 +18,7 @@ from hil_receiver.link.capture import CLIPPED, Capture, Draft
 from hil_receiver.link.layout import FrameLayout
 from hil_receiver.link.level import Level, power_spectrum
 from hil_receiver.link.lock import Lock, Miss
-from hil_receiver.link.multipath import Window
+from hil_receiver.link.multipath import EchoCheck, Window
 from hil_receiver.link.survey import noise_power
 from hil_receiver.link.sync import Synchroniser
 from hil_receiver.link.transmitter import switched_burst
@@ -28,6 +28,7 @@ from hil_receiver.radios.rig import Rig
 
 Switch = Callable[[int, int], object]  # (rx_port, tx_port), counted from 0
 GPO_PORTS = 4  # two pins a switch: GPO0 and GPO1 choose the TX port, GPO2 and GPO3 the RX port
+_LEAST_FOR_ECHOES = 16  # pilots
 _ATTEMPTS = 3  # one lost capture should not cost the other N² − 1
 
 
@@ -40,6 +41,7 @@ class SwitchedBench(Bench):
         self._switch = self._open_switch()
         self._synchroniser = Synchroniser(self.layout, flat=True)
         self._window = Window(self.layout) if self.layout.prefix else None
+        self._echoes = None if self.layout.prefix else _echo_check(self.layout)
 
     def start(self) -> None:
         self._send(0)
@@ -54,7 +56,7 @@ class SwitchedBench(Bench):
         # Every symbol is kept, as only the sum shows where tap 0 lies.
         symbols = np.arange(layout.num_symbols)
         received = np.zeros((layout.num_rx, layout.num_symbols), np.complex64)
-        soundings, noise, drafts = [], 0.0, []
+        soundings, first_port, noise, drafts = [], [], 0.0, []
         for tx_port, rx_port in itertools.product(range(len(weights)), range(layout.num_rx)):
             if rx_port == 0:
                 self._send(tx_port)
@@ -68,11 +70,15 @@ class SwitchedBench(Bench):
             noise += noise_power(layout, scene, found) / layout.num_rx
             if self._window is not None:
                 soundings.append(self._window.soundings(scene, found)[0, tx_port])
+            if self._echoes is not None and tx_port == 0:
+                first_port.append(received[rx_port, self._echoes.symbols])
 
         first_tap = 0 if self._window is None else self._window.first_tap(np.array(soundings))
         slots = received.take(layout.slot_symbols + first_tap, axis=1) * layout.descrambler
         capture, draft = self._capture_for(order), _worst(drafts)
         draft.extras["time_s"] = started_s
+        if self._echoes is not None and (warning := self._echoes.warning(np.array(first_port))):
+            draft.warnings.append(warning)
         capture.note_reference(draft, slots, noise)
         values, level = capture.set_snr(draft, slots, Level.of_pilots(slots, noise))
         return capture.observe(draft, values, None, level)
@@ -124,6 +130,16 @@ class SwitchedBench(Bench):
                 f'{profile.path.name}.\nSet driver = "file.py:function" or "prompt" in [switch].'
             )
         return lambda rx_port, tx_port: set_gpo(rx_port * GPO_PORTS + tx_port)
+
+
+def _echo_check(layout: FrameLayout) -> EchoCheck | None:
+    """The preamble takes the cable, so echoes show in the first port's pilots, given enough."""
+    pilots, at = layout.training.pilots[0], layout.pilot_symbols
+    if np.count_nonzero(pilots) < _LEAST_FOR_ECHOES:
+        return None
+    sent = np.zeros(at[-1] + 1 - at[0], complex)
+    sent[at - at[0]] = pilots * layout.scrambler
+    return EchoCheck(sent, int(at[0]), False)
 
 
 def _prompt(rx_port: int, tx_port: int) -> None:

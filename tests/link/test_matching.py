@@ -2,8 +2,10 @@ import numpy as np
 import pytest
 
 from hil_receiver import quantize
-from hil_receiver.link.matching import NOT_IN_FILE, match_channels
+from hil_receiver.link.capture import Capture
+from hil_receiver.link.matching import NOT_IN_FILE, SentFrames, match_channels
 from hil_receiver.link.stream import find_frames
+from hil_receiver.link.transmitter import received_slots
 from tests.link.signals import arriving, layout_for, noisy, random_channel
 
 LAYOUT = layout_for()
@@ -50,3 +52,16 @@ def test_a_search_too_large_to_hold_follows_the_capture(monkeypatch):
     order = list(range(1, 40, 2))
     assert matched([CHANNELS[k] for k in order])[1] == order
     assert matched([CHANNELS[k] for k in order[:12]], count=None)[1] == order[:12]
+
+
+@pytest.mark.parametrize("signs", [False, True])
+@pytest.mark.parametrize(("stale_rows", "late"), [(0, False), (2, True), (16, True)])
+def test_a_waveform_that_changes_inside_the_frame_is_late(stale_rows, late, signs):
+    rng, layout = np.random.default_rng(0), layout_for(16, 64)
+    old, new = random_channel(rng, 16), random_channel(rng, 16)
+    sent = SentFrames(layout)
+    for channel in (old, new):
+        sent.remember(received_slots(layout, channel))
+    samples = noisy(arriving(layout, np.vstack([old[:stale_rows], new[stale_rows:]])), 20, rng) / 20
+    reception = Capture(layout, 4e6).receive(0, quantize(samples) if signs else samples)
+    assert sent.is_late(reception) == late

@@ -27,6 +27,17 @@ def test_a_late_waveform_is_captured_again(emulate, change):
         assert bench.late_captures in (2, 3)
 
 
+@pytest.mark.parametrize("size", [1, 4])
+def test_a_channel_that_only_rotates_is_not_taken_for_a_late_one(emulate, size):
+    channel, training = (
+        random_channel(np.random.default_rng(0), size),
+        Training.zadoff_chu(size, 16),
+    )
+    with open_bench("pluto_cable", training, size, uris=emulate("pluto_cable").uris) as bench:
+        assert not any(bench.measure(k, channel * 1j**k).link.unscored for k in range(8))
+        assert bench.late_captures == 0
+
+
 def test_a_radio_that_never_changes_its_waveform_leaves_frames_unscored(emulate, monkeypatch):
     rng = np.random.default_rng(0)
     with open_bench("pluto_cable", TRAINING, 4, uris=emulate("pluto_cable").uris) as bench:
@@ -70,3 +81,11 @@ def test_own_pilots_taps_and_few_bits_work_on_every_wiring(emulate, name, taps):
     assert frame.observation.adc.bits == 4 and frame.link.reference_bits == 12
     assert nmse_db(hidden, frame.reference, wideband=taps > 1) < -28
     assert nmse_db(hidden, least_squares(frame), wideband=taps > 1) < -16
+
+
+@pytest.mark.parametrize("name", ["fmcomms5_4x4", "pluto_switched"])
+@pytest.mark.parametrize("echoes", [[], [(1.6, 0.5j)]])
+def test_an_echo_in_a_run_without_taps_suggests_them(emulate, name, echoes):
+    with open_bench(name, TRAINING, 4, uris=emulate(name, echoes=echoes).uris, snr_db=0) as bench:
+        warnings = bench.measure(0).link.warnings
+    assert [warning[-8:] for warning in warnings] == ["--taps 4"] * len(echoes)
