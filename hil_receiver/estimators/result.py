@@ -17,7 +17,7 @@ class PropagationPath:
     aoa_deg, aod_deg   azimuths; None at an end of `separate` antennas
     aoa_elevation_deg  where the array spreads in two dimensions or three, as `aod_elevation_deg`
     delay_taps         after tap 0, with its fraction
-    doppler            cycles per unit of a track's time: a frame, or a second on a physical bench
+    doppler            less the strongest path's, in cycles per unit of a track's time
     user               which of the `separate` antennas the path belongs to
     ambiguous          a grating lobe gives the same response from another direction
     """

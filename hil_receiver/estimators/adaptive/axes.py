@@ -66,6 +66,17 @@ def delay_axis(num_taps: int) -> Axis:
     return _axis(PULSE, taps[None], delays[:, None], pulses, near)
 
 
+@functools.lru_cache(maxsize=64)
+def time_axis(ticks: tuple[float, ...]) -> Axis:
+    """Return the axis of frames at these times, in usual gaps, each half a unit long."""
+    coordinates = (np.array(ticks) - np.mean(ticks)) / 2
+    count = 2 * max(round(ticks[-1] - ticks[0]) + 1, len(ticks))
+    steps = np.arange(count) - count // 2
+    grid = 4 * np.pi / count * steps[:, None]
+    near = _neighbours(_apart(steps, count))
+    return _axis(WAVE, coordinates[None], grid, np.exp(1j * grid * coordinates), near)
+
+
 def mixed(axis: Axis, mixing: ComplexArray) -> Axis:
     """Return the axis as it is measured through a square matrix."""
     frame = (axis.frame @ mixing).astype(np.complex64)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from hil_receiver.arrays import ComplexArray, RealArray
-from hil_receiver.compiled import compiled, inlined
+from hil_receiver.compiled import compiled
 from hil_receiver.estimators.adaptive.beamspace import power
 
 # This share of the risk is each fit's own, not the mixture's. It favours a single good fit, so that
@@ -19,32 +19,26 @@ def blend(
     means: ComplexArray,
     leverages: RealArray,
     handicaps: RealArray,
-) -> tuple[ComplexArray, RealArray, RealArray, RealArray]:
+) -> tuple[ComplexArray, RealArray, RealArray]:
     """Return the mixture of the rows of `means` with the least ‖z − weights∘X‖² + 2·parameters.
 
-    Its leverage, each fit's share and each fit's own estimated squared error follow. A fit's
-    handicap counts as so many more parameters.
+    Its leverage and each fit's share follow. A fit's handicap counts as so many more parameters.
     """
     count, size = means.shape
-    gram, costs, risks = np.zeros((count, count)), np.empty(count), np.empty(count)
+    gram, costs = np.zeros((count, count)), np.empty(count)
     residuals = np.empty((count, 2 * size))
     for i in range(count):
-        parameters = seen = 0.0
+        costs[i] = handicaps[i]
         for n in range(size):
             residuals[i, 2 * n] = z[n].real - weights[n] * means[i, n].real
             residuals[i, 2 * n + 1] = z[n].imag - weights[n] * means[i, n].imag
-            parameters += leverages[i, n]
-            seen += weights[n] > 0
+            costs[i] += leverages[i, n]
         for j in range(i + 1):
             inner = 0.0
             for n in range(2 * size):
                 inner += residuals[i, n] * residuals[j, n]
-            gram[i, j] = gram[j, i] = (1 - _LOYALTY) * inner
-        own = gram[i, i] / (1 - _LOYALTY)
-        costs[i] = parameters + handicaps[i] + _LOYALTY / 2 * own
-        risks[i] = own + 2 * parameters - seen
-    shares = np.zeros(count)
-    _minimise_on_simplex(gram, costs, shares)
+            gram[i, j] = gram[j, i] = inner
+    shares = best_shares(gram, costs)
     mean, leverage = np.zeros(size, np.complex128), np.zeros(size)
     for i in range(count):
         for n in range(size):
@@ -52,7 +46,7 @@ def blend(
             leverage[n] += shares[i] * leverages[i, n]
     for n in range(size):
         leverage[n] = min(max(leverage[n], 0.5 / size), _MOST_LEVERAGE)
-    return mean, leverage, shares, risks
+    return mean, leverage, shares
 
 
 @compiled
@@ -64,18 +58,23 @@ def risk(z: ComplexArray, weights: RealArray, mean: ComplexArray, leverage: Real
     return total
 
 
-@inlined
-def _minimise_on_simplex(gram: RealArray, costs: RealArray, shares: RealArray) -> None:
-    """Minimise xᵀ·gram·x + 2·costs·x, by moving share between each pair in turn."""
-    count = len(costs)
+@compiled
+def best_shares(gram: RealArray, parameters: RealArray) -> RealArray:
+    """Return the shares x with the least xᵀ·gram·x + 2·parameters·x, for the residuals' `gram`.
+
+    Share moves between each pair in turn.
+    """
+    count = len(parameters)
+    shares = np.zeros(count)
     shares[0] = 1
     for _ in range(30):
         for i in range(count):
             for j in range(i):
-                slope = costs[i] - costs[j]
+                slope = parameters[i] - parameters[j] + _LOYALTY / 2 * (gram[i, i] - gram[j, j])
                 for k in range(count):
-                    slope += (gram[i, k] - gram[j, k]) * shares[k]
-                curvature = max(gram[i, i] + gram[j, j] - 2 * gram[i, j], 1e-12)
+                    slope += (1 - _LOYALTY) * (gram[i, k] - gram[j, k]) * shares[k]
+                curvature = (1 - _LOYALTY) * max(gram[i, i] + gram[j, j] - 2 * gram[i, j], 1e-9)
                 moved = min(max(-slope / curvature, -shares[i]), shares[j])
                 shares[i] += moved
                 shares[j] -= moved
+    return shares

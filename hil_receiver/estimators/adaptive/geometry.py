@@ -25,7 +25,7 @@ from hil_receiver.estimators.adaptive.beamspace import (
 )
 from hil_receiver.estimators.adaptive.constants import Constants
 from hil_receiver.estimators.adaptive.path_fit import responses
-from hil_receiver.estimators.adaptive.path_search import find_paths
+from hil_receiver.estimators.adaptive.path_search import find_paths, superpose
 
 _float = np.float32
 
@@ -78,6 +78,12 @@ def fit_geometry(
         fitted = min(parameters * of_paths[n], 1.0)
         leverage[n] = fitted + constants.prior_leverage * share * of_beams[n] * (1 - fitted)
     return mean, leverage, gains, places
+
+
+@compiled
+def sum_paths(axes: Axes, gains: ComplexArray, places: RealArray, entries: int) -> ComplexArray:
+    """Return the sum of these paths alone, flat."""
+    return superpose(axes, gains, places, entries)
 
 
 @subroutine

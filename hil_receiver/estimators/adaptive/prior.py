@@ -1,5 +1,6 @@
 """The third stage: denoise the linear problem in three ways, and blend the answers."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -15,7 +16,7 @@ from hil_receiver.estimators.adaptive.linear import Fit, Linear
 from hil_receiver.estimators.adaptive.low_rank import fit_low_rank
 
 TRUSTED = 0.3  # below this share of the blend, the paths are not the channel's own
-_MOST_PATHS, _ENTRIES_PER_PATH = 32, 4
+MOST_PATHS, _ENTRIES_PER_PATH = 32, 4
 _NEW_PATHS, _ENTRIES_PER_NEW_PATH = 6, 512  # in one round
 # A tie goes to low rank, by one parameter. In a tiny array that would rule the geometry out.
 _FULL_HANDICAP_ENTRIES = 32
@@ -33,16 +34,20 @@ NO_PATHS = Paths(np.zeros(0, complex), np.zeros((0, MAX_AXES, MAX_DIMENSIONS)))
 
 
 class Answer(NamedTuple):
-    """The blend, the paths, the geometry's share, and each denoiser's estimated error."""
+    """The blend, the paths, and the geometry's share of the blend."""
 
     fit: Fit
     paths: Paths
     geometry_share: float
-    risks: RealArray
 
 
 def denoise(
-    linear: Linear, start: Paths, grow: bool, saturation: float, constants: Constants
+    linear: Linear,
+    start: Paths,
+    grow: bool,
+    saturation: float,
+    constants: Constants,
+    trust_geometry: bool = False,
 ) -> Answer:
     """Return the approximate posterior mean. The paths begin at `start`, and may `grow`."""
     z, size = linear.z, len(linear.z)
@@ -56,17 +61,23 @@ def denoise(
         + constants.saturated_margin * saturation
     )
     most = len(start.gains) + grow * (_NEW_PATHS + size // _ENTRIES_PER_NEW_PATH)
-    most = min(most, _MOST_PATHS, seen // _ENTRIES_PER_PATH)
+    most = min(most, MOST_PATHS, seen // _ENTRIES_PER_PATH)
     means[0], leverages[0], *paths = fit_geometry(
         *linear, weights, *start, threshold, most, constants
     )
-    count = 2
+    count = 1 if trust_geometry else 2
     rank_one = sum(len(along) - 1 for along in linear.weights) * seen / size + 1
-    if risk(z, weights, means[0], leverages[0]) > _HOPELESS * rank_one or size < 64:
+    hopeful = size < 64 or risk(z, weights, means[0], leverages[0]) > _HOPELESS * rank_one
+    if hopeful and not trust_geometry:
         (means[2], leverages[2]), count = fit_low_rank(linear, inverse), 3
     handicaps = np.array([min(size / _FULL_HANDICAP_ENTRIES, 1.0), 1.0, 0.0])
-    mean, leverage, shares, risks = blend(z, weights, means[:count], leverages[:count], handicaps)
-    return Answer(Fit(mean, leverage), Paths(*paths), float(shares[0]), risks)
+    mean, leverage, shares = blend(z, weights, means[:count], leverages[:count], handicaps)
+    return Answer(Fit(mean, leverage), Paths(*paths), float(shares[0]))
+
+
+def entry_weights(linear: Linear) -> RealArray:
+    """Return the weight of each entry of z."""
+    return functools.reduce(np.multiply.outer, linear.weights).ravel()
 
 
 @compiled

@@ -5,6 +5,7 @@ Gaussian noise; the training turns it into one about the channel; and the prior 
 the answer knows apart from each entry's own levels is the next belief.
 """
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -39,6 +40,7 @@ _NO_EDGES = np.zeros((0, 0, 0, 0, 0))
 class Propagation:
     """One frame's belief about G, and the latest round's results.
 
+    mean    the belief about each entry, leaving its own levels out, and `variance` its spread
     sigma   the noise level, as given or as estimated so far
     swept   the pilots are beams, and only the signs are known
     linear  the problem that the prior was given, and `answer` its answer
@@ -50,14 +52,14 @@ class Propagation:
 
     def __init__(self, observation: Observation) -> None:
         self.step, self.rounds = linear_step(observation), 0
-        self._phasors, self._edges = observation.phasors(), _NO_EDGES
+        self.phasors, self.edges = observation.phasors(), _NO_EDGES
         self._unit = math.sqrt(observation.power)
         if observation.rx_array.has_gains or observation.tx_array.has_gains:
             gains = observation.rx_array.gains * math.sqrt(observation.tx_array.mean_power)
-            self._phasors *= gains[:, None]
+            self.phasors *= gains[:, None]
         self._rounding = 0.5 * self._unit  # the σ below which the converters saturate
         if observation.adc.bits > 1:
-            self._edges = np.array(observation.intervals())
+            self.edges = np.array(observation.intervals())
             self._rounding *= math.sqrt(observation.adc.distortion / 0.3634)
         self.scale_free = not observation.shows_amplitude  # the nominal norm then sets the scale
         self.swept = self.scale_free and self.step.swept
@@ -71,39 +73,38 @@ class Propagation:
         self._blind, self._floor = observation.noise_std is None, 0.0
         given = observation.noise_std
         self.sigma = max(estimate_noise_std(observation) if given is None else given, self._least)
-        shape = self._phasors.shape[1:]
-        self._mean, self._variance = np.zeros(shape, complex), np.ones(shape)
-        self._velocity, self.g = np.zeros(shape, complex), np.zeros(self._mean.size, complex)
-        self.errors = np.zeros(self._mean.size)
+        shape = self.phasors.shape[1:]
+        self.mean, self.variance = np.zeros(shape, complex), np.ones(shape)
+        self._velocity, self.g = np.zeros(shape, complex), np.zeros(self.mean.size, complex)
+        self.errors = np.zeros(self.mean.size)
 
     @property
     def saturation(self) -> float:
         """From 0, where noise makes the converters linear, to 1 without noise."""
         return 1 / (1 + (self.sigma / self._rounding) ** 2)
 
-    def converge(self, max_rounds: int) -> None:
+    def converge(self, max_rounds: int, trust_geometry: bool = False) -> None:
         """Run rounds on this frame alone, until the estimate settles."""
+        alone = functools.partial(self._alone, trust_geometry)
         last_round = min(_MOST_ROUNDS, max_rounds)
         while self.rounds < last_round:
             allowed = _FIRST_ENERGY * _ENERGY_GROWTH**self.rounds / self.saturation**3
             allowed *= (0.5 * self._unit / self._rounding) ** 2
-            settled = self.advance(
-                self._alone, allowed if self.rounds + 1 < last_round else math.inf
-            )
+            settled = self.advance(alone, allowed if self.rounds + 1 < last_round else math.inf)
             trapped = self.swept and self.step.by_column and self.saturation > _TRAP_SATURATION
             if trapped and self.rounds in _SEARCH_ROUNDS and self.rounds < last_round:
-                belief = self._mean, self._variance, self.sigma
-                search_departure(self._phasors, *belief, self.step.axes, self.answer.paths)
+                belief = self.mean, self.variance, self.sigma
+                search_departure(self.phasors, *belief, self.step.axes, self.answer.paths)
                 self._velocity[:] = 0
             elif settled and not (trapped and self.rounds < _SEARCH_ROUNDS[-1]):
                 break
 
-    def _alone(self, linear: Linear) -> Answer:
+    def _alone(self, trust_geometry: bool, linear: Linear) -> Answer:
         """The prior for one frame. Paths that the blend does not trust get no company."""
         first = self.rounds == 1
         grow = first or self.swept or self.answer.geometry_share > TRUSTED
         start = NO_PATHS if first else self.answer.paths
-        return denoise(linear, start, grow, self.saturation, constants.FITTED)
+        return denoise(linear, start, grow, self.saturation, constants.FITTED, trust_geometry)
 
     def advance(self, prior: Callable[[Linear], Answer], allowed_energy: float = math.inf) -> bool:
         """Run one round, and say whether the estimate has settled."""
@@ -111,7 +112,7 @@ class Propagation:
         first, saturation = self.rounds == 1, self.saturation
         sigma = max(self.sigma, self._floor)
         z, rows, columns, noise_step = linearise(
-            self._phasors, self._edges, self._mean, self._variance, sigma, self.step.by_column
+            self.phasors, self.edges, self.mean, self.variance, sigma, self.step.by_column
         )
         tempered = _temper(z, rows, columns, allowed_energy)
         self.linear = self.step.to_prior(z, rows, columns)
@@ -123,8 +124,8 @@ class Propagation:
             columns,
             self.g,
             self.errors,
-            self._mean,
-            self._variance,
+            self.mean,
+            self.variance,
             self._velocity,
             1.0 if first else _STEP,
             _MOMENTUM * saturation * (self.rounds > 2),

@@ -118,7 +118,6 @@ def _describe(paths: Paths, axes: Axes, observation: Observation) -> tuple[Propa
                 aoa_elevation,
                 aod_elevation,
                 delay_taps=float(place[2, 0]) if wide else None,
-                doppler=float(place[3, 0]) if len(axes[3].coordinates) else None,
                 user=user,
                 ambiguous=aoa_twice or aod_twice,
             )
