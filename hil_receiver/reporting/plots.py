@@ -19,11 +19,12 @@ _TRUE, _ESTIMATED, _MISSED = "#444444", "#1f77b4", "#d62728"
 
 def frame_figure(labels: Sequence[str], panels: Sequence[Sequence[Heatmap] | Curves]) -> bytes:
     """Draw the panels in a grid. Heatmaps come one for each label, and are stacked."""
-    down, stacked = math.ceil(len(panels) / _ACROSS), len(labels)
-    figure = Figure((_WIDTH_INCHES, 0.2 + 2.7 * stacked * down), layout="constrained")
-    grid = figure.add_gridspec(stacked * down, _ACROSS)
+    across = _ACROSS + (len(panels) % _ACROSS == 1)  # leave no panel alone in its row
+    down, stacked = math.ceil(len(panels) / across), len(labels)
+    figure = Figure((_WIDTH_INCHES * across / _ACROSS, 0.2 + 2.7 * stacked * down), layout="constrained")
+    grid = figure.add_gridspec(stacked * down, across)
     for number, panel in enumerate(panels):
-        top, column = number // _ACROSS * stacked, number % _ACROSS
+        top, column = number // across * stacked, number % across
         if isinstance(panel, Curves):
             _draw_curves(figure.add_subplot(grid[top : top + stacked, column]), panel)
         else:
