@@ -21,7 +21,9 @@ def frame_figure(labels: Sequence[str], panels: Sequence[Sequence[Heatmap] | Cur
     """Draw the panels in a grid. Heatmaps come one for each label, and are stacked."""
     across = _ACROSS + (len(panels) % _ACROSS == 1)  # leave no panel alone in its row
     down, stacked = math.ceil(len(panels) / across), len(labels)
-    figure = Figure((_WIDTH_INCHES * across / _ACROSS, 0.2 + 2.7 * stacked * down), layout="constrained")
+    figure = Figure(
+        (_WIDTH_INCHES * across / _ACROSS, 0.2 + 2.7 * stacked * down), layout="constrained"
+    )
     grid = figure.add_gridspec(stacked * down, across)
     for number, panel in enumerate(panels):
         top, column = number // across * stacked, number % across

@@ -14,9 +14,9 @@ from hil_receiver.reporting.publisher import Publisher
 from tests.reporting.records import info, record
 
 
-def outcome(line, channel=None, spectrum=None, soft=None):
+def outcome(line, channel=None, spectrum=None, soft=None, truth=None):
     detection = None if soft is None else SimpleNamespace(soft_symbols=soft)
-    frame = Frame(line["frame"], None, spectrum=spectrum)
+    frame = Frame(line["frame"], None, truth=truth, spectrum=spectrum)
     return SimpleNamespace(record=line, channel=channel, frame=frame, detection=detection)
 
 
@@ -44,6 +44,12 @@ def test_the_state_holds_the_newest_of_everything():
     assert panels["constellation"]["streams"] == [[[0.5, 1], [-1, 0]]]
     axis, (power,) = panels["spectrum"]["x"], panels["spectrum"]["series"].values()
     assert axis["start"] + axis["step"] * np.argmax(power) == 1  # MHz
+
+
+def test_the_pictures_are_of_the_estimate_and_not_of_the_truth():
+    panels = state_after(info(), outcome(record(), np.eye(2), truth=np.ones((2, 2))))["panels"]
+    assert panels["magnitude"]["values"] == [[1, 0], [0, 1]]
+    assert panels["singular"]["series"] == {"true": [2, 0], "estimated": [1, 1]}
 
 
 def test_a_prediction_never_stands_in_the_nmse_tile():

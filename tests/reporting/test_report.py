@@ -1,4 +1,5 @@
 import re
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -56,6 +57,19 @@ def test_a_notebook_lists_the_paths_and_keeps_text_as_text(drawn):
     assert list(drawn[1].axes[0].lines[0].get_ydata()) == [0.05]
 
 
+def test_the_truth_is_drawn_above_the_estimate_with_its_peak_under_the_paths_marker(drawn):
+    wave = np.exp(0.5j * np.pi * np.arange(8))  # from 60°
+    truth, paths = np.outer(wave, wave), [{"aoa_deg": 60, "aod_deg": 120, "gain": [1, 0]}]
+    notebook_html(info(8), [record(paths=paths)], lambda row: (truth, truth, np.eye(8)))
+    above, below = (axes for axes in drawn[0].axes if axes.get_title().startswith("Beamspace"))
+    assert (above.get_title().split()[-1], below.get_title().split()[-1]) == ("true", "estimated")
+    (marker,) = below.collections[0].get_offsets()
+    for axes in (above, below):
+        x, y = axes.transData.transform(marker)
+        under_marker = axes.images[0].get_cursor_data(SimpleNamespace(x=x, y=y))
+        assert under_marker == pytest.approx(0, abs=0.01)
+
+
 def test_runs_are_compared_on_one_yardstick_at_a_time(tmp_path, drawn, capsys):
     runs = [
         write_folder(tmp_path / "x/run", scored(-10, -20)),
@@ -74,6 +88,7 @@ def test_runs_are_compared_on_one_yardstick_at_a_time(tmp_path, drawn, capsys):
     assert "<i>" not in page and "differ in their channels" not in page
     truth, reference = ([list(line.get_ydata()) for line in f.axes[0].lines] for f in drawn)
     assert (truth, reference) == ([[-10, -20], [-3, -3, -3]], [[-30]])
+    assert list(drawn[0].axes[1].lines[0].get_xdata()[-2:]) == [-20, -10]
     names = [text.get_text().replace("\\", "/") for text in drawn[0].legends[0].texts]
     assert names == ["x/run", "y/_<i>"]
     assert not any((run / "report.html").exists() for run in runs)

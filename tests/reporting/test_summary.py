@@ -2,8 +2,10 @@ import numpy as np
 import pytest
 from scipy.stats import binomtest
 
-from hil_receiver.antennas import AntennaArray
+from hil_receiver import AntennaArray, Training
 from hil_receiver.estimators.settings import Settings
+from hil_receiver.pipeline.info import RunInfo
+from hil_receiver.pipeline.payload import PayloadFormat
 from hil_receiver.reporting.bit_errors import BitErrors
 from hil_receiver.reporting.tally import Tally
 from tests.reporting.records import info, record, summary
@@ -142,6 +144,14 @@ def test_the_setup_names_what_differs_from_the_papers_case():
     assert rows["channel"] == "4×4, 2 taps"
     assert rows["arrays"] == "receive: 2×2 panel at 0.5 wavelengths; transmit: 4 separate antennas"
     assert rows["method"] == "adaptive, max_iterations=9, tracked over frames"
+
+
+def test_the_setup_gives_the_size_the_pilots_and_the_payload():
+    training, payload = Training.dft(2, 6), PayloadFormat(50, "16qam", 2)
+    rows = summary([record()], RunInfo("bench", 3, training, Settings(), {}, payload=payload))
+    assert (rows["channel"], rows["pilots"]) == ("3×2", "6, DFT")
+    assert rows["payload"] == "50 16-QAM symbols a frame on 2 streams"
+    assert rows["BER"].startswith("none")
 
 
 def test_bit_errors_are_pooled_over_bits():

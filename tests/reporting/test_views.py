@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from hil_receiver.antennas import AntennaArray
+from hil_receiver import AntennaArray
 from hil_receiver.reporting.panels import Curves
 from hil_receiver.reporting.views import frame_panels, frame_views
 

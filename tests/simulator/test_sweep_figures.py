@@ -4,18 +4,21 @@ import csv
 import json
 import math
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from scipy import stats
 
-from hil_receiver.metrics import achievable_rate
+from hil_receiver.metrics import achievable_rate, beamforming_loss_db
 from simulator import open_channels
 from simulator.cli import main
 from simulator.sweep import study
 from simulator.sweep.batch import Score
+from simulator.sweep.links import IdealLink
 from simulator.sweep.plan import Plan
-from simulator.sweep.plots import arrange
+from simulator.sweep.plots import arrange, plot_metric
 from simulator.sweep.table import format_table, tabulate, tabulate_by_frame
 from tests.helpers import ROOT
 
@@ -26,6 +29,8 @@ SPY = f"{__name__}:spy"
 
 def spy(observation, settings):
     SEEN.append((observation, settings))
+    if observation.channel_shape == (3, 2, 2):
+        return np.array([GUESS, GUESS.T.conj(), 0 * GUESS])
     return GUESS if observation.channel_shape == (2, 2) else np.ones(observation.channel_shape)
 
 
@@ -110,6 +115,25 @@ def test_bits_arrays_taps_and_own_pilots_reach_the_methods(sweep, tmp_path, link
     one, five = (row for row in rows if row["method"] == "bussgang")
     assert (one["bits"], five["bits"], five["pilots"], five["rate"]) == (1, 5, 24, None)
     assert five["nmse_db"] < -20 < one["nmse_db"]
+
+
+def test_a_wideband_channel_has_one_scale_and_beams_for_each_subcarrier(sweep):
+    (row,) = sweep(f"--size 2 --taps 3 --snr-db 0 --trials 1 --channels rayleigh --method {SPY}")
+    truth = open_channels("rayleigh", 2, 2, num_taps=3)[0]
+    guess = np.array([GUESS, GUESS.T.conj(), 0 * GUESS])
+    error = 1 - abs(np.vdot(guess, truth)) ** 2 / (8 * 4)
+    assert row["nmse_db"] == pytest.approx(10 * np.log10(error), abs=1e-4)
+    loss_db = beamforming_loss_db(np.fft.fft(truth, axis=0), np.fft.fft(guess, axis=0))
+    assert (row["beamforming_loss_db"], row["rate"]) == (pytest.approx(loss_db, abs=1e-4), None)
+
+
+def test_the_calibrated_estimate_is_scored(sweep, monkeypatch):
+    def measure(link, *args, plain=IdealLink.measure, **keywords):
+        frame = plain(link, *args, **keywords)
+        return replace(frame, correction=frame.truth / GUESS)
+
+    monkeypatch.setattr(IdealLink, "measure", measure)
+    assert sweep(f"--size 2 --snr-db 0 --trials 2 --method {SPY}")[0]["nmse_db"] < -100
 
 
 def test_the_bound_follows_the_resolution(sweep):
@@ -237,3 +261,19 @@ def test_plots_follow_the_longest_axis_and_one_methods_settings_share_a_panel():
     ]
     along, panels = arrange(rows("ml"), "snr_db")
     assert list(panels["ml, 4×4, 16 pilots"]) == ["1 bit", "2 bits", "3 bits"]
+
+
+def test_a_plot_draws_the_means_in_their_band_and_no_errors_as_a_limit(tmp_path, monkeypatch):
+    drawn = []
+    monkeypatch.setattr(Figure, "savefig", lambda figure, *_, **__: drawn.append(figure))
+    size = {"num_rx": 4, "num_tx": 4, "pilots": 16}
+    rows = [
+        size | {"snr_db": snr_db, "method": "ml", "ber": mean, "ber_low": low, "ber_high": high}
+        for snr_db, mean, low, high in ((5, 0.02, 0.01, 0.03), (0, 0.2, 0.1, 0.3), (9, 0, 0, 1e-3))
+    ]
+    plot_metric(rows, "ber", tmp_path / "ber.png", "$title$")
+    (axes,) = drawn[0].axes
+    limit, curve = (line.get_xydata() for line in axes.lines)
+    np.testing.assert_equal(curve, [[0, 0.2], [5, 0.02], [9, np.nan]])
+    np.testing.assert_equal(limit, [[9, 1e-3]])
+    assert set(axes.collections[0].get_paths()[0].vertices[:, 1]) == {0.01, 0.03, 0.1, 0.3}
