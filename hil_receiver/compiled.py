@@ -19,7 +19,8 @@ from typing import Any, TypeVar
 
 import numba
 import numpy as np
-from numba.core import caching, serialize
+from numba.core import caching, compiler, serialize
+from numba.core.types import unliteral
 from numba.core.typing.templates import infer_global
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -30,7 +31,7 @@ _source_digests: dict[str, bytes] = {}
 
 def compiled(function: Function) -> Function:
     """Compile a kernel on first use. It releases the GIL, and may call kernels of any file."""
-    kernel: Any = numba.njit(**_options(function, nogil=True))(watched(function))
+    kernel: Any = _jit(function, nogil=True, pipeline_class=_SelfContained)
     if kernel is not function:
         # Numba raises RuntimeError when it finds no folder that it can write to.
         with contextlib.suppress(RuntimeError, OSError):
@@ -59,17 +60,47 @@ def in_place(function: Function) -> Function:
 
 def _for_kernels(function: Function, forceinline: bool) -> Function:
     """Like `register_jitable`, which would compile it again for each kind of caller."""
-    options = _options(function, no_cpython_wrapper=True, forceinline=forceinline)
-    if (routine := numba.njit(**options)(watched(function))) is not function:
+    routine = _jit(function, no_cpython_wrapper=True, forceinline=forceinline)
+    if routine is not function:
         vars(function)["routine"] = routine  # Numba keeps only a weak reference
         infer_global(function, numba.typeof(routine))
     return function
 
 
-def _options(function: Callable[..., Any], **others: bool) -> dict[str, Any]:
+def _jit(function: Callable[..., Any], **options: Any) -> Any:
     # Infinities and NaN keep their meaning; sums may be reordered, so that loops vectorise.
-    usual = {"error_model": "numpy", "fastmath": {"contract", "reassoc"}, "no_cfunc_wrapper": True}
-    return {**usual, "_nrt": not hasattr(function, "in_place"), **others}
+    options |= {"error_model": "numpy", "fastmath": {"contract", "reassoc"}}
+    options |= {"_nrt": not hasattr(function, "in_place"), "no_cfunc_wrapper": True}
+    dispatcher: Any = numba.njit(**options)(watched(function))
+    if dispatcher is not function:
+        # Numba would compile it again for each constant that a kernel passes, such as 0 or True.
+        template = dispatcher.get_call_template
+        dispatcher.get_call_template = lambda types, named: template(
+            tuple(map(unliteral, types)), named
+        )
+    return dispatcher
+
+
+class _SelfContained(compiler.Compiler):
+    """Gives a kernel private copies of the routines that it calls.
+
+    Numba shares them by name, and whichever copy a process loads first wins. Each was optimised
+    along with its own kernel and may round differently, so a first run would differ from the next.
+    """
+
+    def __init__(self, typing: Any, target: Any, _library: Any, *others: Any) -> None:
+        library = target.codegen().create_library("kernel")
+        library.enable_object_caching()
+        optimise = library._optimize_final_module
+
+        def make_private_then_optimise() -> None:
+            for routine in library.get_defined_functions():
+                if routine.linkage.name == "linkonce_odr" and routine.name.startswith("_ZN"):
+                    routine.linkage = "internal"
+            optimise()
+
+        library._optimize_final_module = make_private_then_optimise
+        super().__init__(typing, target, library, *others)
 
 
 def watched(function: Function) -> Function:

@@ -87,8 +87,3 @@ def beams(channel_estimate: ComplexArray, streams: int) -> ComplexArray:
     sizes = np.abs(vectors)
     largest = vectors[np.argmax(sizes > 0.999 * sizes.max(axis=0), axis=0), np.arange(streams)]
     return vectors * (largest.conj() / np.abs(largest) / math.sqrt(streams))
-
-
-def user_beams(num_users: int) -> ComplexArray:
-    """Return the beams of separate antennas, which each send their own stream at pilot power."""
-    return np.diag(np.full(num_users, complex(1 / math.sqrt(num_users))))

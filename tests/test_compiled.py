@@ -1,11 +1,14 @@
 import importlib
 import os
+import re
 import subprocess
 import sys
 
 import numba
+import numpy as np
 import pytest
 
+from hil_receiver.compiled import compiled
 from tests.helpers import ROOT
 
 FILES = {
@@ -80,14 +83,27 @@ def test_a_cache_that_cannot_be_written_is_done_without(start, tmp_path, monkeyp
     assert start() == (4, 0)
 
 
+def test_a_kernel_shares_no_routine_with_another(tmp_path, monkeypatch):
+    # Which shared copy runs depends on what was compiled or loaded before, and so would the result.
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+
+    @compiled
+    def middles(x, y):
+        return np.median(x) + np.median(y)  # too large to be inlined
+
+    assert middles(np.arange(3.0), np.arange(5.0)) == 3
+    (code,) = middles.inspect_llvm().values()
+    linkages = set(re.findall(r"^define (\w+) .*@_ZN5numba", code, re.MULTILINE))
+    assert linkages == {"internal"}
+
+
 def test_the_vector_operations_are_part_of_the_cache_key(monkeypatch):
-    from hil_receiver import compiled
     from hil_receiver.estimators import simd
     from hil_receiver.estimators.frank_wolfe import loop
 
     files = loop.frank_wolfe_batch._cache._cache_file
     before = files._digest(b"")
-    monkeypatch.setitem(compiled._source_digests, simd.__file__, b"edited")
+    monkeypatch.setitem(sys.modules[compiled.__module__]._source_digests, simd.__file__, b"edited")
     assert files._digest(b"") != before
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from hil_receiver import InputError
-from hil_receiver.modulation import MODULATIONS, beams, modulation_named, user_beams
+from hil_receiver.modulation import MODULATIONS, beams, modulation_named
 
 
 @pytest.mark.parametrize("modulation", MODULATIONS.values(), ids=MODULATIONS)
@@ -35,7 +35,7 @@ def test_beams_take_the_strongest_modes_at_a_pilots_power():
     strongest = np.sqrt(np.linalg.eigvalsh(channel @ channel.conj().T)[:0:-1] / 2)
     np.testing.assert_allclose(np.linalg.norm(channel @ steering, axis=0), strongest)
     np.testing.assert_allclose(beams(1j * channel, 2), steering)
-    for found in (steering, beams(np.zeros((2, 2), complex), 1), user_beams(4)):
+    for found in (steering, beams(np.zeros((2, 2), complex), 1)):
         assert np.linalg.norm(found) == pytest.approx(1)
 
 

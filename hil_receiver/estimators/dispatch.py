@@ -17,7 +17,7 @@ from hil_receiver.estimators.noise import estimate_noise_std
 from hil_receiver.estimators.request import Subject, read_arguments, subject_of
 from hil_receiver.estimators.result import Estimate
 from hil_receiver.estimators.settings import DEFAULT_METHOD, OPTIONS_USED, Settings
-from hil_receiver.observation import Captured, Observation, quantize
+from hil_receiver.observation import NOISE_STD_RANGE, Captured, Observation, quantize
 from hil_receiver.plugins import load_callable
 from hil_receiver.training import Training
 
@@ -146,7 +146,7 @@ def _load_frank_wolfe() -> Callable[[Sequence[Observation], Settings], list[Esti
 def _with_noise_level(observation: Observation) -> Observation:
     if observation.noise_std is not None:
         return observation
-    return observation.with_noise_std(estimate_noise_std(observation))
+    return observation.with_noise_std(min(estimate_noise_std(observation), NOISE_STD_RANGE[1]))
 
 
 def check_method(name: str) -> None:
@@ -163,11 +163,13 @@ def load_method(name: str) -> Method:
     check_method(name)
     if name not in METHODS:
         return _guarded(load_callable(name), name)
-    method = importlib.import_module(f"hil_receiver.estimators.{METHODS[name]}").solve
+    module = importlib.import_module(f"hil_receiver.estimators.{METHODS[name]}")
+    if hasattr(module, "warm_up"):  # one with kernels that a plain frame does not reach
+        module.warm_up()
     training = Training.zadoff_chu(4, 32)
-    strong_path = quantize([training.pilots.sum(axis=0)] * 4)  # reaches every kernel
-    method(Observation(strong_path, training, 1.0), Settings(max_iterations=1))
-    return method
+    strong_path = quantize([training.pilots.sum(axis=0)] * 4)
+    module.solve(Observation(strong_path, training, 1.0), Settings(max_iterations=1))
+    return module.solve
 
 
 def _guarded(function: Method, name: str) -> Method:

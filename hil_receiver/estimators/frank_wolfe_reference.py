@@ -16,7 +16,7 @@ def solve(observation: Observation, settings: Settings) -> Estimate:
     """Maximise L(H) over ‖H‖_* ≤ β, stopping once a step gains less than ε·|L|."""
     assert observation.noise_std is not None
     likelihood, sounding = Likelihood(observation), Sounding(observation)
-    sigma = settings.likelihood_std(observation.noise_std)
+    sigma = settings.likelihood_std(observation.noise_std, observation.adc)
     beta, taps = settings.radius(*observation.shape), observation.training.num_taps
 
     def gradient(channel: ComplexArray) -> ComplexArray:

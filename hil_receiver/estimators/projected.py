@@ -27,8 +27,9 @@ def ascend(
     """
     assert observation.noise_std is not None
     likelihood, sounding = Likelihood(observation), Sounding(observation)
-    sigma = settings.likelihood_std(observation.noise_std)
-    step = 0.1 / (observation.training.num_blocks * sounding.largest_gain())
+    sigma = settings.likelihood_std(observation.noise_std, observation.adc)
+    step = 0.1 if observation.adc.bits == 1 else min(0.1, sigma**2)  # a level's curvature is ≤ 1/σ²
+    step /= observation.training.num_blocks * sounding.largest_gain()
 
     channel: ComplexArray = np.zeros(sounding.shape, complex)
     g = sounding.apply(channel)

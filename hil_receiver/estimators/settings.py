@@ -3,11 +3,12 @@
 import json
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import InitVar, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
+from hil_receiver.adc import ONE_BIT, Adc
 from hil_receiver.checks import MAX_ITERATIONS, real_number, whole_number
 from hil_receiver.errors import InputError, unknown_name
 
@@ -75,10 +76,14 @@ def _as_json(name: str, value: Any) -> str:
         ) from None
 
 
+def _is_own(method: str | Callable[..., Any]) -> bool:
+    return not isinstance(method, str) or method not in OPTIONS_USED
+
+
 _NO_OPTIONS = OwnOptions({})
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Settings:
     """The options of `estimate()`. A method ignores those that it has no use for.
 
@@ -86,7 +91,7 @@ class Settings:
     beta            radius of the nuclear-norm ball; None scales the paper's with the array
     max_iterations  the paper's T_max
     tolerance       the paper's ε, relative to the log-likelihood
-    noise_floor     the least σ that the likelihood uses
+    noise_floor     the least σ in the likelihood of signs; with more bits, this over 2^bits − 1
     options         your own method's options, by name; their values are those that JSON can hold
     """
 
@@ -95,27 +100,24 @@ class Settings:
     max_iterations: int = 80
     tolerance: float = 1e-10
     noise_floor: float = 0.5
-    options: InitVar[Mapping[str, Any]] = _NO_OPTIONS
+    options: Mapping[str, Any] = _NO_OPTIONS
 
-    def __post_init__(self, options: Mapping[str, Any]) -> None:
+    def __post_init__(self) -> None:
         if not isinstance(self.method, str) and not callable(self.method):
             raise InputError(f"method must be a name or a function, not {self.method!r:.60}.")
-        vars(self).update(
-            beta=None if self.beta is None else real_number("beta", self.beta, 1e-6, 1e6),
-            max_iterations=whole_number("max_iterations", self.max_iterations, 1, MAX_ITERATIONS),
-            tolerance=real_number("tolerance", self.tolerance, 0, 1),
-            noise_floor=real_number("noise_floor", self.noise_floor, 0, 1e6),
-        )
-        if options is not _NO_OPTIONS and (own := OwnOptions(options)):
-            if not _is_own(self.method):
-                raise unknown_name("option", next(iter(own)), OPTIONS)
-            vars(self).update(options=own)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Settings) and vars(self) == vars(other)
-
-    def __hash__(self) -> int:
-        return hash(tuple(vars(self).values()))
+        checked = {
+            "beta": None if self.beta is None else real_number("beta", self.beta, 1e-6, 1e6),
+            "max_iterations": whole_number(
+                "max_iterations", self.max_iterations, 1, MAX_ITERATIONS
+            ),
+            "tolerance": real_number("tolerance", self.tolerance, 0, 1),
+            "noise_floor": real_number("noise_floor", self.noise_floor, 0, 1e6),
+            "options": OwnOptions(self.options),
+        }
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+        if self.options and not _is_own(self.method):
+            raise unknown_name("option", next(iter(self.options)), OPTIONS)
 
     @staticmethod
     def from_options(method: str | Callable[..., Any], options: Mapping[str, Any]) -> "Settings":
@@ -130,14 +132,12 @@ class Settings:
 
     def with_method(self, method: str | Callable[..., Any]) -> Self:
         """Return these settings for another method. A built-in one drops the `options`."""
-        own = getattr(self, "options") if _is_own(method) else {}  # noqa: B009
-        return replace(self, method=method, options=own)
+        return replace(self, method=method, options=self.options if _is_own(method) else {})
 
     def to_json(self) -> dict[str, Any]:
         """Return plain values. A function is given by its name; `options` only if there are any."""
         stored = {"method": self.method_name, **{name: getattr(self, name) for name in OPTIONS}}
-        own = getattr(self, "options")  # noqa: B009
-        return {**stored, "options": dict(own)} if own else stored
+        return {**stored, "options": dict(self.options)} if self.options else stored
 
     @classmethod
     def from_json(cls, stored: Any) -> Self:
@@ -161,9 +161,13 @@ class Settings:
             return self.beta
         return _BETA_AT_16_BY_16 * math.sqrt(num_rx * num_tx) / 16
 
-    def likelihood_std(self, noise_std: float) -> float:
-        """Return the σ for the likelihood, which is never zero."""
-        return max(noise_std, self.noise_floor, 1e-4)
+    def likelihood_std(self, noise_std: float, adc: Adc = ONE_BIT) -> float:
+        """Return the σ for the likelihood, which is never zero.
+
+        The floor keeps signs from fitting any amplitude at all. Finer levels need less of it, and
+        would be blurred by more.
+        """
+        return max(noise_std, self.noise_floor / adc.top_level, 1e-4)
 
 
 _DEFAULTS = {method: Settings(method) for method in OPTIONS_USED}
@@ -171,10 +175,4 @@ _DEFAULTS = {method: Settings(method) for method in OPTIONS_USED}
 
 def unused_options(method: str | Callable[..., Any], names: Iterable[str]) -> list[str]:
     """Return those of the named options that have no effect. A user's method may use any."""
-    if not isinstance(method, str) or method not in OPTIONS_USED:
-        return []
-    return [name for name in names if name not in OPTIONS_USED[method]]
-
-
-def _is_own(method: str | Callable[..., Any]) -> bool:
-    return not isinstance(method, str) or method not in OPTIONS_USED
+    return [] if _is_own(method) else [n for n in names if n not in OPTIONS_USED[str(method)]]

@@ -76,7 +76,7 @@ def test_kernel_is_as_accurate_as_the_reference_on_every_kind_of_measurement(kin
 def test_kernel_reports_the_truth_about_its_answer(seen, floor):
     settings, sounding = Settings(noise_floor=floor), Sounding(seen)
     result = frank_wolfe.solve(seen, settings)
-    beta, sigma = settings.radius(*seen.shape), max(seen.noise_std, floor)
+    beta, sigma = settings.radius(*seen.shape), max(seen.noise_std, floor / (2**seen.adc.bits - 1))
     expected = cases.log_likelihood(seen, result.channel, sigma)
     assert result.log_likelihood == pytest.approx(expected, rel=1e-3, abs=1e-2)
     channel = result.channel / cases.gains_of(seen)

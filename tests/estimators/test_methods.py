@@ -59,19 +59,16 @@ def test_any_small_problem_gives_a_finite_estimate(method, size, seed, noise_std
     ).all()
 
 
-OWN = [method for method in METHODS if method != "adaptive"]
-
-
 @pytest.mark.filterwarnings("error")
 @given(cases.any_observation(sigmas=(0.0, 0.01, 1.0, 1e6)), st.booleans())
 def test_any_kind_of_measurement_gives_a_finite_estimate(seen, blind):
-    for method in OWN:
+    for method in METHODS:
         result = estimate(seen.with_noise_std(None) if blind else seen, method, max_iterations=6)
         assert result.channel.shape == seen.channel_shape
         assert np.isfinite([*result.channel.flat, result.log_likelihood or 0]).all()
 
 
-@pytest.mark.parametrize("method", OWN)
+@pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(
     "training",
     [cases.qpsk(6, 96), Training.zadoff_chu(6, 144, num_taps=3), cases.qpsk(4, 150, 3, 50)],
@@ -90,7 +87,7 @@ def test_every_method_uses_levels_pilots_taps_and_gains_together(method, trainin
 def test_a_unitary_block_of_ones_own_is_estimated_as_the_built_in_one_is():
     _, seen = cases.sound(5, Training.zadoff_chu(8, 32), impaired=True)
     own = seen.replace(training=Training.from_pilots(seen.training.pilots))
-    for method in OWN:
+    for method in METHODS:
         np.testing.assert_allclose(*(estimate(x, method).channel for x in (seen, own)), atol=0.01)
 
 

@@ -161,7 +161,7 @@ def scalar_levels(
     value = 0.0
     for i in range(phasors.shape[0]):
         for p in range(phasors.shape[1]):
-            x, y = float(phasors[i, p].real), -float(phasors[i, p].imag)
+            x, y = np.float64(phasors[i, p].real), -np.float64(phasors[i, p].imag)
             if x == 0 and y == 0:
                 continue
             at = 2 * i * width + places[p]

@@ -7,8 +7,8 @@ import numpy as np
 
 from hil_receiver.antennas import AntennaArray
 from hil_receiver.arrays import ComplexArray, IntArray, RealArray
+from hil_receiver.estimators.frank_wolfe.lanczos import MOST_STEPS
 from hil_receiver.estimators.frank_wolfe.vectors import GROUP
-from hil_receiver.estimators.frank_wolfe.vertex import LANCZOS_STEPS
 from hil_receiver.estimators.simd import LANES
 from hil_receiver.estimators.sounding import is_separable, relative_sizes
 from hil_receiver.training import Training
@@ -61,7 +61,7 @@ def layout_of(training: Training, rx_array: AntennaArray, tx_array: AntennaArray
         "g": num_rx * row,
         "gradient": len(powers) * width,  # in whole groups of rows
         "curvature": num_rx * width,
-        "scratch": 2 * len(generic) + 2 * LANCZOS_STEPS,
+        "state": 2 * len(generic) + 2 * MOST_STEPS,
         "a": len(powers),
         "v": row,
         "row": row + margin,

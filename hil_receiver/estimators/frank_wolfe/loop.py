@@ -15,18 +15,23 @@ from hil_receiver.estimators.frank_wolfe.gradient import (
     scalar_levels,
     tile_phasors,
 )
-from hil_receiver.estimators.frank_wolfe.vectors import GROUP, add_scaled, clear, copy, dot, place
-from hil_receiver.estimators.frank_wolfe.vertex import (
-    Filter,
-    Search,
-    find_vertex,
-    largest_singular_value,
+from hil_receiver.estimators.frank_wolfe.lanczos import MOST_STEPS, advance, largest_singular_value
+from hil_receiver.estimators.frank_wolfe.vectors import (
+    GROUP,
+    add_scaled,
+    clear,
+    copy,
+    dot,
+    normalise,
+    place,
 )
+from hil_receiver.estimators.frank_wolfe.vertex import Filter, Search, find_vertex
 from hil_receiver.estimators.simd import LANES, fma, load, negate, splat, store, total
 
 # Warm-started, two power steps give the NMSE of a full SVD to within 0.1 dB. Uneven pilots and taps
 # need more, and so do late iterations, to keep converging.
-_POWER_STEPS, _FILTERED_POWER_STEPS, _COLD_POWER_STEPS, _MOST_POWER_STEPS = 2, 3, 8, 24
+_POWER_STEPS, _FILTERED_POWER_STEPS, _TENSOR_POWER_STEPS = 2, 3, 6
+_COLD_POWER_STEPS, _MOST_POWER_STEPS = 8, 24
 _ITERATIONS_A_POWER_STEP = 81
 # The gradient is worked out from the levels again once the steps since the last time add up to
 # this many σ on a typical entry, or to this number. In between, it follows the curvature.
@@ -66,7 +71,7 @@ def frank_wolfe_batch(
     memory = memory[-(np.intp(memory.ctypes.data) // 4) % LANES :]  # from a cache line's start
     tiles, g = memory[: bounds[0]], memory[bounds[0] : bounds[1]]
     gradient, curvature = memory[bounds[1] : bounds[2]], memory[bounds[2] : bounds[3]]
-    scratch, a = memory[bounds[3] : bounds[4]], memory[bounds[4] : bounds[5]]
+    state, a = memory[bounds[3] : bounds[4]], memory[bounds[4] : bounds[5]]
     v, row = memory[bounds[5] : bounds[6]], memory[bounds[6] : bounds[7]]
     b = memory[bounds[7] : bounds[8]] if filtered else v
     product = memory[bounds[8] : bounds[9]] if filtered else row
@@ -75,6 +80,9 @@ def frank_wolfe_batch(
     outer, channel = memory[bounds[13] : bounds[14]], memory[bounds[14] : bounds[15]]
     search, width = Search(powers, a, b, v, row, product), len(v) // 2
     way = Filter(pilots, tap_patterns[0], tap_patterns[1], c, spare_taps, beam, spare_row)
+    usual_steps = _POWER_STEPS
+    if filtered:
+        usual_steps = _FILTERED_POWER_STEPS if taps == 1 else _TENSOR_POWER_STEPS
 
     for frame in range(len(phasors)):
         seen, limits, radius = phasors[frame], edges[frame], beta / sigmas[frame]
@@ -84,6 +92,7 @@ def frank_wolfe_batch(
         tile_phasors(seen, slots, 2 * width * blocks, tiles)
         clear(g)
         clear(b)
+        clear(state)
         clear(channel)
         copy(tap_patterns[2], c)
 
@@ -112,8 +121,7 @@ def frank_wolfe_batch(
             travel += gamma * typical
             # Without this nudge, a symmetric case can leave b orthogonal to the best one.
             add_scaled(b, 0.1 * gamma, generic)
-            steps = _FILTERED_POWER_STEPS if filtered else _POWER_STEPS
-            steps = _COLD_POWER_STEPS if t == 1 else steps + t // _ITERATIONS_A_POWER_STEP
+            steps = _COLD_POWER_STEPS if t == 1 else usual_steps + t // _ITERATIONS_A_POWER_STEP
             steps = steps if steps < _MOST_POWER_STEPS else _MOST_POWER_STEPS
             length = find_vertex(gradient, width, search, way, steps)
             reach = radius / math.sqrt(length) if length > 0 else 0.0
@@ -123,9 +131,13 @@ def frank_wolfe_batch(
 
         gap = math.nan
         if taps == 1:
-            add_scaled(b, 0.3, generic)
-            rank = rows if rows < num_tx else num_tx
-            norm = largest_singular_value(gradient, width, search, way, rank, scratch)
+            normalise(b, add_scaled(b, 0.3, generic), b)
+            copy(b, state[: len(b)])
+            size, more = 0, True
+            while more and size <= rows and size <= num_tx and size < MOST_STEPS:
+                diagonal = find_vertex(gradient, width, search, way, 1)
+                size, more = size + 1, advance(state, size, diagonal, product, b)
+            norm = largest_singular_value(state[2 * len(b) :], size)
             gap = (radius * norm - dot(g, gradient)) / shrink
         figures[frame, 0], figures[frame, 1], figures[frame, 2] = t, value, gap
         scale = sigmas[frame] * (2 / ((t + 1) * (t + 2)) if filtered else 1.0)

@@ -47,7 +47,7 @@ def _solve_alike(observations: Sequence[Observation], settings: Settings) -> lis
     started, first, count = time.perf_counter(), observations[0], len(observations)
     training = first.training
     layout = layout_of(training, first.rx_array, first.tx_array)
-    sigmas = [settings.likelihood_std(seen.noise_std or 0.0) for seen in observations]
+    sigmas = [settings.likelihood_std(seen.noise_std or 0.0, seen.adc) for seen in observations]
     phasors = _phasors(observations)
     edges = np.empty((count, 0), np.float32)
     if first.adc.bits > 1:

@@ -6,18 +6,15 @@ improves a, c and b in turn: the power method, or with taps its higher-order for
 De Moor and Vandewalle, 2000). Behind a unitary block with one tap, b is held as v itself.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from hil_receiver.arrays import RealArray
-from hil_receiver.compiled import in_place, inlined, subroutine
+from hil_receiver.compiled import in_place, subroutine
 from hil_receiver.estimators.frank_wolfe.vectors import (
     add_scaled,
     combine,
-    copy,
-    dot,
     normalise,
     project,
     weigh,
@@ -26,7 +23,6 @@ from hil_receiver.estimators.frank_wolfe.vectors import (
 # Each step applies AᴴA less this share of its top eigenvalue, which damps the crowd of
 # eigenvalues just below. The last step is unshifted, so that b is the best for a.
 _SHIFTS, _SHIFT_OF_A_PAIR = np.array([0.0, 0.3, 0.7]), 0.5
-LANCZOS_STEPS = 40
 
 
 class Search(NamedTuple):
@@ -52,6 +48,19 @@ class Filter(NamedTuple):
     spare_row: RealArray
 
 
+# Calls for the filter, as a copy at each of its uses would be slow to compile.
+@subroutine
+@in_place
+def _project(a: RealArray, start: int, stride: int, width: int, x: RealArray, y: RealArray) -> None:
+    project(a, start, stride, width, x, y)
+
+
+@subroutine
+@in_place
+def _combine(a: RealArray, start: int, stride: int, width: int, x: RealArray, y: RealArray) -> None:
+    combine(a, start, stride, width, x, y)
+
+
 @subroutine
 @in_place
 def find_vertex(gradient: RealArray, width: int, search: Search, way: Filter, steps: int) -> float:
@@ -63,8 +72,8 @@ def find_vertex(gradient: RealArray, width: int, search: Search, way: Filter, st
     length, filtered = 0.0, len(way.pilots) > 0
     for step in range(steps + 1):
         if filtered:
-            combine(way.pilots, 0, 2 * width, width, b, way.beam[len(way.c) :])
-            combine(way.beam, len(way.c), -1, width, way.c, v)
+            _combine(way.pilots, 0, 2 * width, width, b, way.beam[len(way.c) :])
+            _combine(way.beam, len(way.c), -1, width, way.c, v)
         if step == steps:
             break
         project(gradient, 0, 2 * width, width, v, a)
@@ -72,49 +81,13 @@ def find_vertex(gradient: RealArray, width: int, search: Search, way: Filter, st
         combine(gradient, 0, 2 * width, width, a, row)
         if filtered:
             if way.tap_mask[1]:
-                project(way.beam, len(way.c), -1, width, row, way.spare_taps)
+                _project(way.beam, len(way.c), -1, width, row, way.spare_taps)
                 squared = weigh(way.spare_taps, way.tap_mask, way.spare_taps)
                 normalise(way.spare_taps, squared, way.c)
             weigh(way.c, way.conjugator, way.spare_taps)
-            combine(row, 0, 1, width, way.spare_taps, way.spare_row)
-            project(way.pilots, 0, 2 * width, width, way.spare_row, product)
+            _combine(row, 0, 1, width, way.spare_taps, way.spare_row)
+            _project(way.pilots, 0, 2 * width, width, way.spare_row, product)
         left = steps - 1 - step
         shift = length * (_SHIFT_OF_A_PAIR * left if steps == 2 else _SHIFTS[left % len(_SHIFTS)])
         normalise(product, add_scaled(product, -shift, b), b)
     return length
-
-
-@inlined
-def largest_singular_value(
-    gradient: RealArray, width: int, search: Search, way: Filter, rank: int, scratch: RealArray
-) -> float:
-    """Return the spectral norm of the gradient with respect to a channel of one tap, by Lanczos.
-
-    At the optimum its top singular values coincide, and power steps would fall short.
-    `scratch` holds two vectors like b, then the tridiagonal T, each row's coupling first.
-    """
-    b, product, tridiagonal = search.b, search.product, scratch[2 * len(search.b) :]
-    current, previous = scratch[: len(b)], scratch[len(b) : 2 * len(b)]
-    normalise(b, dot(b, b), b)
-    size, high, coupling = 0, 0.0, 0.0
-    while size <= rank and size < LANCZOS_STEPS:
-        copy(current, previous)
-        copy(b, current)
-        diagonal = find_vertex(gradient, width, search, way, 1)
-        tridiagonal[2 * size], tridiagonal[2 * size + 1] = coupling, diagonal
-        add_scaled(product, -coupling, previous)
-        squared = add_scaled(product, -diagonal, current)
-        normalise(product, squared, b)
-        bound = diagonal + coupling + math.sqrt(squared)  # Gershgorin's
-        size, high, coupling = size + 1, bound if bound > high else high, math.sqrt(squared)
-        if coupling <= 1e-6 * high:
-            break
-    low = 0.0
-    for _ in range(20):  # bisect: the top eigenvalue is below x if every pivot of x − T is positive
-        x, pivot = (low + high) / 2, 1.0
-        for k in range(size):
-            if pivot > 0:
-                coupling = tridiagonal[2 * k]
-                pivot = x - tridiagonal[2 * k + 1] - coupling / pivot * coupling
-        low, high = (low, x) if pivot > 0 else (x, high)
-    return math.sqrt(high)
