@@ -10,6 +10,7 @@ import numpy as np
 from hil_receiver.adc import Adc
 from hil_receiver.arrays import ComplexArray
 from hil_receiver.errors import InputError
+from hil_receiver.estimators.self_calibration import self_calibrate
 from hil_receiver.frames import Frame, Payload
 from hil_receiver.link.calibration import Calibration
 from hil_receiver.observation import Observation, noise_std_at
@@ -97,8 +98,6 @@ def _open_twin(batch: Batch, calibration: Calibration | None = None) -> Bench:
 
 def _self_calibration(batch: Batch) -> Calibration:
     """Calibrate the batch's twin as `hil-rx calibrate --from` would, from other channels."""
-    from hil_receiver.estimators.self_calibration import self_calibrate
-
     first = batch.key[1] + len(batch.channels)
     with _open_twin(batch) as bench:
         frames = [bench.measure(k, channel) for k, channel in enumerate(batch.earlier, first)]

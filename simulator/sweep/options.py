@@ -9,6 +9,7 @@ from typing import Any
 from hil_receiver.errors import InputError
 from hil_receiver.estimators.dispatch import METHODS
 from hil_receiver.estimators.settings import OPTIONS, Settings, unused_options
+from hil_receiver.estimators.tracking import TRACKING_METHOD
 from hil_receiver.profiles.profile import Profile, load_profile
 from hil_receiver.runs.options import ChannelFileOptions, PayloadOptions
 from hil_receiver.runs.setup import choose_payload
@@ -75,7 +76,7 @@ def choose_plan(options: SweepOptions) -> Plan:
         snrs_db=options.snr_db or USUAL_SNRS_DB,
         pilots=options.pilots or [None],
         trainings=options.training or ["zc"],
-        methods=options.method or (["adaptive"] if options.track else list(METHODS)),
+        methods=options.method or ([TRACKING_METHOD] if options.track else list(METHODS)),
         impairments=dict(options.impairment),
         profile=options.profile,
         trials=usual_trials if options.trials is None else options.trials,
@@ -119,7 +120,7 @@ def _open(
 
 
 def _warn(options: SweepOptions, plan: Plan) -> None:
-    source, methods = plan.channels[0], {*plan.methods, *["adaptive"] * options.track}
+    source, methods = plan.channels[0], {*plan.methods, *[TRACKING_METHOD] * options.track}
     idle = [name for name in OPTIONS if all(unused_options(m, [name]) for m in methods)]
     idle += ["beta_percentile"] * ("beta" in idle)
     options.warn_unused(idle, f"on {', '.join(sorted(methods))}")

@@ -19,6 +19,7 @@ from hil_receiver.checks import check_size, real_number, whole_number
 from hil_receiver.errors import InputError
 from hil_receiver.estimators.dispatch import METHODS, check_method
 from hil_receiver.estimators.settings import Settings
+from hil_receiver.estimators.tracking import TRACKING_METHOD
 from hil_receiver.metrics import normalize, nuclear_norm_percentile
 from hil_receiver.observation import noise_std_at
 from hil_receiver.pipeline.payload import PayloadFormat
@@ -147,7 +148,7 @@ class Plan:
                         rays=rays,
                         earlier=self.draw(source, later)[0],
                         methods=methods(source),
-                        tracking=self._settings("adaptive") if self.track_frames else None,
+                        tracking=self._settings(TRACKING_METHOD) if self.track_frames else None,
                         blind=self.blind,
                         profile=self._twin(point.impairments),
                         payload=self.payload,

@@ -12,6 +12,7 @@ from hil_receiver.arrays import ComplexArray
 from hil_receiver.estimators.dispatch import load_method, solve
 from hil_receiver.estimators.result import Estimate
 from hil_receiver.estimators.settings import Settings
+from hil_receiver.estimators.tracking import step
 from hil_receiver.frames import Frame
 from hil_receiver.metrics import achievable_rate, beamforming_loss_db, nmse
 from hil_receiver.modulation import beams
@@ -126,8 +127,6 @@ class _Tracker:
         self._present: bytes | None = None
 
     def __call__(self, frame: Frame) -> Estimate:
-        from hil_receiver.estimators.tracking import step
-
         if fresh := frame.index != self._index:
             self._index, self._past = frame.index, self._present
         seen = _observation(frame, self._blind)

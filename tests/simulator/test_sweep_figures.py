@@ -165,6 +165,22 @@ def test_bit_errors_with_the_true_channel_match_the_closed_form(sweep, tmp_path,
     assert rates[SPY] > 1.3 * exact
 
 
+def test_tracking_gains_with_time_and_starts_afresh_for_each_track(sweep, tmp_path):
+    words = "--size 8 --snr-db 0 --motion 0.02 --track --track-frames 10 --trials 20"
+    errors = by_method(sweep(words), "nmse_db")
+    assert errors["tracked"] < errors["adaptive"] - 2
+    frames = read(tmp_path / "out/by_frame.csv")
+    first, last = (by_method([r for r in frames if r["frame"] == k], "nmse_db") for k in (0, 9))
+    assert first["tracked"] == pytest.approx(first["adaptive"], abs=0.5)
+    assert last["tracked"] < last["adaptive"] - 3
+
+
+def test_self_calibration_undoes_the_chains_phases(sweep):
+    words = "--size 8 --snr-db 10 --trials 6 --method adaptive --impairment chain_phase_deg=180"
+    without, calibrated = (row["nmse_db"] for row in sweep(words, "--self-calibrate", "0,20"))
+    assert without > -2 and calibrated < -14
+
+
 def test_trials_that_share_a_scene_count_as_one_in_the_interval():
     plan = Plan([open_channels(None, 2, 2)], [0], methods=["ml"], trials=12, track_frames=4)
     means = [1.0, 2.0, 4.0]

@@ -103,7 +103,7 @@ function update({ name, rows, frames, dropped, frames_per_s, last, nmse, ber, hi
   show("rate", figure(frames_per_s, 1, "/s"));
   if (!last) return;
   show("lock", last.locked ? "locked" : "no lock", last.locked ? "good" : "bad");
-  show("yardstick", `NMSE ${nmse?.label ?? ""}`, "quiet");
+  show("yardstick", nmse?.label.includes("reference") ? `NMSE ${nmse.label}` : "NMSE", "quiet");
   show("nmse", last.unscored ? "unscored" : figure(nmse?.db, 1, "dB"), last.unscored ? "bad" : "");
   show("carrier", figure(last.carrier_offset_hz, 0, "Hz"));
   show("level", last.clipped ? "clipping" : figure(last.level_dbfs, 1, "dBFS"), last.clipped ? "bad" : "");
