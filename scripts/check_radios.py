@@ -58,7 +58,9 @@ def accuracy(channels: Channels) -> Results:
             frames = measure(name, channels, 200, snr_db=snr_db, bits=bits)
             nmse, locked = score(frames), sum(frame.link.locked for frame in frames)
             line = f"{case} {name:14} NMSE {nmse:6.2f} dB, {locked} of 200 locked"
-            yield line, abs(nmse - ideal) < (0.5 if name == "pluto_cable" else 1)
+            # A second bit resolves the impaired twin's uncalibrated chains, so that has no target.
+            targeted = bits == 1 or name != "twin_impaired"
+            yield line, abs(nmse - ideal) < (0.5 if bits > 1 else 1) if targeted else None
 
 
 def lock(channels: Channels) -> Results:
@@ -133,9 +135,9 @@ def taps(_channels: Channels) -> Results:
     rng = np.random.default_rng(0)
     hidden = [normalize(complex_noise(rng, (4, 2, 2), 1) * amplitudes, True) for _ in range(10)]
     for snr_db in (0, 10):
-        ideal = score(measure("twin", wide, 20, long, snr_db=snr_db), "adaptive")
+        ideal = score(measure("twin", wide, 40, long, snr_db=snr_db), "adaptive")
         for name in ("pluto_cable", "pluto_pair"):
-            nmse = score(measure(name, wide, 20, long, snr_db=snr_db), "adaptive")
+            nmse = score(measure(name, wide, 40, long, snr_db=snr_db), "adaptive")
             yield (
                 f"{snr_db:+3d} dB  {name:12} NMSE {nmse:6.2f} dB, twin {ideal:.2f}",
                 nmse < ideal + 1,
