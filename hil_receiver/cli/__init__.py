@@ -8,7 +8,7 @@ COMMANDS = {
     "run": "capture frames from the twin or a bench, and estimate their channels",
     "replay": "estimate again from a recording, or from samples that another tool captured",
     "estimate": "estimate from sign bits or ADC levels that your own receiver saved",
-    "report": "rebuild a run folder's estimates.npz and report.html, or export it to MATLAB",
+    "report": "complete, redraw or export a run folder, or compare several",
     "tx": "run the transmitter alone, or export its waveform",
     "calibrate": "measure and save the gain and phase of each chain",
     "doctor": "check the libraries, the radio and the link, and say how to fix each fault",

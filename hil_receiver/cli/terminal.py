@@ -7,7 +7,8 @@ from tqdm import tqdm
 
 from hil_receiver.pipeline.info import RunInfo
 from hil_receiver.pipeline.outcome import DROPPED, NO_LOCK, Outcome
-from hil_receiver.reporting.summary import YARDSTICKS, Tally, result_rows, setup_rows
+from hil_receiver.reporting.summary import result_rows, setup_rows
+from hil_receiver.reporting.tally import YARDSTICKS, Tally
 from hil_receiver.runs.monitor import Monitor
 
 _REFRESH_S = 0.1

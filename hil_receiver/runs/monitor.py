@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from hil_receiver.pipeline.info import RunInfo
 from hil_receiver.pipeline.outcome import Outcome
-from hil_receiver.reporting.summary import Tally
+from hil_receiver.reporting.tally import Tally
 
 _log = logging.getLogger(__name__)
 

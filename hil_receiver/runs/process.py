@@ -17,7 +17,7 @@ from hil_receiver.pipeline.outcome import ESTIMATED, Outcome
 from hil_receiver.pipeline.solvers import InProcess, Solver
 from hil_receiver.quoting import quoted
 from hil_receiver.recording.run_folder import check_destination
-from hil_receiver.reporting.summary import Tally
+from hil_receiver.reporting.tally import Tally
 from hil_receiver.runs.monitor import Monitor
 from hil_receiver.runs.options import EstimatorOptions, OutputOptions
 from hil_receiver.runs.store import Store

@@ -133,7 +133,12 @@ def _from_levels(
             f"{path} holds {recorded.bits}-bit levels, and --bits can only drop bits.\n"
             "For more, record with --record-samples, and replay samples.sigmf-meta."
         )
+    notes = recorded.notes
     if bits < recorded.bits:
+        ratio = _step_ratio(bits, recorded.bits)
+        error = round(ratio) / ratio - 1
+        step = f", so the step is {error:+.0%} off the best" if abs(error) > 0.05 else ""
+        notes += (f"levels merged from {recorded.bits} bits{step}",)
         frames = (_with_fewer_bits(frame, bits) for frame in frames)
     settings = choose_settings(options, recorded.settings)
     still_tracked = recorded.track and settings.method == TRACKING_METHOD
@@ -141,6 +146,7 @@ def _from_levels(
         name=f"{recorded.name}, replayed from {path}",
         settings=settings,
         noise_std=recorded.noise_std if options.noise_std is None else options.noise_std,
+        notes=notes,
         bits=bits,
         track=still_tracked if options.track is None else options.track,
     )
@@ -166,12 +172,17 @@ def with_arrays(
     return (info.again(**arrays), map(restated, frames)) if arrays else (info, frames)
 
 
+def _step_ratio(bits: int, recorded_bits: int) -> float:
+    """How much wider the best step for `bits` is. One bit has no step, so any ratio serves."""
+    return Adc.for_rms(bits, 1).step / Adc.for_rms(recorded_bits, 1).step if bits > 1 else 1.0
+
+
 def _with_fewer_bits(frame: Frame, bits: int) -> Frame:
-    """Drop the lowest bits of each level. Every threshold that is left was one before."""
+    """Merge neighbouring levels. Every threshold that is left was one before."""
     seen, payload = frame.observation, frame.payload
     if seen is None:
         return frame
-    factor = 2 ** (seen.adc.bits - bits)
+    factor = round(_step_ratio(bits, seen.adc.bits))
 
     def coarser(levels: ComplexArray) -> ComplexArray:
         return Adc(bits, 2 * factor).quantize(levels)

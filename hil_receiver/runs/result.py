@@ -16,7 +16,8 @@ from hil_receiver.errors import HilError, InputError
 from hil_receiver.pipeline.info import RunInfo
 from hil_receiver.pipeline.outcome import Outcome
 from hil_receiver.recording.run_folder import STACKS, RunFolder
-from hil_receiver.reporting.summary import Tally, result_rows, setup_rows
+from hil_receiver.reporting.summary import result_rows, setup_rows
+from hil_receiver.reporting.tally import Tally
 from hil_receiver.runs.monitor import Monitor
 from hil_receiver.runs.options import Options, PathLike, as_path
 
@@ -44,10 +45,7 @@ class Run:
 
     @functools.cached_property
     def _tally(self) -> Tally:
-        tally = Tally()
-        for record in self.records:
-            tally.add(record)
-        return tally
+        return Tally.of(self.records)
 
     @property
     def nmse_db(self) -> float | None:
@@ -62,10 +60,7 @@ class Run:
     @property
     def bit_error_rate(self) -> float | None:
         """The share of the payload's bits that arrived wrong, or None without a payload."""
-        bits = sum(record.get("payload_bits") or 0 for record in self.records)
-        return (
-            sum(record.get("bit_errors") or 0 for record in self.records) / bits if bits else None
-        )
+        return self._tally.bit_errors.rate
 
     def _repr_html_(self) -> str:
         from hil_receiver.reporting.report import notebook_html

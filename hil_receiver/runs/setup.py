@@ -16,12 +16,10 @@ from hil_receiver.plugins import load_entry_point
 from hil_receiver.profiles.profile import Profile, load_profile
 from hil_receiver.readers.pilots import load_pilots
 from hil_receiver.runs.options import (
-    ChannelFileOptions,
     EstimatorOptions,
     LinkOptions,
     PayloadOptions,
     TrainingOptions,
-    names_in,
 )
 from hil_receiver.training import KINDS, Training
 
@@ -110,8 +108,6 @@ def choose_link(options: LinkOptions, profile: Profile, *, sends_channels: bool 
     if drawn_for != [array.with_gains(None) for array in arrays]:  # a size was not known before
         channels = opened(shape, arrays)
 
-    if channels.count is None:
-        options.warn_unused(names_in(ChannelFileOptions), "without a file of --channels")
     if idle:
         options.warn_unused(["bandwidth_hz", "motion"], "where no channel is simulated")
     rx_array, tx_array = arrays
