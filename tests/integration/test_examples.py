@@ -6,7 +6,13 @@ import pytest
 
 from tests.helpers import ROOT
 
-EXAMPLES = sorted((ROOT / "docs" / "examples").glob("*.py"))
+EXAMPLES = ROOT / "docs" / "examples"
+# The examples are seeded, so each figure is known: (value, tolerance), in the order printed.
+FIGURES = {
+    "own_bits.py": [(-5.7, 0.3), (-15.8, 1.0)],
+    "own_estimator.py": [(-9.8, 0.3), (-7.1, 0.3), (-7.7, 0.3)],
+    "own_radio.py": [(25_000, 20), (-10.9, 0.8)],
+}
 
 
 def run_python(*words, cwd):
@@ -15,13 +21,22 @@ def run_python(*words, cwd):
     return done.stdout
 
 
-@pytest.mark.parametrize(
-    "path", [p for p in EXAMPLES if p.stem.startswith("own_")], ids=lambda p: p.stem
-)
-def test_example_estimates_a_channel(path, tmp_path):
-    figures = re.findall(r"(-?\d+\.\d+) dB", run_python(path, cwd=tmp_path))
-    assert figures
-    assert all(float(figure) < -1 for figure in figures)
+@pytest.mark.parametrize("name", sorted(path.name for path in EXAMPLES.glob("own_*.py")))
+def test_an_example_prints_its_known_figures(name, tmp_path):
+    printed = re.findall(r"(-?[\d,.]+) (?:dB|Hz)", run_python(EXAMPLES / name, cwd=tmp_path))
+    expected = [pytest.approx(value, abs=tolerance) for value, tolerance in FIGURES[name]]
+    assert [float(figure.replace(",", "")) for figure in printed] == expected
+
+
+def test_the_code_in_the_python_guide_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for code in re.findall(
+        r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text("utf-8"), re.S
+    ):
+        exec(code, names)
+    assert names["run"].nmse_db < names["again"].nmse_db < -8
+    assert len(names["estimates"]) >= 8
 
 
 def test_the_fixtures_work_in_somebody_elses_project(tmp_path):

@@ -5,36 +5,38 @@ import shutil
 import numpy as np
 import pytest
 
+import hil_receiver as hil
 from hil_receiver.metrics import nmse_db
-from tests.helpers import ROOT, command, read_run
+from tests.helpers import ROOT, read_run
 
 FIXTURES = ROOT / "tests" / "fixtures"
 
 
-@pytest.mark.parametrize("name", ["run_v1_twin", "run_v1_bench"])
-def test_recordings_replay(tmp_path, name):
-    assert (
-        command("hil-rx", "replay", FIXTURES / name, "--out", tmp_path).stderr.count("damaged") == 0
-    )
-    (old, old_lines), (new, new_lines) = read_run(FIXTURES / name), read_run(tmp_path)
-    assert new.keys() == old.keys()
-    for key in old.keys() - {"H_hat"}:
-        np.testing.assert_array_equal(new[key], old[key])
-    assert nmse_db(old["H_hat"], new["H_hat"]) < -20  # rounding differs between processors
+@pytest.mark.parametrize(
+    "name", ["run_v1_twin", "run_v1_bench", "run_v2_payload", "run_v2_wideband"]
+)
+def test_recordings_replay(name, service, caplog):
+    old, new = hil.load_run(FIXTURES / name), hil.replay(FIXTURES / name, service=service)
+    assert "damaged" not in caplog.text
+    np.testing.assert_equal((new.truth, new.reference), (old.truth, old.reference))
+    wideband = old.channels.ndim == 4
+    assert nmse_db(old.channels, new.channels, wideband) < -20  # processors round differently
     for key in ("frame", "status", "noise_std", "carrier_offset_hz", "multibit_steps"):
-        assert [line[key] for line in new_lines] == [line[key] for line in old_lines]
+        assert [line[key] for line in new.records] == [line[key] for line in old.records]
+    assert new.bit_error_rate == pytest.approx(old.bit_error_rate, abs=0.01)
 
 
-def test_recorded_samples_replay(tmp_path):
+def test_recorded_samples_replay(service):
     samples = FIXTURES / "run_v1_bench" / "samples.sigmf-meta"
-    command("hil-rx", "replay", samples, "--profile", "pluto_2x2", "--snr-db", 5, "--out", tmp_path)
-    assert [line["status"] for line in read_run(tmp_path)[1]] == ["estimated"] * 2
+    run = hil.replay(samples, profile="pluto_2x2", snr_db=5, service=service)
+    assert [line["status"] for line in run.records] == ["estimated"] * 2
+    assert run.nmse_vs_reference_db < -10
 
 
 @pytest.mark.parametrize("name", ["run_v1_twin", "run_v1_killed"])
-def test_run_folders_open(tmp_path, name):
+def test_run_folders_open(tmp_path, hil_rx, name):
     folder = shutil.copytree(FIXTURES / name, tmp_path / "run")
-    assert "3 of 3 estimated" in command("hil-rx", "report", folder).stdout
+    assert "3 of 3 estimated" in hil_rx("report", folder).stdout
     np.testing.assert_equal(read_run(folder), read_run(FIXTURES / "run_v1_twin"))
     assert "median frame" in (folder / "report.html").read_text()
 
@@ -53,9 +55,9 @@ def test_run_folders_open(tmp_path, name):
         ),
     ],
 )
-def test_damaged_run_folders_give_what_is_whole(tmp_path, file, damage, words):
+def test_damaged_run_folders_give_what_is_whole(tmp_path, hil_rx, file, damage, words):
     folder = shutil.copytree(FIXTURES / "run_v1_killed", tmp_path / "run")
     (folder / file).write_bytes(damage((folder / file).read_bytes()))
-    done = command("hil-rx", "report", folder)
+    done = hil_rx("report", folder)
     assert words in done.stdout + done.stderr
     assert done.stderr.startswith("error" if done.returncode else "warning")

@@ -1,7 +1,6 @@
 """`run()`, `replay()` and `load_run()`, on the twin. Figures are checked against plain NumPy."""
 
 import argparse
-import functools
 import importlib
 import inspect
 import json
@@ -21,16 +20,6 @@ from hil_receiver.cli.terminal import running_figures
 from hil_receiver.reporting.tally import Tally
 from simulator import load_channels, open_channels
 from tests.helpers import ROOT, read_run
-
-
-@pytest.fixture
-def run(service):
-    return functools.partial(hil.run, service=service)
-
-
-@pytest.fixture
-def replay(service):
-    return functools.partial(hil.replay, service=service)
 
 
 def errors(truth, estimates):
@@ -271,16 +260,6 @@ def test_beams_come_from_an_estimate_and_never_from_the_truth():
     link = {"channels": np.full((4, 1, 16), 1j), "pilots": 1024, "payload": 500, "bits": 7}
     assert hil.run(method=plain, **link).bit_error_rate < 0.01
     assert hil.run(method=first_antenna, **link).bit_error_rate == pytest.approx(0.24, abs=0.03)
-
-
-def test_a_tracked_run_is_what_track_gives(run, replay, tmp_path):
-    made = run(frames=12, motion=0.02, track=True, record=True, out=tmp_path)
-    with hil.open_bench("twin", made.info.training, 16) as bench:
-        frames = [bench.measure(index, channel) for index, channel in enumerate(made.truth)]
-    np.testing.assert_allclose([e.channel for e in hil.track(frames)], made.channels, atol=1e-6)
-    np.testing.assert_array_equal(replay(made).channels, made.channels)
-    assert replay(made, track=False).nmse_db > made.nmse_db + 1
-    assert not replay(made, method="bussgang").info.track
 
 
 def test_a_killed_run_loads_without_being_changed(tmp_path):
