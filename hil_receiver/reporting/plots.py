@@ -13,7 +13,7 @@ from hil_receiver.reporting.history import LINK_SERIES, History
 from hil_receiver.reporting.panels import Axis, Curves, Heatmap
 from hil_receiver.reporting.tally import FLOOR, REFERENCE
 
-_WIDTH_INCHES, _DPI, _ACROSS = 13, 100, 4
+_WIDTH_INCHES, _ROW_INCHES, _DPI, _ACROSS = 13, 2.9, 100, 4
 _TRUE, _ESTIMATED, _MISSED = "#444444", "#1f77b4", "#d62728"
 
 
@@ -21,10 +21,12 @@ def frame_figure(labels: Sequence[str], panels: Sequence[Sequence[Heatmap] | Cur
     """Draw the panels in a grid. Heatmaps come one for each label, and are stacked."""
     across = _ACROSS + (len(panels) % _ACROSS == 1)  # leave no panel alone in its row
     down, stacked = math.ceil(len(panels) / across), len(labels)
-    figure = Figure(
-        (_WIDTH_INCHES * across / _ACROSS, 0.2 + 2.7 * stacked * down), layout="constrained"
-    )
-    grid = figure.add_gridspec(stacked * down, across)
+    width, height = _WIDTH_INCHES * across / _ACROSS, _ROW_INCHES * stacked * down
+    figure = Figure((width, height))
+    # Margins in inches. Fitting them to the labels would double the time that a report takes.
+    margins = {"left": 0.75 / width, "right": 1 - 0.65 / width}
+    margins |= {"bottom": 0.5 / height, "top": 1 - 0.45 / height}
+    grid = figure.add_gridspec(stacked * down, across, wspace=0.7, hspace=0.52, **margins)
     for number, panel in enumerate(panels):
         top, column = number // across * stacked, number % across
         if isinstance(panel, Curves):
@@ -44,7 +46,7 @@ def _draw_heatmap(axes: Any, heatmap: Heatmap, label: str) -> None:
     place = {"origin": "lower", "extent": (*x, *y), "aspect": "auto"}
     image = axes.imshow(heatmap.values, heatmap.colours, interpolation="nearest", **place)
     image.set_clim(heatmap.limits)
-    axes.figure.colorbar(image, ax=axes, pad=0.02)
+    axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.05, 1)))
     axes.set_title(f"{heatmap.title}\n{label}", fontsize=10)
     _label(axes.xaxis, heatmap.x)
     _label(axes.yaxis, heatmap.y)

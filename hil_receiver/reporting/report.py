@@ -38,12 +38,16 @@ _FOOTNOTE = (
 
 def write_report(folder: RunFolder) -> None:
     info, history = folder.info, History(folder.records())
+    shown = _rows_to_show(info, history)
+    with folder.stacks() as stacks:  # in order, as an archive can only be read forwards
+        found = {
+            row: {name: stack[row] for name, stack in stacks.items() if row < stack.count}
+            for row in sorted(shown)
+        }
     frames = []
-    for row, title in _rows_to_show(info, history).items():
+    for row, title in shown.items():
         record = next(itertools.islice(folder.records(), row, None))
-        with folder.stacks() as stacks:
-            found = {name: stack[row] for name, stack in stacks.items() if row < stack.count}
-        frames.append(_frame_section(info, history, title, record, [*map(found.get, STACKS)]))
+        frames.append(_frame_section(info, history, title, record, [*map(found[row].get, STACKS)]))
     settings = json.dumps(info.to_json(), indent=2, ensure_ascii=False)[:_MOST_SETTINGS_CHARACTERS]
     sections = [
         _summary_section(info, history),

@@ -30,7 +30,16 @@ from hil_receiver.training import KINDS, Training
 from simulator.channels.models import Model
 from simulator.channels.rays import Rays
 from simulator.channels.source import Channels
-from simulator.sweep.batch import Batch, Impairments, Point, has_chain_errors
+from simulator.sweep.batch import (
+    BOUND,
+    TRACKED,
+    TRUE_CHANNEL,
+    Batch,
+    Impairments,
+    Point,
+    Scores,
+    has_chain_errors,
+)
 
 BATCH = 10  # trials that are sent, seeded and saved together, unless they make a track
 MAX_POINTS, MAX_ESTIMATES = 10_000, 5_000_000
@@ -153,6 +162,17 @@ class Plan:
                         profile=self._twin(point.impairments),
                         payload=self.payload,
                     )
+
+    def has_batch(self, key: tuple[int, int], scores: Scores) -> bool:
+        """Return whether stored scores are the whole of one of this plan's batches."""
+        (number, first), length = key, self.track_frames or BATCH
+        return (
+            isinstance(number, int)
+            and number in range(len(self.grid))
+            and first in range(0, self.trials, length)
+            and {*self.methods} <= scores.keys() <= {*self.methods, BOUND, TRACKED, TRUE_CHANNEL}
+            and all(len(trials) == min(length, self.trials - first) for trials in scores.values())
+        )
 
     def draw(self, source: Channels, trials: range) -> tuple[list[ComplexArray], list[Rays]]:
         """Return the trials' channels, and their paths where the bound applies to them."""

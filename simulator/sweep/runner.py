@@ -31,7 +31,7 @@ def run_sweep(
             source.name,
             source.count,
         )
-    with State(folder, plan.describe(), restart) as state:
+    with State(folder, plan, restart) as state:
         total = len(plan.grid) * plan.trials
         done = sum(len(scores[plan.methods[0]]) for scores in state.scores.values())
         if done:

@@ -2,7 +2,6 @@
 
 import json
 import logging
-import math
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, Self
@@ -11,6 +10,7 @@ from hil_receiver.checks import check_version
 from hil_receiver.errors import InputError
 from hil_receiver.recording.durable import exclusive
 from simulator.sweep.batch import Results, Score, Scores
+from simulator.sweep.plan import Plan
 
 FORMAT, FORMAT_VERSION = "hil-sim sweep", 2
 FILE_NAME = "state.jsonl"
@@ -24,14 +24,16 @@ _START_AGAIN = "Choose another --out, or pass --restart to discard it."
 class State:
     """The batches that are done. Use it as a context manager, which holds the folder's lock."""
 
-    def __init__(self, folder: Path, plan: dict[str, Any], restart: bool = False) -> None:
+    def __init__(self, folder: Path, plan: Plan, restart: bool = False) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         self.path = folder / FILE_NAME
         self.scores: Results = {}
         with ExitStack() as stack:
             stack.enter_context(exclusive(folder))
             self._file = stack.enter_context(self.path.open("a+b"))
-            self._resume(plan, restart)
+            self._resume(plan.describe(), restart)
+            if not all(plan.has_batch(*batch) for batch in self.scores.items()):
+                raise _damaged(self.path)
             self._resources = stack.pop_all()
 
     def __enter__(self) -> Self:
@@ -101,11 +103,18 @@ def read_state(data: bytes, path: Path) -> tuple[dict[str, Any], Results]:
     except InputError:
         raise
     except (ValueError, LookupError, TypeError, AttributeError):
-        raise InputError(f"{path} is damaged, or is not a sweep's state.\n{_START_AGAIN}") from None
+        raise _damaged(path) from None
+
+
+def _damaged(path: Path) -> InputError:
+    return InputError(f"{path} is damaged, or is not a sweep's state.\n{_START_AGAIN}")
 
 
 def _score(values: list[Any]) -> Score:
     """A damaged line can still be JSON."""
-    if not all(value is None or math.isfinite(value) for value in values):
+    score = Score(*values)
+    numbers = all(value is None or 0 <= value < 1e100 for value in score)
+    counts = (score.bit_errors or 0) <= (score.payload_bits or 0)
+    if not numbers or not counts or not isinstance(score.locked, bool):
         raise ValueError("not a score")
-    return Score(*values)
+    return score

@@ -33,7 +33,7 @@ def test_the_report_shows_the_median_frame_and_the_worst(tmp_path, drawn):
         "The median frame: number 14, NMSE -12.0 dB against the true channel",
         "The worst frame: number 11, NMSE -4.0 dB against the true channel",
     ]
-    phases = [figure.axes[2].images[0].get_array()[0, 1] for figure in drawn[:2]]
+    phases = [figure.axes[1].images[0].get_array()[0, 1] for figure in drawn[:2]]
     np.testing.assert_allclose(np.radians(phases), [0.5, 0.2])
     nmse, lost, unscored = drawn[2].axes[0].lines
     np.testing.assert_equal(nmse.get_xydata()[1:3], [[10, -30], [11, -4]])

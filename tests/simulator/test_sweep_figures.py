@@ -3,7 +3,9 @@
 import csv
 import json
 import math
+import re
 import shutil
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +13,9 @@ import pytest
 from matplotlib.figure import Figure
 from scipy import stats
 
+from hil_receiver import InputError
 from hil_receiver.metrics import achievable_rate, beamforming_loss_db
+from hil_receiver.pipeline.payload import PayloadFormat
 from simulator import open_channels
 from simulator.cli import main
 from simulator.sweep import study
@@ -19,6 +23,7 @@ from simulator.sweep.batch import Score
 from simulator.sweep.links import IdealLink
 from simulator.sweep.plan import Plan
 from simulator.sweep.plots import arrange, plot_metric
+from simulator.sweep.state import State
 from simulator.sweep.table import format_table, tabulate, tabulate_by_frame
 from tests.helpers import ROOT
 
@@ -258,6 +263,30 @@ def test_stored_states_resume_and_are_written_alike(sweep, tmp_path, capsys, ver
     fresh = np.array(batch["scores"]["bussgang"], float)
     assert fresh.shape == stored.shape
     assert version > 1 or fresh[:, 0] == pytest.approx(stored[:, 0], rel=0.01)  # the same noise
+
+
+def test_a_damaged_state_resumes_or_is_refused_clearly(tmp_path):
+    whole = (ROOT / "tests/fixtures/sweep_v2/state.jsonl").read_bytes()
+    payload = PayloadFormat(16)
+    plan = Plan(
+        [open_channels(None, 2, 2)], [0], methods=["bussgang"], trials=2, bits=[2], payload=payload
+    )
+    rng, outcomes = np.random.default_rng(0), Counter()
+    tokens = list(re.finditer(rb'[\w.-]+|"\w+"', whole))
+    for token in rng.choice(tokens, 400):
+        damage = rng.choice([b"", b"7", b"-1", b"0.0", b"null", b"NaN", b"[]", b'"x"', b"\xff"])
+        (tmp_path / "state.jsonl").write_bytes(
+            whole[: token.start()] + damage + whole[token.end() :]
+        )
+        try:
+            with State(tmp_path, plan) as state:
+                rows = tabulate(plan, state.scores)
+        except InputError:
+            outcomes["refused"] += 1
+        else:
+            outcomes["opened"] += 1
+            assert json.dumps(rows, allow_nan=False) and rows[0]["trials"] == 2
+    assert min(outcomes["refused"], outcomes["opened"]) > 10
 
 
 def test_plots_follow_the_longest_axis_and_one_methods_settings_share_a_panel():
