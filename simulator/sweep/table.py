@@ -80,10 +80,10 @@ def format_value(value: Any) -> str:
 def _cell(row: Row | None, metric: str) -> str:
     if row is None or row[metric] is None:
         return "-"
-    mean, low, high = (row[metric + end] for end in ("", "_low", "_high"))
-    if metric == "ber":
-        return f"{mean:.2g} ({low:.2g} to {high:.2g})" if mean else f"0 (under {high:.2g})"
-    return f"{mean:.1f}" + ("" if high is None else f" ±{high - mean:.1f}")
+    mean, high = row[metric], row[f"{metric}_high"]
+    if metric == "ber":  # the interval reaches further up than down
+        return f"{mean:.2g} +{high - mean:.1g}" if mean else f"<{high:.2g}"
+    return f"{mean:z.1f}" + ("" if high is None else f" ±{high - mean:.1f}")
 
 
 def _joined(plan: Plan, results: Results) -> Iterator[tuple[Point, str, list[list[Score]]]]:

@@ -308,6 +308,23 @@ def test_plots_follow_the_longest_axis_and_one_methods_settings_share_a_panel():
     assert list(panels["ml, 4×4, 16 pilots"]) == ["1 bit", "2 bits", "3 bits"]
 
 
+def test_the_printed_bit_error_rate_has_its_upper_limit():
+    point = {"snr_db": 0, "method": "ml", "trials": 2, "locked": 2}
+    rows = [
+        point | {"ber": 0.0123, "ber_high": 0.02},
+        point | {"snr_db": 5, "ber": 0, "ber_high": 1e-3},
+    ]
+    assert format_table(rows, "ber").split() == [
+        "snr_db",
+        "ml",
+        "0",
+        "0.012",
+        "+0.008",
+        "5",
+        "<0.001",
+    ]
+
+
 def test_a_plot_draws_the_means_in_their_band_and_no_errors_as_a_limit(tmp_path, monkeypatch):
     drawn = []
     monkeypatch.setattr(Figure, "savefig", lambda figure, *_, **__: drawn.append(figure))
