@@ -17,6 +17,7 @@ from hil_receiver.errors import HilError, InputError, ServiceError
 from hil_receiver.estimators.request import Subject, read_arguments, subject_of
 from hil_receiver.estimators.result import Estimate
 from hil_receiver.estimators.settings import DEFAULT_METHOD, Settings
+from hil_receiver.estimators.tracking import TRACKING_METHOD, Item, follow
 from hil_receiver.observation import Captured, Observation
 from hil_receiver.service.exchange import Exchange, Ticket
 from hil_receiver.service.requests import Track
@@ -133,6 +134,19 @@ class Client:
             waiting.append((subject, ticket))
             if len(waiting) >= ticket.batch_limit * self._open().batches_ahead:
                 yield oldest()
+
+    def track(
+        self, observations: Iterable[Item], *, times: Iterable[float] | None = None, **options: Any
+    ) -> Iterator[Estimate | None]:
+        """Yield what `hil_receiver.track` would. Its memory stays here, so services may restart."""
+
+        def step(
+            seen: Observation, time: float, memory: bytes | None, settings: Settings
+        ) -> tuple[Estimate, bytes]:
+            ticket = self.submit(seen, settings, time=time, memory=memory)
+            return self._wait(ticket), ticket.memory or b""
+
+        return follow(observations, times, Settings.from_options(TRACKING_METHOD, options), step)
 
     def status(self) -> dict[str, dict[str, Any] | None]:
         """Return each endpoint's uptime, rate, queue, latency and errors; None if it is down."""

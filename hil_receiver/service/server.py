@@ -16,6 +16,7 @@ from hil_receiver.checks import whole_number
 from hil_receiver.errors import HilError, InputError, ServiceError, unknown_name
 from hil_receiver.estimators.dispatch import METHODS, check_method, solve_batch
 from hil_receiver.estimators.result import Estimate
+from hil_receiver.estimators.tracking import step
 from hil_receiver.service import replies, requests, wire
 from hil_receiver.service.polling import poll
 from hil_receiver.service.statistics import UNDELIVERED, Statistics
@@ -242,8 +243,6 @@ def _estimate(
     frames = request.observations(payload)
     if request.track is None:
         return solve_batch(frames, request.settings), None
-    from hil_receiver.estimators.tracking import step
-
     result, memory = step(frames[0], request.track[0], request.memory(payload), request.settings)
     return [result], memory
 

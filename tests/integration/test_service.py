@@ -12,13 +12,15 @@ import numpy as np
 import pytest
 import zmq
 
-from hil_receiver import Client, InputError, ServiceError, Training, estimate
+from hil_receiver import Client, InputError, Observation, ServiceError, Settings, Training, estimate
 from hil_receiver.adc import Adc
 from hil_receiver.antennas import AntennaArray
 from hil_receiver.estimators.dispatch import METHODS
+from hil_receiver.estimators.tracking import track
 from hil_receiver.service import wire
 from hil_receiver.service.security import checked_endpoint, is_local
 from hil_receiver.service.server import Server
+from simulator import open_channels
 from tests.helpers import ROOT, command, read_run, start, wait_until
 
 SMALL = (np.full((2, 4), 1 - 1j), Training.zadoff_chu(2, 4), 1.0)
@@ -104,6 +106,31 @@ def test_frames_come_back_calibrated_and_a_bad_one_loses_none_before_it(hil_twin
     np.testing.assert_array_equal([next(results).channel for _ in frames], expected)
     with pytest.raises(InputError, match="did not lock"):
         next(results)
+
+
+def test_a_track_is_the_librarys_though_its_service_is_killed(hil_twin, hil_client):
+    scene = open_channels("few-path", 4, 4)[0]
+    frames = hil_twin(8, Training.zadoff_chu(4, 16), channels=scene[None])
+    frames[2] = None
+    with serving() as doomed, Client(doomed.endpoint) as first:
+        (spare,) = hil_client.status()
+        with Client([doomed.endpoint, spare]) as client:
+            wait_until(lambda: all(client.status().values()))
+            results = client.track(frames)
+            there = [next(results) for _ in range(4)]
+            assert status(first)["frames"] == 3
+            doomed.kill()
+            there += results
+    for a, b in zip(there, track(frames), strict=True):
+        np.testing.assert_equal(a and (a.channel, a.paths), b and (b.channel, b.paths))
+    assert not np.allclose(there[-1].channel, estimate(frames[-1], "adaptive").channel)
+
+
+@pytest.mark.parametrize(("method", "memory"), [("adaptive", b"junk" * 50), ("pga", None)])
+def test_a_bad_tracked_request_is_invalid(hil_client, method, memory):
+    ticket = hil_client.submit(Observation(*SMALL), Settings(method), time=1, memory=memory)
+    with pytest.raises(InputError, match="memory" if memory else "cannot use pga"):
+        hil_client.collect(ticket, 600)
 
 
 class FirstRelease(Server):
