@@ -39,4 +39,6 @@ def _rows(status: dict[str, Any]) -> list[tuple[str, str]]:
         ("latency", ", ".join(latency) or "no requests yet"),
         ("errors", ", ".join(f"{count} {kind}" for kind, count in status["errors"].items())),
     ]
+    if status.get("compiling"):
+        rows.append(("state", "compiling a method for its processor"))
     return [*rows, ("last", status["last_error"])] if status["last_error"] else rows

@@ -31,7 +31,7 @@ _STATUS_WAIT_S = 0.5  # for the others, once one service has answered
 class Client:
     """Spreads frames over the endpoints that are up, and sends again what a dead one held.
 
-    timeout_s    the longest wait without any result
+    timeout_s    the longest wait without any result, while the service is not compiling
     reconnect_s  how long to wait for a service that has answered before to come back
     key_file     this client's .key_secret, and `server_key` the service's .key, for CURVE
 

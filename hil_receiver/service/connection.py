@@ -31,6 +31,7 @@ class Connection:
         self.trouble = "nothing is listening there. Start one with `hil-rx serve`"
         self.status: dict[str, Any] = {}
         self.requests: dict[int, Any] = {}
+        self.compiling_until = -math.inf  # no timeout runs before then
         self._heard = self._asked = -math.inf
         self.socket = context.socket(zmq.DEALER)
         # Immediate: never queue for a service that is not there, where nothing could be recalled.
@@ -99,6 +100,8 @@ class Connection:
         self._heard = now
         if request_id == STATUS_ID and header.get("status") == wire.OK:
             self.up, self.status = True, header
+            if header.get("compiling"):
+                self.compiling_until = now + 2 * _PING_AFTER_S
             return None
         return request_id, header, payload
 

@@ -221,6 +221,7 @@ class Exchange:
         links = self.connections
         if self._usable():
             self._reachable = self.now
+            self._progress = max(self._progress, *(link.compiling_until for link in links))
             if self.now - self._progress > self._timeout_s:
                 cause = "stayed busy" if self._pause_s else "gave no result"
                 self._give_up(

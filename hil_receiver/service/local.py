@@ -11,10 +11,10 @@ from collections.abc import Iterator
 
 from hil_receiver.errors import ServiceError
 from hil_receiver.estimators.dispatch import METHODS, load_method
+from hil_receiver.service.compiling import watch_compiler
 from hil_receiver.service.server import Server
 
 ONE_BLAS_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"), "1")
-_SLOW_LOAD_S = 4.0
 _PARENT_WAIT_S = 60.0
 _HOST = "127.0.0.1"
 _READY = b"hil-receiver-service"  # marks its line among whatever start-up code may print
@@ -45,16 +45,11 @@ def local_service(method: str | None = None) -> Iterator[str]:
 
 
 def preload(method: str) -> None:
-    """Load a built-in method in the background, and explain the wait if it has to be compiled."""
+    """Load a built-in method in the background."""
 
     def load() -> None:
-        over_the_bar = "\r\x1b[K" if sys.stderr.isatty() else ""
-        text = f"{over_the_bar}compiling {method} for this processor; later runs start at once"
-        notice = threading.Timer(_SLOW_LOAD_S, print, [text], {"file": sys.stderr})
-        notice.daemon = True
-        notice.start()
+        watch_compiler()
         load_method(method)
-        notice.cancel()
 
     if method in METHODS:
         threading.Thread(target=load, daemon=True).start()

@@ -18,6 +18,7 @@ from hil_receiver.estimators.dispatch import METHODS, check_method, solve_batch
 from hil_receiver.estimators.result import Estimate
 from hil_receiver.estimators.tracking import step
 from hil_receiver.service import replies, requests, wire
+from hil_receiver.service.compiling import is_compiling, watch_compiler
 from hil_receiver.service.polling import poll
 from hil_receiver.service.statistics import UNDELIVERED, Statistics
 from hil_receiver.service.workers import WorkerPool, usable_cores
@@ -189,6 +190,7 @@ class Server:
     ) -> Callable[[], None]:
         """Estimate on any thread. Return what is left for the one that owns the socket."""
         try:
+            watch_compiler()
             results, memory = _estimate(request, payload)
             reply = replies.encode_reply(request_id, results, request.version, memory)
         except BaseException as error:  # a worker must outlive anything that a method raises
@@ -231,6 +233,7 @@ class Server:
             "protocols": wire.VERSIONS,
             "methods": self._methods,
             "workers": self.workers,
+            "compiling": is_compiling(),
             "waiting": sum(pool.waiting for pool in pools),
             "running": sum(pool.running for pool in pools),
             **self._statistics.describe(),

@@ -32,6 +32,11 @@ def wait(observation, settings):
     return observation.phasors().sum(axis=0)
 def scaled(observation, settings):
     return observation.phasors().sum(axis=0) * settings.options["by"]
+def compile_slowly(observation, settings):
+    import numba
+    slow = lambda: 0
+    numba.extending.overload(slow)(lambda: time.sleep(5) or (lambda: 1))
+    return observation.phasors().sum(axis=0) * numba.njit(lambda: slow())()
 def fail(observation, settings):
     raise SystemExit("oops")
 """
@@ -248,6 +253,18 @@ def test_overload_says_busy_and_sigterm_finishes_accepted_work(gated):
         assert sum(r["status"] == "ok" for r in replies) >= 64
         assert service.wait(60) == 0
         assert "stopped after" in service.stderr.read()
+
+
+def test_no_timeout_runs_while_the_service_compiles(gated):
+    method = gated[0].replace(":wait", ":compile_slowly")
+    with serving("--allow-method", method) as service:
+        with Client(service.endpoint) as patient:
+            patient.estimate(*SMALL)
+            assert not status(patient)["compiling"]
+        with Client(service.endpoint, timeout_s=3.5) as client:
+            assert client.estimate(*SMALL, method).channel.any()
+        service.terminate()
+        assert service.stderr.read().count("compiling for this processor") == 1
 
 
 def test_a_client_carries_on_when_one_of_two_services_dies(hil_twin):
