@@ -3,14 +3,15 @@
 The names in `__all__` and `hil_receiver.metrics` are the public interface; the rest is internal.
 """
 
-import hil_receiver.run.outcome  # noqa: F401  (imported later, it would hide the function)
 from hil_receiver.adc import Adc
 from hil_receiver.antennas import AntennaArray
 from hil_receiver.errors import HilError, InputError, RadioError, ServiceError
 from hil_receiver.estimators.detection import Detection, detect
 from hil_receiver.estimators.dispatch import estimate, estimate_many
 from hil_receiver.estimators.result import Estimate, PropagationPath
+from hil_receiver.estimators.self_calibration import self_calibrate
 from hil_receiver.estimators.settings import Settings
+from hil_receiver.estimators.tracking import track
 from hil_receiver.frames import Frame
 from hil_receiver.observation import Observation, quantize
 from hil_receiver.profiles.profile import load_profile
@@ -49,4 +50,6 @@ __all__ = [
     "quantize",
     "replay",
     "run",
+    "self_calibrate",
+    "track",
 ]

@@ -1,22 +1,28 @@
 """The rules of docs/architecture.md, checked against the imports."""
 
 import ast
+import functools
 import graphlib
 import re
 
 from tests.helpers import ROOT
 
+TREES = {
+    path: ast.parse(path.read_text("utf-8"))
+    for top in ("hil_receiver", "simulator")
+    for path in (ROOT / top).rglob("*.py")
+}
+
 
 def imports():
     """Return {module: the project's modules that it imports}, inside functions too."""
-    paths = [path for top in ("hil_receiver", "simulator") for path in (ROOT / top).rglob("*.py")]
     names = {
         ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
-        for path in paths
+        for path in TREES
     }
     graph = {name: set() for name in names}
     for name, path in names.items():
-        for node in ast.walk(ast.parse(path.read_text())):
+        for node in ast.walk(TREES[path]):
             if isinstance(node, ast.Import):
                 graph[name] |= {alias.name for alias in node.names} & names.keys()
             elif isinstance(node, ast.ImportFrom):
@@ -32,7 +38,6 @@ def test_no_module_imports_itself_by_any_route():
 
 def test_packages_import_only_those_that_the_guide_lists_above_them():
     listed = re.findall(r"^\| `(\w+)/` \|", (ROOT / "docs/architecture.md").read_text(), re.M)
-    listed.insert(listed.index("recording"), "run")  # until its last user has moved
     assert set(listed) == {path.parent.name for path in ROOT.glob("hil_receiver/*/__init__.py")}
     rank = {f"hil_receiver.{package}": k for k, package in enumerate(listed)}
     for name, used in imports().items():
@@ -53,3 +58,91 @@ def test_links_in_the_docs_lead_somewhere():
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("firmware_configs/*.md")]:
         for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
             assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+def nodes(kinds, skip_commands=False):
+    """Yield (where, node, the module's tree) for each node of these kinds in the product."""
+    for path, tree in TREES.items():
+        if not (skip_commands and "cli" in path.relative_to(ROOT).parts):
+            for node in ast.walk(tree):
+                if isinstance(node, kinds):
+                    yield f"{path.relative_to(ROOT)}:{node.lineno}", node, tree
+
+
+def packages(node):
+    names = [node.module] if isinstance(node, ast.ImportFrom) else [a.name for a in node.names]
+    return {name.partition(".")[0] for name in names}
+
+
+def test_nothing_below_the_commands_parses_flags_or_prints():
+    found = [
+        where
+        for where, node, _ in nodes(ast.Import | ast.ImportFrom, skip_commands=True)
+        if packages(node) & {"argparse", "tqdm"}
+    ]
+    for where, call, _ in nodes(ast.Call, skip_commands=True):
+        target = next((ast.unparse(k.value) for k in call.keywords if k.arg == "file"), "sys.")
+        if ast.unparse(call.func) == "print" and target.startswith("sys."):
+            found.append(where)
+    assert not found
+
+
+def test_the_commands_compute_nothing():
+    found = [
+        where
+        for where, node, _ in nodes(ast.Import | ast.ImportFrom)
+        if "/cli/" in where.replace("\\", "/") and packages(node) & {"numpy", "scipy"}
+    ]
+    assert not found
+
+
+@functools.cache
+def private_names(tree):
+    """Return the names with one leading underscore that a module defines or assigns."""
+    names = set()
+    for node in ast.walk(tree):
+        if isinstance(node, ast.FunctionDef | ast.ClassDef):
+            names.add(node.name)
+        elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+            names.add(node.id)
+        elif isinstance(node, ast.Attribute) and ast.unparse(node.value) in ("self", "cls"):
+            names.add(node.attr)
+    return {name for name in names if re.match(r"_[^_]", name)}
+
+
+def test_no_module_uses_the_private_names_of_another():
+    ours = set().union(*map(private_names, TREES.values())) - {"_replace"}  # a NamedTuple's
+    found = [
+        f"{where} {node.attr}"
+        for where, node, tree in nodes(ast.Attribute)
+        if node.attr in ours - private_names(tree)
+        and ast.unparse(node.value) not in ("os", "super()")
+    ]
+    found += [
+        f"{where} {alias.name}"
+        for where, node, _ in nodes(ast.ImportFrom)
+        for alias in node.names
+        if alias.name in ours and packages(node) <= {"hil_receiver", "simulator"}
+    ]
+    assert not found
+
+
+def test_a_frozen_value_changes_only_while_it_is_built():
+    building = {
+        inner
+        for _, function, _ in nodes(ast.FunctionDef)
+        if function.name == "__post_init__"
+        for inner in ast.walk(function)
+    }
+    back_doors = r"object\.__setattr__|(vars\(.*\)|.*\.__dict__)\.(update|setdefault|pop)"
+    found = [
+        where
+        for where, call, _ in nodes(ast.Call)
+        if re.fullmatch(back_doors, ast.unparse(call.func)) and call not in building
+    ]
+    found += [
+        where
+        for where, item, _ in nodes(ast.Subscript)
+        if isinstance(item.ctx, ast.Store) and ast.unparse(item.value).endswith("__dict__")
+    ]
+    assert not found

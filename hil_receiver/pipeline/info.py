@@ -17,7 +17,6 @@ from hil_receiver.observation import NOISE_STD_RANGE
 from hil_receiver.pipeline.payload import PayloadFormat
 from hil_receiver.training import Training
 
-TRACKING_METHOD = "adaptive"
 _LINEAR: Any = "linear"  # stands for the paper's array until the size is known
 
 

@@ -5,6 +5,7 @@ line is in frames.jsonl. `pack` then joins the stacks into estimates.npz.
 """
 
 import contextlib
+import itertools
 import json
 import logging
 import zipfile
@@ -101,6 +102,10 @@ class RunFolder:
         check_version(stored.get("format_version"), FORMAT_VERSION, path)
         self.info = RunInfo.from_json(stored.get("run"), path / INFO)
 
+        if not (path / FRAMES).is_file():
+            raise InputError(
+                f"{path} has no {FRAMES}. Restore it, or replay the folder's recording."
+            )
         lines = sum(1 for _ in self._lines())
         with self.stacks() as stacks:
             self.count = min(lines, stacks["H_hat"].count)
@@ -110,10 +115,21 @@ class RunFolder:
 
     def records(self) -> Iterator[dict[str, Any]]:
         """Yield the lines of frames.jsonl. Line k describes row k of each stack."""
-        return (record for _, record in zip(range(self.count), self._lines(), strict=False))
+        with (self.path / FRAMES).open("rb") as file:  # these lines were checked on opening
+            yield from map(json.loads, itertools.islice(filter(bytes.strip, file), self.count))
+
+    def record(self, row: int) -> dict[str, Any]:
+        """Return one line of frames.jsonl, without parsing those before it."""
+        if not 0 <= row < self.count:
+            raise IndexError(row)
+        with (self.path / FRAMES).open("rb") as file:
+            return json.loads(next(itertools.islice(filter(bytes.strip, file), row, None)))
 
     def _lines(self) -> Iterator[dict[str, Any]]:
-        with (self.path / FRAMES).open("rb") as file, contextlib.suppress(ValueError):
+        with (
+            (self.path / FRAMES).open("rb") as file,
+            contextlib.suppress(ValueError, RecursionError),
+        ):
             while line := file.readline(_MAX_LINE_BYTES):
                 if line.strip():
                     yield _checked_record(json.loads(line))
@@ -170,9 +186,19 @@ _TEXT_FIELDS = {"status": str, "multibit_steps": list, "warnings": list, "paths"
 
 def _checked_record(record: Any) -> dict[str, Any]:
     """A damaged line can still be JSON."""
-    if not isinstance(record, dict) or not {"frame", *_TEXT_FIELDS} <= record.keys():
+    if not isinstance(record, dict) or type(record.get("frame")) is not int:
         raise ValueError("not a frame's record")
-    for name, value in record.items():
-        if not isinstance(value, _TEXT_FIELDS.get(name) or (int | float | None)):
-            raise ValueError(f"{name} has the wrong type")
+    if not all(isinstance(record.get(name), kind) for name, kind in _TEXT_FIELDS.items()):
+        raise ValueError("a field is missing, or of the wrong type")
+    numbers = [value for name, value in record.items() if name not in _TEXT_FIELDS]
+    for path in record["paths"]:
+        gain = path.get("gain") if isinstance(path, dict) else None
+        if not isinstance(gain, list) or len(gain) != 2 or None in gain:
+            raise ValueError("not a path")
+        numbers += [*gain, *(value for name, value in path.items() if name != "gain")]
+    for number in numbers:
+        if number is not None and not (isinstance(number, int | float) and abs(number) < 1e308):
+            raise ValueError("not a finite number")
+    if not 0 <= (record.get("bit_errors") or 0) <= (record.get("payload_bits") or 0):
+        raise ValueError("more bit errors than bits")
     return record

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from hil_receiver.errors import InputError
+from hil_receiver.estimators.self_calibration import self_calibrate
 from hil_receiver.link.calibration import Calibration
 from hil_receiver.radios.calibrating import measure_calibration
 from hil_receiver.recording.sigmf_files import find_sigmf
@@ -16,7 +17,7 @@ from hil_receiver.runs.options import Options, PathLike, as_path, as_texts, chec
 from hil_receiver.runs.replay import locate_recording, with_arrays
 from hil_receiver.runs.setup import choose_profile
 
-FIXTURE_FRAMES, RECORDED_FRAMES = 4, 200
+FIXTURE_FRAMES, RECORDED_FRAMES = 4, 400
 _TWIN_ANTENNAS = 16
 
 
@@ -68,6 +69,8 @@ def _from_fixture(options: CalibrateOptions) -> tuple[Calibration, Path]:
 
 def _from_recording(options: CalibrateOptions, recording: Path) -> tuple[Calibration, Path]:
     options.warn_unused(["profile", "uri", "num_rx", "num_tx", "seed"], "with --from")
+    if (options.frames or 0) > RECORDED_FRAMES:
+        options.warn_unused(["frames"], f"beyond {RECORDED_FRAMES} with --from")
     files = find_sigmf(recording)
     info = None if files is None else recorded_run(files)
     if files is None or info is None:
@@ -76,9 +79,7 @@ def _from_recording(options: CalibrateOptions, recording: Path) -> tuple[Calibra
     path = _destination(options, Path(os.path.basename(str(info.bench.get("profile", "")))).name)
     _, frames = with_arrays(info, recorded_frames(files, info), options.rx_array, options.tx_array)
     locked = (frame.observation for frame in frames if frame.observation is not None)
-    from hil_receiver.estimators.self_calibration import self_calibrate
-
-    rx, tx = self_calibrate(list(itertools.islice(locked, options.frames or RECORDED_FRAMES)))
+    rx, tx = self_calibrate(itertools.islice(locked, options.frames))
     return Calibration.from_arrays(rx, tx, info.bench), path
 
 

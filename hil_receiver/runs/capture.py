@@ -198,10 +198,10 @@ def _check_options(
         options.warn_unused(["frame_rate"], "on a live stream, which sets its own pace")
     if not profile.frame.preamble:
         options.warn_unused(["sync"], f"on {profile.name}, which needs no synchronisation")
-    elif (
-        profile.is_twin and profile.twin.adc_bits == 1 and (options.bits or profile.bits or 1) == 1
-    ):
-        options.warn_unused(["sync"], f"on {profile.name}, whose samples are only signs")
+    elif profile.is_twin and profile.twin.adc_bits == 1:
+        options.warn_unused(
+            ["sync"], f"on {profile.name}, whose only samples are the receiver's own"
+        )
     drawn = link.payload or (bench.needs_channel and link.channels.count is None)
     if not drawn and snr_db is None and profile.radio.backend in ("pluto", "gnuradio"):
         options.warn_unused(["seed"], "with no channel model, payload or dither (--snr-db)")

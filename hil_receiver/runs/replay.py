@@ -13,11 +13,12 @@ from hil_receiver.antennas import AntennaArray
 from hil_receiver.arrays import ComplexArray
 from hil_receiver.errors import HilError, InputError
 from hil_receiver.estimators.dispatch import METHODS
+from hil_receiver.estimators.tracking import TRACKING_METHOD
 from hil_receiver.frames import Frame, LinkStatus
 from hil_receiver.link.matching import match_channels
 from hil_receiver.link.plan import is_uncalibrated, plan_calibration
 from hil_receiver.link.stream import find_frames
-from hil_receiver.pipeline.info import TRACKING_METHOD, RunInfo
+from hil_receiver.pipeline.info import RunInfo
 from hil_receiver.profiles.profile import Profile
 from hil_receiver.recording import run_folder
 from hil_receiver.recording.sample_files import SampleFile, open_samples

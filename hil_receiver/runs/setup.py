@@ -3,14 +3,14 @@
 import os
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
 from hil_receiver.antennas import AntennaArray
 from hil_receiver.arrays import ComplexArray
 from hil_receiver.errors import InputError, unknown_name
 from hil_receiver.estimators.dispatch import METHODS, check_method
 from hil_receiver.estimators.settings import OPTIONS, Settings, unused_options
-from hil_receiver.pipeline.info import TRACKING_METHOD
+from hil_receiver.estimators.tracking import TRACKING_METHOD
 from hil_receiver.pipeline.payload import PayloadFormat
 from hil_receiver.plugins import load_entry_point
 from hil_receiver.profiles.profile import Profile, load_profile
@@ -93,8 +93,10 @@ def choose_link(options: LinkOptions, profile: Profile, *, sends_channels: bool 
         )
 
     def arrays_for(sizes: tuple[Any, Any]) -> list[Any]:
-        specs = options.rx_array, options.tx_array
-        return [_array(profile, *end) for end in zip(("rx", "tx"), specs, sizes, strict=True)]
+        return [
+            _array(profile, "rx", options.rx_array, sizes[0]),
+            _array(profile, "tx", options.tx_array, sizes[1]),
+        ]
 
     hints = arrays_for((num_rx, num_tx))
     channels = opened((num_rx, num_tx), hints)
@@ -115,7 +117,9 @@ def choose_link(options: LinkOptions, profile: Profile, *, sends_channels: bool 
     return Link(channels, training, rx_array, tx_array, payload)
 
 
-def _array(profile: Profile, side: str, spec: Any, size: int | None) -> AntennaArray | str:
+def _array(
+    profile: Profile, side: Literal["rx", "tx"], spec: Any, size: int | None
+) -> AntennaArray | str:
     """Return the array at one end, or only its kind while that leaves the size open."""
     array = profile.array(side, spec, size) or AntennaArray.parse("linear", size)
     any_size = size is None and not isinstance(spec, AntennaArray)

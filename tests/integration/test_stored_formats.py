@@ -1,5 +1,6 @@
 """What a release stored must open in every later one. Never regenerate tests/fixtures."""
 
+import json
 import shutil
 
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 
 import hil_receiver as hil
 from hil_receiver.metrics import nmse_db
+from hil_receiver.recording.run_folder import RunFolder
 from tests.helpers import ROOT, read_run
 
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -61,3 +63,24 @@ def test_damaged_run_folders_give_what_is_whole(tmp_path, hil_rx, file, damage, 
     done = hil_rx("report", folder)
     assert words in done.stdout + done.stderr
     assert done.stderr.startswith("error" if done.returncode else "warning")
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"frame": None},
+        {"nmse_db": float("nan")},
+        {"nmse_db": "low"},
+        {"paths": [{"aoa_deg": 1, "gain": [1]}]},
+        {"paths": [{"aoa_deg": "x", "gain": [1, 0]}]},
+        {"payload_bits": 4, "bit_errors": 5},
+    ],
+)
+def test_a_line_of_nonsense_ends_what_is_read(tmp_path, change, caplog):
+    folder = shutil.copytree(FIXTURES / "run_v1_twin", tmp_path / "run")
+    records = read_run(folder)[1]
+    records[2] |= change
+    (folder / "frames.jsonl").write_text("\n\n".join(map(json.dumps, records)))
+    assert hil.load_run(folder).records == records[:2]
+    assert "damaged after 2 frames" in caplog.text
+    assert RunFolder(folder).record(1) == records[1]

@@ -1,1 +1,0 @@
-from hil_receiver.pipeline.info import RunInfo as RunInfo

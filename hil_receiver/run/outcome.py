@@ -1,1 +1,0 @@
-from hil_receiver.pipeline.outcome import *  # noqa: F403
