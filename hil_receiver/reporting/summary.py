@@ -13,6 +13,10 @@ Row = tuple[str, str]
 TRAININGS = {"zc": "Zadoff-Chu", "dft": "DFT", "custom": "your own"}
 MODULATIONS = {"qpsk": "QPSK", "16qam": "16-QAM"}
 _CLEAR_OF_FLOOR_DB = 7.0  # from here up, the reference's own error adds under 1 dB
+# The duality gap is a loose bound, some twenty times the likelihood that is left to gain. Under
+# this share of the log-likelihood, going on to the optimum gained 1 dB of NMSE at most, from 2×2
+# to 32×32 and from 0 to 30 dB.
+_CONVERGED_GAP = 0.06
 
 
 def setup_rows(info: RunInfo) -> list[Row]:
@@ -211,9 +215,10 @@ def _link(info: RunInfo, tally: Tally) -> str:
 
 def _solver(tally: Tally) -> str:
     seconds, iterations = tally.mean("seconds"), tally.mean("iterations")
-    verdict = "converged" if tally.flags["certified"] else None
-    if short := tally.flags["unconverged"]:
-        verdict = f"{counted(short, 'frame')} may not have converged: try more --max-iterations"
+    gap, likelihood, verdict = tally.mean("duality_gap"), tally.mean("log_likelihood"), None
+    if gap is not None and likelihood is not None:
+        converged = gap <= max(_CONVERGED_GAP * abs(likelihood), 1)
+        verdict = "converged" if converged else "stopped early: more --max-iterations may help"
     return _listed(
         seconds is not None and f"{1e3 * seconds:.3g} ms a frame",
         iterations and f"{iterations:.0f} iterations",

@@ -15,20 +15,17 @@ YARDSTICKS = (TRUTH, REFERENCE, PREDICTED)
 FLOOR = "reference_floor_db"
 _RATIOS = (*YARDSTICKS, FLOOR)
 _PLAIN = (
-    *("seconds", "iterations", "noise_std"),
+    *("seconds", "iterations", "duality_gap", "log_likelihood", "noise_std"),
     *("snr_db", "level_dbfs", "carrier_offset_hz", "clock_offset_ppm"),
 )
 _PREDICTION_SLACK = 10 ** (1 / 10)
-# The duality gap is a loose bound, some twenty times the likelihood that is left to gain. Under
-# this share of the log-likelihood, running to the optimum gained less than 1 dB of NMSE.
-_CONVERGED_GAP = 0.1
 
 
 class Tally:
     """Running totals over frames' records.
 
-    flags  how many frames were "clipped", "unscored", "unconverged" (of those "certified" by a
-           duality gap), "misfit" (the stated arrays did not fit) or had "ambiguous" paths
+    flags  how many frames were "clipped", "unscored" or "misfit" (the stated arrays did not fit
+           the bits), or had "ambiguous" paths
     """
 
     def __init__(self) -> None:
@@ -64,9 +61,6 @@ class Tally:
             flags["clipped"] += 1
         if get("unscored"):
             flags["unscored"] += 1
-        if (gap := get("duality_gap")) is not None and (value := get("log_likelihood")) is not None:
-            flags["certified"] += 1
-            flags["unconverged"] += gap > max(_CONVERGED_GAP * abs(value), 1)
         if get("geometry_fits") is False:
             flags["misfit"] += 1
         if paths := record["paths"]:

@@ -14,6 +14,7 @@ from hil_receiver.profiles.profile import Profile, load_profile
 from hil_receiver.runs.options import ChannelFileOptions, PayloadOptions
 from hil_receiver.runs.setup import choose_payload
 from hil_receiver.training import KINDS
+from simulator.channels.request import ArraySpec
 from simulator.channels.source import Channels, open_channels
 from simulator.sweep.plan import Plan
 
@@ -97,7 +98,9 @@ def choose_plan(options: SweepOptions) -> Plan:
 def _open(
     options: SweepOptions, profile: Profile | None, num_rx: int | None, num_tx: int | None
 ) -> Channels:
-    rx_array, tx_array, taps = options.rx_array, options.tx_array, options.taps
+    rx_array: ArraySpec = options.rx_array
+    tx_array: ArraySpec = options.tx_array
+    taps = options.taps
     if profile is not None:
         rx_array = profile.array("rx", rx_array, num_rx)
         tx_array = profile.array("tx", tx_array, num_tx)

@@ -94,9 +94,7 @@ def test_the_solver_is_judged_by_its_gap_against_the_likelihood():
     done = record(seconds=0.001, iterations=80, log_likelihood=-1100, duality_gap=14.6)
     early = record(seconds=0.003, iterations=4, log_likelihood=-1100, duality_gap=240)
     assert summary([done])["solver"] == "1 ms a frame, 80 iterations, converged"
-    assert summary([done, early])["solver"].startswith(
-        "2 ms a frame, 42 iterations, 1 frame may not have converged"
-    )
+    assert summary([done, early])["solver"].startswith("2 ms a frame, 42 iterations, stopped early")
     assert summary([record(seconds=0.002, iterations=0)])["solver"] == "2 ms a frame"
 
 
