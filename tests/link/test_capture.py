@@ -4,12 +4,13 @@ from scipy.stats import kstest, norm
 
 from hil_receiver import Adc, InputError, Training, quantize
 from hil_receiver.link.capture import CLIPPED, MIRRORED, ONE_BIT, Capture
+from hil_receiver.link.layout import BareLayout
 from hil_receiver.link.level import Level
 from hil_receiver.link.receiver import Receiver
 from hil_receiver.link.survey import LeastSquares
 from hil_receiver.link.transmitter import array_burst, synthetic_burst
 from hil_receiver.metrics import nmse_db
-from tests.link.signals import agreement, arriving, layout_for, noisy, random_channel
+from tests.link.signals import agreement, arriving, layout_for, least_squares, noisy, random_channel
 
 LAYOUT = layout_for(16, 64)
 CHANNEL = random_channel(np.random.default_rng(0), 16)
@@ -170,3 +171,23 @@ def test_the_spectrum_shows_a_tone_where_it_is_even_without_lock():
     assert not frame.link.locked and frame.spectrum[32] == 0 and captured(30).spectrum is None
     # The noise is 17 dB down, and a Hann window of 128 samples gathers 1.5/128 of it.
     assert np.median(frame.spectrum) == pytest.approx(-17 - 19.3, abs=1)
+
+
+def test_level_and_clock_offset_are_reported_as_they_are():
+    link = captured(40).link
+    assert link.level_dbfs == pytest.approx(
+        10 * np.log10(np.mean(np.abs(0.05 * SIGNAL) ** 2)), abs=0.1
+    )
+    assert link.clock_offset_ppm == pytest.approx(30, abs=10)
+
+
+def test_a_listener_takes_both_ends_chains_into_the_observation_and_the_floor():
+    rng, layout = np.random.default_rng(0), BareLayout(LAYOUT.training, 16, False)
+    rx, tx = 10 ** rng.uniform(-0.4, 0.4, (2, 16)) * np.exp(2j * np.pi * rng.random((2, 16)))
+    samples = noisy((rx[:, None] * CHANNEL * tx) @ layout.training.pilots, 20, rng) / 20
+    frame = Capture(layout, 4e6, receiver=Receiver(7, rx_response=rx, tx_response=tx)).frame(
+        0, samples
+    )
+    assert np.allclose(frame.observation.tx_array.gains, tx)
+    assert nmse_db(CHANNEL, least_squares(frame)) < -15
+    assert frame.link.reference_floor_db == pytest.approx(nmse_db(CHANNEL, frame.reference), abs=1)

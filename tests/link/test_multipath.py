@@ -113,3 +113,11 @@ def test_echoes_on_a_synthetic_bench_are_named_and_raise_the_references_floor():
 def test_too_many_physical_taps_are_refused():
     with pytest.raises(InputError, match="at most 32 physical taps"):
         framed(64)
+
+
+def test_the_reference_follows_a_receiver_that_misses_a_faint_first_path():
+    rng, layout = np.random.default_rng(6), framed(4, 512)
+    channel = np.exp(2j * np.pi * rng.random((4, 2, 2))) * np.reshape([0.07, 1, 0, 0], (4, 1, 1))
+    frame = Capture(layout, 4e6, snr_db=-8).frame(0, through(layout, channel, rng, 40))
+    for seen in (frame.reference, least_squares(frame)):
+        assert np.argmax(np.linalg.norm(seen, axis=(1, 2))) == 0

@@ -89,3 +89,15 @@ def test_an_echo_in_a_run_without_taps_suggests_them(emulate, name, echoes):
     with open_bench(name, TRAINING, 4, uris=emulate(name, echoes=echoes).uris, snr_db=0) as bench:
         warnings = bench.measure(0).link.warnings
     assert [warning[-8:] for warning in warnings] == ["--taps 4"] * len(echoes)
+
+
+def test_a_sounding_has_dither_of_its_own(emulate, monkeypatch):
+    channel = random_channel(np.random.default_rng(0))
+    with open_bench(
+        "pluto_cable", TRAINING, 4, uris=emulate("pluto_cable").uris, snr_db=0, keep_samples=True
+    ) as bench:
+        first = bench.measure(0, channel)
+        monkeypatch.setattr(bench.rig, "receive", lambda count: first.samples / 2048)
+        again, sounding = bench.measure(0, channel), bench.measure(0, channel, sounding=True)
+    assert np.array_equal(again.observation.signs, first.observation.signs)
+    assert np.mean(sounding.observation.signs == first.observation.signs) < 0.7
