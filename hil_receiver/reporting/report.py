@@ -46,7 +46,7 @@ def write_report(folder: RunFolder) -> None:
         }
     frames = []
     for row, title in shown.items():
-        record = next(itertools.islice(folder.records(), row, None))
+        record = folder.record(row)
         frames.append(_frame_section(info, history, title, record, [*map(found[row].get, STACKS)]))
     settings = json.dumps(info.to_json(), indent=2, ensure_ascii=False)[:_MOST_SETTINGS_CHARACTERS]
     sections = [
