@@ -3,6 +3,7 @@
 import io
 import math
 from collections.abc import Mapping, Sequence
+from textwrap import fill
 from typing import Any
 
 import numpy as np
@@ -61,7 +62,9 @@ def _draw_curves(axes: Any, curves: Curves) -> None:
     colours = (_TRUE, _ESTIMATED)[-len(curves.series) :]
     for (label, values), colour in zip(curves.series.items(), colours, strict=True):
         x = curves.x.start + curves.x.step * np.arange(len(values))
-        axes.plot(x, values, "o-" if curves.x.whole else "-", ms=4, color=colour, label=label)
+        axes.plot(
+            x, values, "o-" if curves.x.whole else "-", ms=4, color=colour, label=fill(label, 20)
+        )
     axes.set_title(curves.title, fontsize=10)
     axes.set_ylim(curves.least, None)
     _label(axes.xaxis, curves.x)
