@@ -109,10 +109,11 @@ def feed(endpoint: str, seed: int, count: int) -> Counter[tuple[str, bool]]:
         for number in range(1, count + 1):
             case = known[number % len(known)]
             peer.send(case.message[:4] + number.to_bytes(4, "little") + case.message[8:])
-            waiting[number if len(case.message) >= 12 else 0] = case
-            while len(waiting) >= (IN_FLIGHT if number < count and 0 not in waiting else 1):
+            waiting[number] = case
+            while len(waiting) >= (IN_FLIGHT if number < count else 1):
                 answered, text, payload = wire.unpack(peer.recv())
-                case = waiting.pop(answered)
+                # A damaged envelope is refused with id 0, and refusals come in order.
+                case = waiting.pop(answered or min(n for n in waiting if not waiting[n].expected))
                 tally[case.kind, is_right(case, text, payload)] += 1
     return tally
 
@@ -143,7 +144,10 @@ def speed(client: Client) -> None:
     frames = [observe(channels[k], training, rng) for k in range(2000)]
 
     def median_s(call: Callable[[Observation], Estimate]) -> float:
-        marks = [time.perf_counter(), *(call(seen) and time.perf_counter() for seen in frames)]
+        marks = [time.perf_counter()]
+        for seen in frames:
+            call(seen)
+            marks.append(time.perf_counter())
         return float(np.median(np.diff(marks)))
 
     rounds = []

@@ -11,7 +11,7 @@ from hil_receiver.link.calibration import Calibration
 from hil_receiver.link.capture import Capture
 from hil_receiver.link.lock import NO_PREAMBLE, Miss
 from hil_receiver.link.stream import FrameFinder
-from hil_receiver.radios.bench import Bench
+from hil_receiver.radios.bench import Bench, Order
 from hil_receiver.radios.rig import Rig
 
 _PATIENCE_S = 0.5  # of samples without a frame, before that is reported as a frame without lock
@@ -29,7 +29,7 @@ class StreamBench(Bench):
         self._unexplained = hasattr(rig.receiver, "explain_miss")  # until it locks, or has said
         self._latest: ComplexArray | None = None
 
-    def measure(self, index: int, channel: ComplexArray | None = None) -> Frame:
+    def _measure(self, order: Order) -> Frame:
         patience = max(_PATIENCE_S * self.capture.sample_rate_hz, 4 * self.layout.period)
         self._finder.best_score = 0.0
         while not self._ready and patience > 0:
@@ -48,9 +48,9 @@ class StreamBench(Bench):
                     self._latest = chunk
         if self._ready:
             self._unexplained = False
-            return replace(self._ready.popleft(), index=index)
+            return replace(self._ready.popleft(), index=order.index)
         self._explain()
-        return self.capture.missed(index, Miss(self._finder.best_score, NO_PREAMBLE))
+        return self.capture.missed(order.index, Miss(self._finder.best_score, NO_PREAMBLE))
 
     def _explain(self) -> None:
         if self._unexplained and self._latest is not None:
