@@ -2,12 +2,14 @@
 
 import argparse
 import itertools
+import os
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterable, Sequence
+import tracemalloc
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,16 +17,14 @@ from typing import Any
 import numpy as np
 from baseline import plain_frank_wolfe
 
-from hil_receiver import Client, Frame, Settings, Training, estimate, load_profile, open_bench
+from hil_receiver import Client, Frame, Training, detect, estimate, estimate_many, open_bench, track
+from hil_receiver.estimators.dispatch import METHODS
 from hil_receiver.metrics import nmse_db
-from hil_receiver.recording.run_folder import RunWriter
-from hil_receiver.recording.sign_recording import Recorder
-from hil_receiver.run.info import RunInfo
-from hil_receiver.run.outcome import Outcome
 from hil_receiver.service.local import local_service
 from simulator import open_channels
 
-SIZES = (4, 8, 16, 32, 64, 128, 256)
+ROUNDS = 3  # of each timing, the fastest is kept: a busy host only ever adds time
+SIZES = (4, 16, 64, 256)
 HIL_RX = (sys.executable, "-m", "hil_receiver")
 # A child inherits its parent's peak memory, so a small process must be the one to start it.
 _LAUNCHER = """
@@ -33,29 +33,43 @@ started = time.perf_counter()
 subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
 print(time.perf_counter() - started, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 """
-_ONE_ESTIMATE = """
-import sys, numpy as np, hil_receiver as h
-n = int(sys.argv[1])
-h.estimate(np.full((n, 4 * n), 1 + 1j), h.Training.zadoff_chu(n, 4 * n), 1.0)
-"""
 
 
-def twin_frames(size: int, count: int) -> list[Frame]:
-    channels = open_channels(None, size, size)
-    with open_bench(load_profile("twin"), Training.zadoff_chu(size, 4 * size), size) as bench:
+def twin_frames(
+    size: int, count: int, taps: int = 1, bits: int = 1, motion: float | None = None
+) -> list[Frame]:
+    """Return frames at 0 dB, with four blocks of pilots, or two with taps."""
+    wideband: dict[str, Any] = {"num_taps": taps, "bandwidth_hz": 100e6} if taps > 1 else {}
+    channels = open_channels(None, size, size, motion=motion, **wideband)
+    training = Training.zadoff_chu(size, size * (4 if taps == 1 else 2 * taps), num_taps=taps)
+    with open_bench("twin", training, size, bits=bits) as bench:
         return [bench.measure(k, channels[k]) for k in range(count)]
 
 
-def timed(function: Callable[..., Any], frames: Iterable[Frame]) -> tuple[float, list[Any]]:
-    """Return the median seconds of function(signs, training, σ), and its results."""
-    seconds, results = [], []
-    for frame in frames:
-        seen = frame.observation
-        assert seen is not None
-        started = time.perf_counter()
-        results.append(function(seen.signs, seen.training, seen.noise_std))
-        seconds.append(time.perf_counter() - started)
-    return statistics.median(seconds), results
+def fastest(work: Callable[[], object], clock: Callable[[], float] = time.process_time) -> float:
+    """Return the seconds of some work, on one core unless `clock` is the wall's."""
+
+    def once() -> float:
+        started = clock()
+        work()
+        return clock() - started
+
+    return min(once() for _ in range(ROUNDS))
+
+
+def each(function: Callable[[Any], object], items: Sequence[Any]) -> float:
+    """Return the mean seconds of function(item)."""
+    return fastest(lambda: [function(item) for item in items]) / len(items)
+
+
+def plain(frame: Any) -> Any:
+    seen = frame.observation
+    return plain_frank_wolfe(seen.signs, seen.training, seen.noise_std)
+
+
+def yardstick() -> float:
+    """Return the seconds of the plain NumPy Frank-Wolfe on a 16×16 frame, as they are now."""
+    return statistics.median(each(plain, [frame]) for frame in twin_frames(16, 3))
 
 
 def child(*words: object) -> tuple[float, float]:
@@ -71,84 +85,154 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     print()
 
 
-def kernel() -> None:
-    def row(size: int, count: int) -> list[str]:
-        frames = twin_frames(size, count)
-        timed(estimate, frames[:1])
-        fast_s, fast = timed(estimate, frames)
-        plain_s, plain = timed(plain_frank_wolfe, frames)
-        truth = np.array([frame.truth for frame in frames])
-        errors = (
-            nmse_db(truth, np.array([r.channel for r in fast])),
-            nmse_db(truth, np.array(plain)),
+def write_captures(folder: Path, counts: Sequence[int]) -> list[Path]:
+    """Return files of as many frames each, as a receiver would hear a transmitter's loop."""
+    child(*HIL_RX, "tx", "pluto_pair", "--export", folder / "sent.cf32", "--frames", 100)
+    sent, rng = np.fromfile(folder / "sent.cf32", np.complex64), np.random.default_rng(0)
+    carrier = np.exp(2j * np.pi * round(0.01 * len(sent)) * np.arange(len(sent)) / len(sent))
+    heard = 0.5 * sent * carrier + rng.normal(0, 0.002, (len(sent), 2)) @ [1, 1j]
+    paths = [folder / f"{count}.cf32" for count in counts]
+    for path, count in zip(paths, counts, strict=True):
+        np.tile(heard.astype(np.complex64), count // 100).tofile(path)
+    return paths
+
+
+def pace() -> None:
+    """Time a 16×16 frame by each route. A command's start-up is that of a short run of it."""
+
+    def command(short: Sequence[object], long: Sequence[object], more_frames: int) -> float:
+        first, second = (
+            fastest(partial(child, *HIL_RX, *words), time.perf_counter) for words in (short, long)
         )
-        times = f"{1e3 * fast_s:.3g}", f"{1e3 * plain_s:.3g}", f"{plain_s / fast_s:.0f}×"
-        return [f"{size}×{size}", str(count), *times, *(f"{error:.2f}" for error in errors)]
+        return (second - first) / more_frames
 
-    header = ["Size", "Frames", "`estimate()`, ms", "NumPy, ms", "Ratio", "NMSE, dB", "NumPy's, dB"]
-    table(header, itertools.starmap(row, [(4, 200), (16, 200), (64, 40)]))
+    def replay() -> float:
+        with tempfile.TemporaryDirectory() as folder:
+            short, long = write_captures(Path(folder), (100, 3100))
+            flags = "--profile", "pluto_pair", "--snr-db", 0
+            return command(("replay", short, *flags), ("replay", long, *flags), 3000)
+
+    frames = twin_frames(16, 256)
+    works: list[tuple[str, int, Callable[[], float]]] = [
+        ("A frame of `replay CAPTURE --profile pluto_pair --snr-db 0`", 20, replay),
+        ("`adaptive`, one frame", 25, lambda: each(partial(estimate, method="adaptive"), frames)),
+        (
+            "Frank-Wolfe, a frame of an `estimate_many` batch",
+            250,
+            lambda: fastest(lambda: list(estimate_many(frames))) / len(frames),
+        ),
+        (
+            "A frame of a long run on the twin",
+            60,
+            lambda: command(("run", "--frames", 100), ("run", "--frames", 10_100), 10_000),
+        ),
+    ]
+
+    def rows() -> Iterator[list[str]]:
+        for name, target, work in works:
+            seconds, plain_s = work(), yardstick()
+            missed = " (missed)" * (plain_s < target * seconds)
+            yield [name, *_against(seconds, plain_s), f"{target}×{missed}"]
+
+    table(["What", "ms", "Ratio", "Target"], rows())
 
 
-def sizes() -> None:
-    idle_mb = child(sys.executable, "-c", _ONE_ESTIMATE, 2)[1]
+def _against(seconds: float, plain_s: float) -> tuple[str, str]:
+    return f"{1e3 * seconds:.3g}", f"{plain_s / seconds:.3g}×"
 
-    def row(client: Client, size: int) -> list[str]:
-        frames = twin_frames(size, min(2000, 2**20 // size**2))
-        timed(client.estimate, frames[:2])
-        local_s, remote_s = timed(estimate, frames)[0], timed(client.estimate, frames[:300])[0]
-        started = time.perf_counter()
-        count = sum(
-            1 for _ in client.estimate_many(f.observation for f in frames * 3 if f.observation)
-        )
-        rate = count / (time.perf_counter() - started)
-        extra_mb = child(sys.executable, "-c", _ONE_ESTIMATE, size)[1] - idle_mb
+
+def methods() -> None:
+    kinds = twin_frames(16, 8), twin_frames(16, 8, bits=3), twin_frames(16, 2, taps=16)
+    plain_s = yardstick()
+
+    def cell(seconds: float) -> str:
+        return "{} ({})".format(*_against(seconds, plain_s))
+
+    def tracked(frames: Sequence[Frame]) -> str:
+        """Time the second half of a track, by when its memory has filled."""
+        results = list(track(frames))[len(frames) // 2 :]
+        return cell(statistics.median(result.seconds for result in results if result))
+
+    def rows() -> Iterator[list[str]]:
+        for name in METHODS:
+            yield [f"`{name}`", *(cell(each(partial(estimate, method=name), f)) for f in kinds)]
+        scenes = (twin_frames(16, 32, *kind, motion=0.05) for kind in ((1, 1), (1, 3), (16, 1)))
+        yield ["`track`", *map(tracked, scenes)]
+
+    table(["ms a frame (ratio)", "One bit", "Three bits", "16 taps, 512 pilots"], rows())
+    rng = np.random.default_rng(0)
+    for num_rx, streams in ((16, 1), (32, 4)):
+        signs = rng.choice([-1, 1], (num_rx, 500, 2)) @ [1, 1j]
+        channel = rng.normal(0, 0.5, (num_rx, streams, 2)) @ [1, 1j]
+        seconds = fastest(partial(detect, signs, channel, 1.0)) / 500
+        print(f"`detect`, {num_rx} antennas and {streams} QPSK: {1e6 * seconds:.0f} µs a sample")
+    print()
+
+
+def cost(frames: Sequence[Any], method: str) -> str:
+    """Return an estimate's time and peak memory, for each bit of the frame."""
+    seconds = each(partial(estimate, method=method), frames)
+    tracemalloc.start()
+    estimate(frames[0], method)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    bits = 2 * frames[0].observation.levels.size
+    return f"{1e9 * seconds / bits:,.0f} / {peak / bits:.0f}"
+
+
+def growth() -> None:
+    names = "frank-wolfe", "adaptive", "gamp", "bussgang"
+
+    def row(size: int, taps: int) -> list[str]:
+        frames: list[Any] = twin_frames(size, max(64 // (size * taps), 1), taps)
+        label = f"{size}×{size}" + f", {taps} taps" * (taps > 1)
         return [
-            *(f"{size}×{size}", f"{1e3 * local_s:.3g}", f"{1e9 * local_s / (8 * size**2):.0f}"),
-            *(f"{max(extra_mb, 0):.0f}", f"{1e3 * remote_s:.3g}", f"{rate:,.0f}"),
+            label,
+            f"{2 * frames[0].observation.levels.size:,}",
+            *map(partial(cost, frames), names),
         ]
 
-    header = [
-        "Size",
-        "`estimate()`, ms",
-        "ns a bit",
-        "MB over idle",
-        "Round trip, ms",
-        "Pipelined, /s",
-    ]
+    sizes = [(size, 1) for size in SIZES[1:]] + [(size, 16) for size in (8, 16, 32, 64)]
+    table(["ns / bytes a bit", "Bits", *(f"`{n}`" for n in names)], itertools.starmap(row, sizes))
+
+
+def service() -> None:
+    def row(client: Client, size: int) -> list[str]:
+        frames = twin_frames(size, min(500, 2**18 // size**2))
+        round_trip_s = fastest(lambda: [client.estimate(f) for f in frames], time.perf_counter)
+        pipelined_s = fastest(lambda: list(client.estimate_many(frames * 3)), time.perf_counter)
+        times = (f"{1e3 * s:.3g}" for s in (each(estimate, frames), round_trip_s / len(frames)))
+        return [f"{size}×{size}", *times, f"{3 * len(frames) / pipelined_s:,.0f}"]
+
+    header = ["Frank-Wolfe", "`estimate()`, ms", "Round trip, ms", "Pipelined, /s"]
     with local_service() as endpoint, Client(endpoint) as client:
         table(header, map(partial(row, client), SIZES))
 
 
-def stages() -> None:
-    training, channels = Training.zadoff_chu(16, 64), open_channels()
-    info = RunInfo("twin", 16, training, Settings(), {})
-    spent = []
+def kernel() -> None:
+    def row(size: int, count: int) -> list[str]:
+        frames = twin_frames(size, count)
+        truth = np.array([frame.truth for frame in frames])
+        found = [result.channel for result in estimate_many(frames)], list(map(plain, frames))
+        return [f"{size}×{size}", *(f"{nmse_db(truth, np.array(one)):.2f}" for one in found)]
 
-    def stage(name: str, work: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-        work(items[0])
-        started = time.perf_counter()
-        results = [work(item) for item in items]
-        spent.append([name, f"{1e6 * (time.perf_counter() - started) / len(items):.0f}"])
-        return results
+    table(
+        ["NMSE, dB", "Compiled", "NumPy"], itertools.starmap(row, [(4, 200), (16, 200), (64, 10)])
+    )
 
-    def solve(frame: Any) -> Outcome:
-        return Outcome(frame, estimate(frame.observation.signs, training, 1.0))
 
-    with (
-        open_bench(load_profile("twin"), training, 16) as bench,
-        tempfile.TemporaryDirectory() as out,
-    ):
-        drawn = stage("Draw a channel", lambda k: (k, channels[k]), range(2000))
-        frames = stage("TX driver, twin and capture", lambda pair: bench.measure(*pair), drawn)
-        outcomes = stage("Frank-Wolfe, in the service's process", solve, frames)
-        stage("NMSE and the frame's record", lambda outcome: outcome.record, outcomes)
-        writer = RunWriter(Path(out), info)
-        recorder = Recorder(Path(out), info)
-        stage("`--out`", writer.append, outcomes)
-        stage("`--record`", recorder.append, frames)
-        writer.close()
-        recorder.close()
-    table(["Stage", "µs a frame"], spent)
+def cold() -> None:
+    """Time the first run of each compiled method, with an empty cache."""
+    with tempfile.TemporaryDirectory() as folder:
+        for name in ("frank-wolfe", "adaptive"):
+            started = time.perf_counter()
+            subprocess.run(
+                [*HIL_RX, "run", "--frames", "10", "--method", name],
+                env={**os.environ, "NUMBA_CACHE_DIR": folder},
+                stdout=subprocess.DEVNULL,
+                check=True,
+            )
+            print(f"The first `run --method {name}`: {time.perf_counter() - started:.0f} s")
 
 
 def commands() -> None:
@@ -181,9 +265,10 @@ def commands() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (kernel, sizes, stages, commands)}
+    usual = pace, methods, growth, kernel, service, commands
+    parts = {part.__name__: part for part in (*usual, cold)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=parts, help="measure one part")
+    parser.add_argument("--only", choices=parts, help="measure one part; `cold` runs only this way")
     only = parser.parse_args().only
-    for part in [parts[only]] if only else parts.values():
+    for part in [parts[only]] if only else usual:
         part()

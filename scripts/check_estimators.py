@@ -3,11 +3,9 @@
 import argparse
 import os
 from collections.abc import Iterator, Sequence
-from functools import partial
 
 import numpy as np
-from baseline import plain_frank_wolfe
-from benchmark import table, timed, twin_frames
+from benchmark import table
 from threadpoolctl import threadpool_limits
 
 from hil_receiver import Estimate, Training, estimate, quantize
@@ -81,14 +79,6 @@ def robustness(sets: dict[str, ComplexArray]) -> Iterator[Sequence[str]]:
         yield [name, *(f"{before - after:.1f}" for before, after in pairs)]
 
 
-def speed() -> Iterator[Sequence[str]]:
-    frames = twin_frames(16, 100)
-    plain_s = timed(plain_frank_wolfe, frames)[0]
-    for name in METHODS:
-        seconds = timed(partial(estimate, method=name), frames)[0]
-        yield [f"`{name}`", f"{1e3 * seconds:.2g}", f"{plain_s / seconds:.3g}×"]
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("channels", nargs="*", default=["nyusim", "nyusim-800mhz"])
@@ -99,4 +89,3 @@ if __name__ == "__main__":
             ["Gain over Frank-Wolfe", *(f"{snr} dB" for snr in range(-10, 21, 5))],
             robustness(named),
         )
-        table(["Method", "ms", "Against NumPy Frank-Wolfe"], speed())
