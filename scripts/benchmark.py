@@ -17,8 +17,9 @@ from typing import Any
 import numpy as np
 from baseline import plain_frank_wolfe
 
-from hil_receiver import Client, Frame, Training, detect, estimate, estimate_many, open_bench, track
+from hil_receiver import Client, Frame, Training, detect, estimate, estimate_many, open_bench
 from hil_receiver.estimators.dispatch import METHODS
+from hil_receiver.estimators.tracking import track
 from hil_receiver.metrics import nmse_db
 from hil_receiver.service.local import local_service
 from simulator import open_channels

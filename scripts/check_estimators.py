@@ -1,21 +1,27 @@
-"""Measures the tables of docs/estimators.md, on the channel files or models given as arguments."""
+"""Measures the tables of docs/estimators.md, on the channel files or models given as arguments.
+
+A set's arrays follow an @, the receiver's first: planar.npz@4x4,4x4 or users.npz@linear,separate.
+"""
 
 import argparse
 import os
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from benchmark import table
 from threadpoolctl import threadpool_limits
 
-from hil_receiver import Estimate, Training, estimate, quantize
+from hil_receiver import Adc, AntennaArray, Observation, Training, estimate_many
 from hil_receiver.arrays import ComplexArray
 from hil_receiver.estimators.dispatch import METHODS
-from hil_receiver.metrics import decibels, nmse_db
+from hil_receiver.metrics import nmse_db
 from simulator import open_channels
 
-COUNT = 200
+COUNT, FEWER = 200, 40
 PAIR = ("frank-wolfe", "adaptive")
+Sets = dict[str, ComplexArray]
+Rows = Iterator[Sequence[str]]
 
 
 def draw(spec: str, count: int = COUNT, *size: int) -> ComplexArray:
@@ -23,69 +29,100 @@ def draw(spec: str, count: int = COUNT, *size: int) -> ComplexArray:
     return np.array([source[k] for k in range(min(count, source.count or count))])
 
 
-def run(
+def error(
     channels: ComplexArray,
     method: str,
     snr_db: float,
     training: Training | None = None,
+    bits: int = 1,
+    spread_db: float = 0,
     blind: bool = False,
-) -> tuple[float, list[Estimate]]:
-    """Return the NMSE in dB and the estimates. Every method gets the same bits."""
-    training = training or Training.zadoff_chu(channels.shape[2], 4 * channels.shape[2])
-    clean, sigma = channels @ training.pilots, 10 ** (-snr_db / 20)
-    noise = np.random.default_rng(0).normal(0, sigma, (*clean.shape, 2)) @ [1, 1j]
-    results = [
-        estimate(y, training, None if blind else sigma, method) for y in quantize(clean + noise)
-    ]
-    return nmse_db(channels, np.array([result.channel for result in results])), results
+    arrays: Sequence[str] = ("linear", "linear"),
+) -> float:
+    """Return the NMSE in dB. Every method gets the same levels.
 
-
-def accuracy(sets: dict[str, ComplexArray]) -> Iterator[Sequence[str]]:
-    for method in METHODS:
-        cells = ([run(h, method, snr)[0] for snr in (-10, 0, 10, 20)] for h in sets.values())
-        yield [f"`{method}`", *(" / ".join(f"{x:.2f}" for x in cell) for cell in cells)]
-    predicted = (
-        [10 ** ((r.predicted_nmse_db or 0) / 10) for r in run(h, "adaptive", 0)[1]]
-        for h in sets.values()
+    `spread_db` gives each receive chain a known gain within ± that, and any phase.
+    """
+    *_, num_rx, num_tx = channels.shape
+    taps = channels.shape[1] if channels.ndim == 4 else 1
+    usual = Training.zadoff_chu(num_tx, num_tx * (4 if taps == 1 else 2 * taps), num_taps=taps)
+    training, rng, sigma = training or usual, np.random.default_rng(0), 10 ** (-snr_db / 20)
+    noise = rng.normal(0, sigma, (len(channels), num_rx, training.num_pilots, 2)) @ [1, 1j]
+    gains = np.ones((len(channels), num_rx), complex)
+    if spread_db:
+        gains = 10 ** (rng.uniform(-spread_db, spread_db, gains.shape) / 20 + 0j)
+        gains *= np.exp(2j * np.pi * rng.random(gains.shape))
+        gains /= np.sqrt(np.mean(np.abs(gains) ** 2, axis=1, keepdims=True))
+    adc = Adc.for_rms(bits, np.sqrt(0.5 + sigma**2))
+    levels = adc.quantize(gains[:, :, None] * training.receive(channels) + noise)
+    rx, tx = map(AntennaArray.parse, arrays, (num_rx, num_tx))
+    known = None if blind else sigma
+    observations = (
+        Observation(y, training, known, adc=adc, rx_array=rx.with_gains(g), tx_array=tx)
+        for y, g in zip(levels, gains, strict=True)
     )
-    yield [
-        "`adaptive`'s own prediction at 0 dB",
-        *(f"{decibels(float(np.mean(p))):.2f}" for p in predicted),
-    ]
-    for method in PAIR:
-        losses = (
-            max(
-                run(h, method, snr, blind=True)[0] - run(h, method, snr)[0]
-                for snr in (-5, 0, 5, 10)
-            )
-            for h in sets.values()
-        )
-        yield [f"`{method}`'s worst loss without σ, −5 to 10 dB", *(f"{x:.2f}" for x in losses)]
+    results = zip(estimate_many(observations, method), gains, strict=True)
+    found = np.array([result.channel / g[:, None] for result, g in results])
+    return nmse_db(channels, found, wideband=taps > 1)
 
 
-def robustness(sets: dict[str, ComplexArray]) -> Iterator[Sequence[str]]:
-    rng = np.random.default_rng(1)
-    cases: dict[str, tuple[ComplexArray, Training | None]] = {}
+def cell(figures: Iterator[float]) -> str:
+    return " / ".join(f"{x:.1f}".replace("-0.0", "0.0").replace("-", "−") for x in figures)
+
+
+def accuracy(sets: Sets, methods: Sequence[str]) -> Rows:
+    yield ["NMSE at 0 / 10 dB", *(f"`{method}`" for method in methods)]
     for name, h in sets.items():
-        rx, tx = (np.exp(2j * np.pi * rng.random((len(h), n))) for n in h.shape[1:])
-        cases[f"{name}, a random phase on every antenna"] = h * rx[:, :, None] * tx[:, None], None
-    cases["Rayleigh"] = draw("rayleigh"), None
+        arrays = (name.partition("@")[2] or "linear,linear").split(",")
+        yield [name, *(cell(error(h, m, snr, arrays=arrays) for snr in (0, 10)) for m in methods)]
+
+
+def changes(sets: Sets, methods: Sequence[str]) -> Rows:
+    """Change one thing at a time, on a part of the first set."""
+    first = next(iter(sets.values()))
+    h, num_tx = first[:: max(len(first) // FEWER, 1)], first.shape[-1]
+    qpsk = 1j ** np.random.default_rng(1).integers(0, 4, (num_tx, 4 * num_tx))
+    cases: dict[str, dict[str, Any]] = {
+        "Nothing": {},
+        "σ not given": {"blind": True},
+        **{f"{bits} bits": {"bits": bits} for bits in (2, 3, 4)},
+        "Random QPSK pilots": {"training": Training.from_pilots(qpsk)},
+        "DFT pilots": {"training": Training.dft(num_tx, 4 * num_tx)},
+        "Known receive gains, ±4 dB": {"spread_db": 4},
+    }
+    yield ["Changed", *(f"`{method}`" for method in methods)]
+    for name, change in cases.items():
+        yield [name, *(cell(error(h, m, snr, **change) for snr in (0, 10)) for m in methods)]
+    yield ["SNR −10 / 20 dB", *(cell(error(h, m, snr) for snr in (-10, 20)) for m in methods)]
+
+
+def robustness(sets: Sets, _methods: Sequence[str]) -> Rows:
+    name, first = next(iter(sets.items()))
+    rng = np.random.default_rng(1)
+    rx, tx = (np.exp(2j * np.pi * rng.random((len(first), n))) for n in first.shape[-2:])
+    scrambled = np.einsum("k...rt,kr,kt->k...rt", first, rx, tx)
+    cases: dict[str, tuple[ComplexArray, Training | None]] = {
+        f"{name}, an unknown phase on every antenna": (scrambled, None),
+        "Rayleigh": (draw("rayleigh"), None),
+        "`nyusim`, 8 pilots": (draw("nyusim"), Training.zadoff_chu(16, 8)),
+    }
     for size, count in (((2, 2), 1000), ((8, 32), COUNT), ((64, 64), 20)):
         cases["`nyusim`, {}×{}".format(*size)] = draw("nyusim", count, *size), None
-    cases["`nyusim`, DFT training"] = draw("nyusim"), Training.dft(16, 64)
-    cases["`nyusim`, 8 pilots"] = draw("nyusim"), Training.zadoff_chu(16, 8)
+    yield ["`adaptive`'s gain over Frank-Wolfe, dB", "At −10 / 0 / 10 / 20 dB"]
     for name, (h, training) in cases.items():
-        pairs = ([run(h, method, snr, training)[0] for method in PAIR] for snr in range(-10, 21, 5))
-        yield [name, *(f"{before - after:.1f}" for before, after in pairs)]
+        pairs = ([error(h, method, snr, training) for method in PAIR] for snr in (-10, 0, 10, 20))
+        yield [name, cell(before - after for before, after in pairs)]
 
 
 if __name__ == "__main__":
+    parts = {part.__name__: part for part in (accuracy, changes, robustness)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("channels", nargs="*", default=["nyusim", "nyusim-800mhz"])
-    named = {os.path.basename(spec): draw(spec) for spec in parser.parse_args().channels}
+    parser.add_argument("--only", choices=parts, help="measure one table")
+    parser.add_argument("--method", choices=METHODS, action="append", help="may be repeated (all)")
+    args = parser.parse_args()
+    named = {os.path.basename(spec): draw(spec.partition("@")[0]) for spec in args.channels}
     with threadpool_limits(1):
-        table(["NMSE at −10 / 0 / 10 / 20 dB", *named], accuracy(named))
-        table(
-            ["Gain over Frank-Wolfe", *(f"{snr} dB" for snr in range(-10, 21, 5))],
-            robustness(named),
-        )
+        for part in [parts[args.only]] if args.only else parts.values():
+            rows = part(named, args.method or list(METHODS))
+            table(next(rows), rows)

@@ -11,6 +11,8 @@ from hil_receiver.estimators.settings import Settings
 from hil_receiver.estimators.sounding import Sounding
 from hil_receiver.observation import Observation
 
+_STEP = 0.1
+
 
 def ascend(
     observation: Observation,
@@ -20,7 +22,7 @@ def ascend(
 ) -> Estimate:
     """Maximise L over a set by H ← project(H + η·∇L), until a step gains less than ε·|L|.
 
-    η starts at the paper's 0.1/B, over the training's largest gain, and halves whenever L falls.
+    η starts at the paper's 0.1/B, over the training's mean gain, and halves whenever L falls.
 
     project  returns the nearest point of the set, with the taps side by side
     support  returns the largest ⟨D, ∇L⟩ over the set, for the duality gap
@@ -28,8 +30,10 @@ def ascend(
     assert observation.noise_std is not None
     likelihood, sounding = Likelihood(observation), Sounding(observation)
     sigma = settings.likelihood_std(observation.noise_std, observation.adc)
-    step = 0.1 if observation.adc.bits == 1 else min(0.1, sigma**2)  # a level's curvature is ≤ 1/σ²
-    step /= observation.training.num_blocks * sounding.largest_gain()
+    # A level's curvature is at most 1/σ². A sign's falls fast, so it keeps the paper's step.
+    stable = sigma**2 if observation.adc.bits > 1 else max(sigma**2, _STEP)
+    mean_gain, largest_gain = sounding.power_gains()
+    step = min(_STEP / mean_gain, stable / largest_gain) / observation.training.num_blocks
 
     channel: ComplexArray = np.zeros(sounding.shape, complex)
     g = sounding.apply(channel)

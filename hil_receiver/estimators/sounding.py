@@ -36,13 +36,14 @@ class Sounding:
         """Return the channel that the converters saw, in the shape of an estimate."""
         return self._training.unstack(channel if self._gains is None else channel * self._gains)
 
-    def largest_gain(self) -> float:
-        """Return the most that `apply` multiplies a squared norm by."""
+    def power_gains(self) -> tuple[float, float]:
+        """Return what `apply` multiplies a squared norm by: on average, and at most."""
+        mean = self.variances().sum() / (self.shape[0] * self._training.num_tx)
         if self._training.unitary:
             sent = self._training.num_taps * np.abs(self.tx_gains).max() ** 2
         else:
             sent = np.linalg.norm(self.tx_gains[:, None] * self._training.block, 2) ** 2
-        return float(sent * np.abs(self.rx_gains).max() ** 2)
+        return float(mean), float(sent * np.abs(self.rx_gains).max() ** 2)
 
     def variances(self) -> RealArray:
         """Return the variance of each entry of G, if those of H are independent and alike."""

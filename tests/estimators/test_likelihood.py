@@ -29,7 +29,8 @@ def test_a_sounding_knows_its_gain_and_variances(kind):
     units = np.eye(np.prod(sounding.shape)).reshape(-1, *sounding.shape)
     matrix = np.array([sounding.apply(unit) for unit in units])
     norm = np.linalg.norm(matrix.reshape(len(units), -1), 2)
-    assert sounding.largest_gain() == pytest.approx(norm**2)
+    mean = np.linalg.norm(matrix) ** 2 / len(units)
+    assert sounding.power_gains() == pytest.approx((mean, norm**2))
     samples = np.array([received(sounding.with_gains(unit), training) for unit in units])
     powers = np.sum(np.abs(samples) ** 2, axis=0) / training.num_taps
     np.testing.assert_allclose(sounding.variances()[:, training.columns], powers)
