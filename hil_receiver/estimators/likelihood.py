@@ -42,7 +42,8 @@ def interval_moments(lower: RealArray, upper: RealArray) -> tuple[RealArray, Rea
     if not np.isinf(far).all():
         far = np.clip(far, near + _NARROWEST, np.abs(near) + 40)
         far_mean = mills_ratio(-far)
-        odds = 1 / np.expm1(np.clip(log_ndtr(-near) - log_ndtr(-far), 1e-9, 700))
+        share = np.exp((near - far) * (near + far) / 2) * mean / far_mean
+        odds = share / np.maximum(1 - share, 1e-9)
         apart = far_mean - mean
         mean = mean - odds * apart
         curvature += odds * (curvature - far_mean * (far_mean - far) + (1 + odds) * apart**2)

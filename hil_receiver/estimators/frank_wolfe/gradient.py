@@ -1,7 +1,7 @@
 """Passes over the measurements that give the likelihood's gradient at G, which is in units of σ.
 
-Signs have two passes in vector lanes: a rough one for the iterations, and a precise one for the
-figures that are reported. Levels, and signs far out in the tail, take the scalar pass.
+A rough pass serves the iterations, and a precise one the figures that are reported. Signs have both
+in vector lanes. Levels have both in the scalar pass, which also takes signs far out in the tail.
 Each leaves the gradient and curvature multiplied by `shrink`, which keeps their powers in float32.
 """
 
@@ -41,6 +41,9 @@ _ROUGH = np.array(
     np.float32,
 )
 _REACH, _DEGREE = 5.0, 17  # of the precise polynomials, which are good to 2e-5
+# A level's rough gradient is piecewise linear in how far the mean lies outside its interval.
+_INSIDE, _PIECES_A_UNIT, _PIECES = 5.0, 6, 72
+TABLE_SIZE = 4 * _PIECES
 
 
 def _square_root_fit(function: Callable[[float], float]) -> RealArray:
@@ -139,20 +142,43 @@ def precise_signs(
     return value if total(beyond) == 0 else math.nan
 
 
+@inlined
+def tabulate(step: float, table: RealArray) -> None:
+    """Fill in each piece's first value and rise: for the inner levels, then for the outermost."""
+    for k in range(2 * _PIECES):
+        outside = k % _PIECES / _PIECES_A_UNIT - _INSIDE
+        table[2 * k] = interval_moments(outside, outside + step if k < _PIECES else math.inf)[0]
+    for k in range(2 * _PIECES):
+        start = 2 * k - 2 * (k % _PIECES == _PIECES - 1)  # the last piece continues the one before
+        table[2 * k + 1] = table[start + 2] - table[start]
+
+
+@inlined
+def _rough_moments(table: RealArray, lower: float, upper: float) -> tuple[float, float]:
+    position = ((lower if lower > -upper else -upper) + _INSIDE) * _PIECES_A_UNIT
+    position = position if position > 0 else 0.0
+    piece = np.intp(position if position < _PIECES - 1 else _PIECES - 1)
+    k = np.uintp(2 * (piece + _PIECES * (upper == math.inf)))
+    rise = table[k + np.uintp(1)]
+    sign = math.copysign(1.0, lower + upper)
+    return sign * (table[k] + (position - piece) * rise), rise * _PIECES_A_UNIT
+
+
 @subroutine
 @in_place
 def scalar_levels(
     phasors: ComplexArray,
     edges: RealArray,
+    table: RealArray,
     places: IntArray,
     width: int,
     g: RealArray,
     gradient: RealArray,
     curvature: RealArray,
     shrink: float,
-    with_value: bool,
+    precise: bool,
 ) -> float:
-    """Work out the gradient and curvature, and return L if it is wanted.
+    """Work out the gradient and curvature, and return L if they are to be precise.
 
     `edges` is flat [rows, pilots, I or Q, lower or upper], in units of σ; or empty, for signs.
     """
@@ -165,17 +191,21 @@ def scalar_levels(
             if x == 0 and y == 0:
                 continue
             at = 2 * i * width + places[p]
+            gr, gi, re, im, both = g[at], g[at + width], 0.0, 0.0, 0.0
             for part in range(2):
-                mean = x * g[at] + y * g[at + width]
+                mean = x * gr + y * gi
                 lower, upper = -mean, math.inf
                 if len(edges):
-                    k = 4 * (i * phasors.shape[1] + p) + 2 * part
-                    lower, upper = edges[k] - mean, edges[k + 1] - mean
-                first, second = interval_moments(lower, upper)
-                gradient[at] += shrink * first * x
-                gradient[at + width] += shrink * first * y
-                curvature[at - i * width] += shrink * second / 2
-                if with_value:
+                    k = np.uintp(4 * (i * phasors.shape[1] + p) + 2 * part)
+                    lower, upper = edges[k] - mean, edges[k + np.uintp(1)] - mean
+                if precise:
+                    first, second = interval_moments(lower, upper)
                     value += log_interval(lower, upper)
+                else:
+                    first, second = _rough_moments(table, lower, upper)
+                re, im, both = re + first * x, im + first * y, both + second
                 x, y = -y, x
+            gradient[at] += shrink * re
+            gradient[at + width] += shrink * im
+            curvature[at - i * width] += shrink * both / 2
     return value

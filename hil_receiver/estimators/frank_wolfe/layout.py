@@ -7,6 +7,7 @@ import numpy as np
 
 from hil_receiver.antennas import AntennaArray
 from hil_receiver.arrays import ComplexArray, IntArray, RealArray
+from hil_receiver.estimators.frank_wolfe.gradient import TABLE_SIZE
 from hil_receiver.estimators.frank_wolfe.lanczos import MOST_STEPS
 from hil_receiver.estimators.frank_wolfe.vectors import GROUP
 from hil_receiver.estimators.simd import LANES
@@ -57,7 +58,7 @@ def layout_of(training: Training, rx_array: AntennaArray, tx_array: AntennaArray
     num_rx, row, margin = rx_array.size, 2 * width, tap_patterns.shape[1]
     outer = 2 * LANES * -(-training.width // LANES)
     work = {
-        "tiles": num_rx * row * training.num_blocks,
+        "tiles": max(num_rx * row * training.num_blocks, TABLE_SIZE),
         "g": num_rx * row,
         "gradient": len(powers) * width,  # in whole groups of rows
         "curvature": num_rx * width,

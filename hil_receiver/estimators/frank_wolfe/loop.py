@@ -13,6 +13,7 @@ from hil_receiver.estimators.frank_wolfe.gradient import (
     precise_signs,
     rough_signs,
     scalar_levels,
+    tabulate,
     tile_phasors,
 )
 from hil_receiver.estimators.frank_wolfe.lanczos import MOST_STEPS, advance, largest_singular_value
@@ -43,7 +44,7 @@ _REFRESH_TRAVEL, _REFRESH_STEPS = 0.6, 8
 def frank_wolfe_batch(
     phasors: ComplexArray,
     edges: RealArray,
-    sigmas: RealArray,
+    scales: RealArray,
     places: IntArray,
     slots: IntArray,
     powers: RealArray,
@@ -62,8 +63,9 @@ def frank_wolfe_batch(
     out: RealArray,
     figures: RealArray,
 ) -> None:
-    """Estimate each frame along the first axis. `solver` and `layout` describe the arguments.
+    """Estimate each frame along the first axis. `solver` and `Layout` describe the arguments.
 
+    `scales` holds each frame's σ and converter step. With levels, `tiles` holds their table.
     `out` gets Ĝ, or with `pilots` the channel with its taps side by side, as pairs of floats.
     `figures` gets the iterations, the log-likelihood and the duality gap, which is NaN with taps.
     """
@@ -85,11 +87,14 @@ def frank_wolfe_batch(
         usual_steps = _FILTERED_POWER_STEPS if taps == 1 else _TENSOR_POWER_STEPS
 
     for frame in range(len(phasors)):
-        seen, limits, radius = phasors[frame], edges[frame], beta / sigmas[frame]
-        signs_only = len(limits) == 0
+        seen, limits, sigma = phasors[frame], edges[frame], scales[frame, 0]
+        radius, signs_only = beta / sigma, len(limits) == 0
         typical = radius / math.sqrt(rows * num_tx)  # the RMS entry of a vertex's G
         shrink = 1 / (1 + typical)
-        tile_phasors(seen, slots, 2 * width * blocks, tiles)
+        if signs_only:
+            tile_phasors(seen, slots, 2 * width * blocks, tiles)
+        else:
+            tabulate(scales[frame, 1] / sigma, tiles)
         clear(g)
         clear(b)
         clear(state)
@@ -107,7 +112,7 @@ def frank_wolfe_batch(
                 value = precise_signs(tiles, blocks, width, g, gradient, shrink)
             if math.isnan(value) and (may_stop or (due and not signs_only)):
                 value = scalar_levels(
-                    seen, limits, places, width, g, gradient, curvature, shrink, may_stop
+                    seen, limits, tiles, places, width, g, gradient, curvature, shrink, may_stop
                 )
             if last or (may_stop and gain < tolerance * -value):
                 break
@@ -140,7 +145,7 @@ def frank_wolfe_batch(
             norm = largest_singular_value(state[2 * len(b) :], size)
             gap = (radius * norm - dot(g, gradient)) / shrink
         figures[frame, 0], figures[frame, 1], figures[frame, 2] = t, value, gap
-        scale = sigmas[frame] * (2 / ((t + 1) * (t + 2)) if filtered else 1.0)
+        scale = sigma * (2 / ((t + 1) * (t + 2)) if filtered else 1.0)
         _interleave(channel if filtered else g, len(outer) // 2, scale, out[frame])
 
 

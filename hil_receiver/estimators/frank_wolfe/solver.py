@@ -47,17 +47,17 @@ def _solve_alike(observations: Sequence[Observation], settings: Settings) -> lis
     started, first, count = time.perf_counter(), observations[0], len(observations)
     training = first.training
     layout = layout_of(training, first.rx_array, first.tx_array)
-    sigmas = [settings.likelihood_std(seen.noise_std or 0.0, seen.adc) for seen in observations]
+    scales = np.array([_scales(seen, settings) for seen in observations])
     phasors = _phasors(observations)
     edges = np.empty((count, 0), np.float32)
     if first.adc.bits > 1:
-        edges = np.array(list(map(_edges, observations, sigmas)))
+        edges = np.array(list(map(_edges, observations, scales[:, 0])))
     radius = settings.radius(*first.shape) * math.sqrt(first.power)
     found = np.empty((count, len(first.levels), training.width), complex)
     figures, stop = np.empty((count, 3)), np.zeros(1, np.int64)
     memory = np.zeros(layout.bounds[-1] + LANES, np.float32)
     arguments = (
-        *(phasors, edges, np.array(sigmas), *layout, memory),
+        *(phasors, edges, scales, *layout, memory),
         *(radius, settings.max_iterations, settings.tolerance),
         *(stop, found.view(float), figures),
     )
@@ -97,6 +97,10 @@ def _run_interruptibly(arguments: tuple[Any, ...], stop: Any) -> None:
             running.result()
         finally:
             stop[0] = 1
+
+
+def _scales(seen: Observation, settings: Settings) -> tuple[float, float]:
+    return settings.likelihood_std(seen.noise_std or 0.0, seen.adc), seen.adc.step
 
 
 def _phasors(observations: Sequence[Observation]) -> ComplexArray:
