@@ -122,10 +122,17 @@ class Observation:
         """The mean power of a received pilot that the chains' gains imply; 1 without gains."""
         return self.rx_array.mean_power * self.tx_array.mean_power
 
-    @property
-    def shows_amplitude(self) -> bool:
-        """Whether the levels differ in size. Signs, and levels that are all alike, give H/σ."""
-        return self.adc.bits > 1 and bool(np.ptp(np.abs(self.levels.view(np.float32))))
+    def amplitude_bits(self) -> float:
+        """Return the entropy of the levels' sizes: what they hold beyond their signs.
+
+        It is zero for one bit, and also where the step is so wrong that all levels are alike.
+        """
+        if self.adc.bits == 1:
+            return 0.0
+        levels = self.levels if self.mask is None else self.levels[self.mask]
+        counts = np.bincount(np.abs(levels.view(np.float32)).astype(np.intp).ravel())
+        shares = counts[counts > 0] / counts.sum()
+        return float(-shares @ np.log2(shares))
 
     @property
     def is_basic(self) -> bool:

@@ -5,6 +5,7 @@ simultaneous-perturbation descent on the logarithms of the constants, with fresh
 """
 
 import argparse
+import logging
 import math
 from typing import Any
 
@@ -74,6 +75,7 @@ def fit(steps: int) -> constants.Constants:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--steps", type=int, default=400)
+    logging.disable(logging.WARNING)  # a few of the wideband draws outlast their taps
     fitted = fit(parser.parse_args().steps)
     print(fitted)
     held_out = 10 * np.log10(errors([constants.Constants(), fitted], 10**6, 12))

@@ -15,6 +15,7 @@ from hil_receiver.arrays import BoolArray, ComplexArray, RealArray
 from hil_receiver.observation import Observation
 
 NOISE_STD_LIMITS = (0.05, 10.0)  # 26 and −20 dB; beyond, the signs hardly change
+LEAST_AMPLITUDE_BITS = 0.2  # levels that hold less count as signs, which give only H/σ
 _SIGMAS = np.geomspace(*NOISE_STD_LIMITS[::-1], 48)
 _STEADY_SHARE = 0.8  # of an entry's power
 _FEWEST_PAIRS = 4
@@ -23,7 +24,7 @@ _erf = np.vectorize(math.erf)
 
 def estimate_noise_std(observation: Observation) -> float:
     """Return σ in each of I and Q. Where signs hold no evidence, it is that of 0 dB."""
-    if observation.shows_amplitude:
+    if observation.amplitude_bits() > LEAST_AMPLITUDE_BITS:
         return _from_levels(observation)
     phasors = observation.phasors()
     expected, ripple = _expected_agreement()

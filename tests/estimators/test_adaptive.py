@@ -111,6 +111,26 @@ def test_the_noise_level_comes_from_the_levels(training, bits, snr_db):
     assert np.median(refined) == pytest.approx(10 ** (-snr_db / 20), rel=0.15)
 
 
+@pytest.mark.parametrize("unit", [1e-3, 700.0])
+def test_levels_may_be_in_any_unit(unit):
+    channels = draw(count=4)
+    for seen, plain in zip(
+        observe(channels, 10, bits=3), run(channels, 10, bits=3)[1], strict=True
+    ):
+        adc, sigma = Adc(3, unit * seen.adc.step), unit * seen.noise_std
+        found = estimate(seen.levels, ZC, sigma, "adaptive", adc=adc)
+        assert np.mean(np.abs(found.channel / unit - plain.channel) ** 2) < 1e-3
+        assert found.paths[0].gain / unit == pytest.approx(plain.paths[0].gain, abs=0.03)
+
+
+@pytest.mark.parametrize("step", [0.02, 0.15, 1.5, 20])
+def test_a_wrong_step_is_no_worse_than_signs(step):
+    channels, adc = draw("nyusim-800mhz", 8), Adc(3, step)
+    fine = [seen.levels * seen.adc.step / 2 for seen in observe(channels, 10, bits=7)]
+    found = [estimate(adc.quantize(y), ZC, 0.316, "adaptive", adc=adc).channel for y in fine]
+    assert nmse_db(channels, np.array(found)) < run(channels, 10)[0] + 0.3
+
+
 def test_random_pilots_are_nearly_as_good_as_zadoff_chu():
     channels = draw(count=30)
     assert run(channels, 0, Training.from_pilots(qpsk(16, 64)))[0] < run(channels)[0] + 2

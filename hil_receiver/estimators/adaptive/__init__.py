@@ -2,21 +2,18 @@
 
 import numpy as np
 
+from hil_receiver.estimators.adaptive.beam_sweep import sum_log_cdf
 from hil_receiver.estimators.adaptive.result import solve
 from hil_receiver.estimators.settings import Settings
 from hil_receiver.observation import Observation, quantize
 from hil_receiver.training import Training
 
-__all__ = ["solve"]
+__all__ = ["solve", "warm_up"]
 
 
-def _compile() -> None:
+def warm_up() -> None:
     """Reach the kernels that only some frames need, so that no estimate's time counts them."""
-    for training in (Training.dft(4, 8), Training.zadoff_chu(2, 8, num_taps=2)):
-        strong_path = training.receive(
-            np.ones(training.channel_shape(4)) + 0.1j * np.eye(4, training.num_tx)
-        )
-        solve(Observation(quantize(strong_path), training, 0.01), Settings(max_iterations=6))
-
-
-_compile()
+    for training in (Training.zadoff_chu(4, 8), Training.zadoff_chu(2, 8, num_taps=2)):
+        signs = quantize(training.receive(np.ones(training.channel_shape(4), complex)))
+        solve(Observation(signs, training, 1.0), Settings(max_iterations=1))
+    sum_log_cdf(np.zeros(1))

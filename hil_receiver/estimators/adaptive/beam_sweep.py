@@ -60,11 +60,11 @@ def search_departure(
 def _log_likelihood(
     phasors: ComplexArray, mean: ComplexArray, variance: RealArray, sigma: float
 ) -> float:
-    return _sum_log_cdf((phasors * (mean / np.sqrt(sigma**2 + variance / 2))).view(float).ravel())
+    return sum_log_cdf((phasors * (mean / np.sqrt(sigma**2 + variance / 2))).view(float).ravel())
 
 
 @compiled
-def _sum_log_cdf(values: RealArray) -> float:
+def sum_log_cdf(values: RealArray) -> float:
     total = 0.0
     for value in values:
         total += log_cdf(value)

@@ -6,25 +6,32 @@ from typing import NamedTuple
 class Constants(NamedTuple):
     # A path must exceed the noise's highest peak, near log(entries), by a margin. That is wider
     # with more parameters, and at high SNR, where saturated converters' errors look like paths.
-    margin: float = 6.0
-    margin_per_dimension: float = 0.7
-    saturated_margin: float = 3.0
-    crowding: float = 0.5  # the margin falls by this times the log of the number of paths
+    margin: float = 5.4
+    margin_per_dimension: float = 0.844
+    saturated_margin: float = 2.6
+    crowding: float = 0.582  # the margin falls by this times the log of the number of paths
 
-    noise_energy: float = 3.0  # a beam's energy counts as evidence of rays above this
-    path_energy: float = 12.0  # a path counts as this much evidence, however strong it is
-    path_growth: float = 0.2  # at 256 entries, and more with this power of their number
-    noise_discount: float = 0.5
-    dilution: float = 0.1
-    profile_weight: float = 0.6
-    profile_growth: float = 0.3
-    knee: float = 0.03
-    nearby_weight: float = 0.1
-    diffuse_weight: float = 0.05
-    ray_odds: float = 0.7
-    ray_energy: float = 5.0
-    least_ray_energy: float = 0.1
-    prior_leverage: float = 1.15  # the prior follows the noise too, which the slopes leave out
+    # Evidence of faint rays: each beam's energy above `noise_energy`, and each path, however
+    # strong, as path_energy·(entries/256)^path_growth.
+    noise_energy: float = 3.44
+    path_energy: float = 14.4
+    path_growth: float = 0.227
+    noise_discount: float = 0.663  # of the evidence that noise alone adds to a profile
+
+    # The power expected in a beam: the product of the axes' profiles, the evidence nearby, and a
+    # diffuse part. The first grows with the mean evidence, and is diluted in a larger tensor.
+    profile_weight: float = 0.51
+    profile_growth: float = 0.342
+    knee: float = 0.0244
+    dilution: float = 0.114
+    nearby_weight: float = 0.084
+    diffuse_weight: float = 0.0421
+
+    # A ray's odds and variance, for each unit of expected power.
+    ray_odds: float = 0.546
+    ray_energy: float = 4.51
+    least_ray_energy: float = 0.0995
+    prior_leverage: float = 0.853  # the share of the rays' slopes that counts in the belief
 
 
 FITTED = Constants()

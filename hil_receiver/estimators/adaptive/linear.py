@@ -23,6 +23,7 @@ from hil_receiver.estimators.adaptive.axes import (
 from hil_receiver.observation import Observation
 from hil_receiver.training import Training
 
+MOST_POWER = 16.0  # no belief has more than this times the nominal power
 _ONE = np.ones(1)
 _SWEPT = 0.42  # of the pilots; random ones spread a path over half
 
@@ -150,7 +151,9 @@ class GeneralStep(UnitaryStep):
         seen, by_row = self._by_row(fit)
         leverage, heard = by_row[:, None], self._weights > 0
         self._mean = np.where(heard, (seen - leverage * self._message) / (1 - leverage), seen)
+        self._mean /= max(np.mean(np.abs(self._mean) ** 2) / MOST_POWER, 1) ** 0.5
         self._precision = np.where(heard, self._weights**2 * (1 - leverage) / leverage, 1.0)
+        np.maximum(self._precision, 1 / MOST_POWER, out=self._precision)
         variance, shift = self._posterior()
         g = (self._mean @ self._left + shift) * self._values @ self._right
         followed = variance * (self._rows * self._values) ** 2 @ np.abs(self._right) ** 2

@@ -8,7 +8,7 @@ import numpy as np
 
 from hil_receiver.arrays import ComplexArray, RealArray
 from hil_receiver.compiled import compiled
-from hil_receiver.estimators.adaptive.axes import MAX_AXES, MAX_DIMENSIONS, Weights
+from hil_receiver.estimators.adaptive.axes import ELEMENT, MAX_AXES, MAX_DIMENSIONS, Weights
 from hil_receiver.estimators.adaptive.blend import blend, risk
 from hil_receiver.estimators.adaptive.constants import Constants
 from hil_receiver.estimators.adaptive.geometry import fit_geometry
@@ -20,6 +20,9 @@ MOST_PATHS, _ENTRIES_PER_PATH = 32, 4
 _NEW_PATHS, _ENTRIES_PER_NEW_PATH = 6, 512  # in one round
 # A tie goes to low rank, by one parameter. In a tiny array that would rule the geometry out.
 _FULL_HANDICAP_ENTRIES = 32
+# Separate antennas share no angles, so a beam's own neighbours count for more than the profiles.
+_SEPARATE = {"nearby_weight": 0.8, "profile_weight": 0.1}
+_UNSEEN = 0.3  # the faint rays' prior follows the noise too, by this share of their parameters
 _HOPELESS = 0.6  # low rank is not tried if the paths' error is under this share of rank one's
 
 
@@ -53,6 +56,8 @@ def denoise(
     z, size = linear.z, len(linear.z)
     means, leverages = np.empty((3, size), complex), np.empty((3, size))
     weights, inverse, seen = _wiener(z, linear.weights, means[1], leverages[1])
+    if any(axis.kind == ELEMENT and len(axis.grid) > 1 for axis in linear.axes[:2]):
+        constants = constants._replace(**_SEPARATE)
     dimensions = sum(len(axis.coordinates) for axis in linear.axes)
     threshold = (
         math.log(size)
@@ -67,10 +72,12 @@ def denoise(
     )
     count = 1 if trust_geometry else 2
     rank_one = sum(len(along) - 1 for along in linear.weights) * seen / size + 1
-    hopeful = size < 64 or risk(z, weights, means[0], leverages[0]) > _HOPELESS * rank_one
+    unseen = _UNSEEN * max(leverages[0].sum() - len(paths[0]) * (1 + dimensions / 2), 0)
+    error = risk(z, weights, means[0], leverages[0]) + 2 * unseen
+    hopeful = size < 64 or error > _HOPELESS * rank_one
     if hopeful and not trust_geometry:
         (means[2], leverages[2]), count = fit_low_rank(linear, inverse), 3
-    handicaps = np.array([min(size / _FULL_HANDICAP_ENTRIES, 1.0), 1.0, 0.0])
+    handicaps = np.array([min(size / _FULL_HANDICAP_ENTRIES, 1.0) + unseen, 1.0, 0.0])
     mean, leverage, shares = blend(z, weights, means[:count], leverages[:count], handicaps)
     return Answer(Fit(mean, leverage), Paths(*paths), float(shares[0]))
 

@@ -17,9 +17,9 @@ from hil_receiver.estimators.adaptive import constants
 from hil_receiver.estimators.adaptive.beam_sweep import search_departure
 from hil_receiver.estimators.adaptive.beamspace import power
 from hil_receiver.estimators.adaptive.levels import linearise
-from hil_receiver.estimators.adaptive.linear import Linear, linear_step
+from hil_receiver.estimators.adaptive.linear import MOST_POWER, Linear, linear_step
 from hil_receiver.estimators.adaptive.prior import NO_PATHS, TRUSTED, Answer, denoise
-from hil_receiver.estimators.noise import NOISE_STD_LIMITS, estimate_noise_std
+from hil_receiver.estimators.noise import LEAST_AMPLITUDE_BITS, NOISE_STD_LIMITS, estimate_noise_std
 from hil_receiver.observation import Observation
 
 _MOST_ROUNDS = 30
@@ -27,7 +27,7 @@ _SETTLED = 0.05  # a round's change, as a share of the predicted error
 _STEP, _MOMENTUM = 0.7, 0.2
 # Noiseless signs leave the amplitudes free to drift, the more so the fewer the blocks. So σ has a
 # floor, which is higher without the geometry. These are for one block.
-_NOISE_FLOOR, _UNSTRUCTURED_NOISE_FLOOR = 0.12, 0.7
+_NOISE_FLOOR, _UNSTRUCTURED_FLOOR = 0.12, 0.7
 _ENOUGH_BLOCKS = 4
 # A saturated converter turns a strong path into harmonics, which pass for paths until the belief
 # explains them. So the first round assumes enough noise to hide all but the strongest paths: the
@@ -42,7 +42,8 @@ class Propagation:
 
     mean    the belief about each entry, leaving its own levels out, and `variance` its spread
     sigma   the noise level, as given or as estimated so far
-    swept   the pilots are beams, and only the signs are known
+    scale   the channel's size against the nominal norm, if the levels show it to be far from 1
+    swept   the pilots are beams, and the levels are `scale_free`: they give only G/σ
     linear  the problem that the prior was given, and `answer` its answer
     g       that answer as a pseudo-channel, and `errors` each entry's variance; 0 if not measured
     """
@@ -52,27 +53,24 @@ class Propagation:
 
     def __init__(self, observation: Observation) -> None:
         self.step, self.rounds = linear_step(observation), 0
-        self.phasors, self.edges = observation.phasors(), _NO_EDGES
-        self._unit = math.sqrt(observation.power)
-        if observation.rx_array.has_gains or observation.tx_array.has_gains:
-            gains = observation.rx_array.gains * math.sqrt(observation.tx_array.mean_power)
-            self.phasors *= gains[:, None]
-        self._rounding = 0.5 * self._unit  # the σ below which the converters saturate
-        if observation.adc.bits > 1:
-            self.edges = np.array(observation.intervals())
-            self._rounding *= math.sqrt(observation.adc.distortion / 0.3634)
-        self.scale_free = not observation.shows_amplitude  # the nominal norm then sets the scale
+        given, amplitude_bits = observation.noise_std, observation.amplitude_bits()
+        sigma = estimate_noise_std(observation) if given is None else given
+        self.scale_free = amplitude_bits <= LEAST_AMPLITUDE_BITS
         self.swept = self.scale_free and self.step.swept
+        self.scale = 1.0 if self.scale_free else _scale(observation, sigma)
+        self.phasors = observation.phasors()
+        self.edges = np.array(observation.intervals()) if observation.adc.bits > 1 else _NO_EDGES
+        if observation.rx_array.has_gains or observation.tx_array.has_gains or self.scale != 1:
+            gains = observation.rx_array.gains * math.sqrt(observation.tx_array.mean_power)
+            self.phasors *= self.scale * gains[:, None]
+
+        self._unit = self.scale * math.sqrt(observation.power)  # a received pilot's RMS
+        self._coarseness = 2**-amplitude_bits
         repeats = observation.training.num_pilots / observation.training.width
-        blocks = min(math.ceil(repeats), _ENOUGH_BLOCKS)
-        coarseness = self._unit if self.scale_free else 2 * self._rounding
-        self._least = coarseness * max(NOISE_STD_LIMITS[0], _NOISE_FLOOR / blocks)
-        self._unstructured_floor = (
-            self.scale_free * coarseness * _UNSTRUCTURED_NOISE_FLOOR / math.sqrt(blocks)
-        )
-        self._blind, self._floor = observation.noise_std is None, 0.0
-        given = observation.noise_std
-        self.sigma = max(estimate_noise_std(observation) if given is None else given, self._least)
+        blocks, rounding = min(math.ceil(repeats), _ENOUGH_BLOCKS), self._unit * self._coarseness
+        self._least = rounding * max(NOISE_STD_LIMITS[0], _NOISE_FLOOR / blocks)
+        self._unstructured_floor = self.scale_free * rounding * _UNSTRUCTURED_FLOOR / blocks**0.5
+        self._blind, self._floor, self.sigma = given is None, 0.0, max(sigma, self._least)
         shape = self.phasors.shape[1:]
         self.mean, self.variance = np.zeros(shape, complex), np.ones(shape)
         self._velocity, self.g = np.zeros(shape, complex), np.zeros(self.mean.size, complex)
@@ -81,7 +79,7 @@ class Propagation:
     @property
     def saturation(self) -> float:
         """From 0, where noise makes the converters linear, to 1 without noise."""
-        return 1 / (1 + (self.sigma / self._rounding) ** 2)
+        return 1 / (1 + (2 * self.sigma / (self._unit * self._coarseness)) ** 2)
 
     def converge(self, max_rounds: int, trust_geometry: bool = False) -> None:
         """Run rounds on this frame alone, until the estimate settles."""
@@ -89,7 +87,7 @@ class Propagation:
         last_round = min(_MOST_ROUNDS, max_rounds)
         while self.rounds < last_round:
             allowed = _FIRST_ENERGY * _ENERGY_GROWTH**self.rounds / self.saturation**3
-            allowed *= (0.5 * self._unit / self._rounding) ** 2
+            allowed /= self._coarseness**2
             settled = self.advance(alone, allowed if self.rounds + 1 < last_round else math.inf)
             trapped = self.swept and self.step.by_column and self.saturation > _TRAP_SATURATION
             if trapped and self.rounds in _SEARCH_ROUNDS and self.rounds < last_round:
@@ -139,6 +137,18 @@ class Propagation:
             found = scale * sigma if self.scale_free else found
             self.sigma = min(max(found, self._least), NOISE_STD_LIMITS[1] * self._unit)
         return settled
+
+
+def _scale(observation: Observation, sigma: float) -> float:
+    """Return a power of two near the channel's RMS, which the prior takes to be about 1."""
+    levels = (
+        observation.levels if observation.mask is None else observation.levels[observation.mask]
+    )
+    received = np.mean(np.abs(levels) ** 2) * (observation.adc.step / 2) ** 2
+    if received < 4 * sigma**2:  # too noisy to tell, unless the noise itself is far off
+        received = min(max(observation.power, sigma**2 / 50), 2 * sigma**2)
+    octaves = math.log2(received / observation.power) / 2
+    return 2.0 ** round(octaves) if abs(octaves) > 1.2 else 1.0
 
 
 @compiled
@@ -194,7 +204,8 @@ def _update(
                 energy += variances[i, j]
             energy += power(means[i, j])
             error += errors[n]
-    scale = 1 / math.sqrt(max(energy / z.size, 1e-6)) if rescale else 1.0
+    energy /= z.size
+    scale = 1 / math.sqrt(max(energy, 1e-6) if rescale else max(energy / MOST_POWER, 1.0))
     for i in range(len(rows)):
         for j in range(len(columns)):
             velocity[i, j] = step * (scale * means[i, j] - mean[i, j]) + momentum * velocity[i, j]

@@ -8,6 +8,7 @@ import numpy as np
 from hil_receiver.antennas import AntennaArray
 from hil_receiver.arrays import ComplexArray, RealArray
 from hil_receiver.estimators.adaptive.axes import ELEMENT, Axes
+from hil_receiver.estimators.adaptive.linear import MOST_POWER
 from hil_receiver.estimators.adaptive.prior import TRUSTED, Paths
 from hil_receiver.estimators.adaptive.propagation import Propagation
 from hil_receiver.estimators.result import Estimate, PropagationPath
@@ -33,13 +34,15 @@ def solve(observation: Observation, settings: Settings) -> Estimate:
 
 def conclude(observation: Observation, state: Propagation) -> Estimate:
     """Return the estimate that the latest round holds."""
-    channel = state.step.channel(state.answer.fit.mean)
+    mean, (gains, places) = state.answer.fit.mean, state.answer.paths
+    scale = state.scale / max(np.vdot(mean, mean).real / len(mean) / MOST_POWER, 1) ** 0.5
+    channel = state.step.channel(mean * scale)
     fits = _geometry_fits(observation, state, channel)
     return Estimate(
         channel,
         iterations=state.rounds,
         noise_std=state.sigma,
-        paths=_describe(state.answer.paths, state.step.axes, observation) if fits else (),
+        paths=_describe(Paths(gains * scale, places), state.step.axes, observation) if fits else (),
         predicted_nmse_db=_predicted_nmse_db(state),
         geometry_fits=fits,
     )

@@ -25,13 +25,12 @@ from hil_receiver.estimators.adaptive.result import conclude
 from hil_receiver.estimators.result import Estimate, PropagationPath
 from hil_receiver.estimators.settings import Settings
 from hil_receiver.estimators.tracking.memory import MOST_FRAMES, WINDOWS, Memory
-from hil_receiver.estimators.tracking.windows import Window, later, predictions
+from hil_receiver.estimators.tracking.windows import SPARSEST, Window, later, predictions
 from hil_receiver.observation import Observation
 
 MAX_ENTRIES = 2**17  # receive antennas × transmit antennas × taps
 _WINDOW_ENTRIES, _FEWEST_FRAMES = 2**15, 3
 _HANDICAPS = np.array([0.3, 0, 0.3, 0.3, 0.3])  # parameters: a tie goes to a channel at rest
-_LONGEST_SPAN = 3  # windows: frames further back than this, across lost ones, are forgotten
 _FORGETTING = 0.8
 # A new scene: the prediction misses this much energy, in units of the noise, and this share of the
 # frame's. The share allowed grows with what is usually missed.
@@ -66,7 +65,7 @@ def advance(
     memory.keep(length - 1)
     if len(memory.times):
         gap = np.median(np.diff([*memory.times, time]))
-        memory.keep(int(np.count_nonzero(time - memory.times < _LONGEST_SPAN * length * gap)))
+        memory.keep(int(np.count_nonzero(time - memory.times < SPARSEST * length * gap)))
     scale = _follows_on(memory, state, time)
     if scale is None:
         memory = Memory.empty(sizes)

@@ -12,6 +12,7 @@ from hil_receiver.estimators.adaptive.linear import Fit, Linear
 from hil_receiver.estimators.adaptive.prior import NO_PATHS, Answer, Paths, denoise
 from hil_receiver.estimators.tracking.memory import Memory
 
+SPARSEST = 3  # a window spans at most this many usual gaps for each of its frames
 _TICKS = 8  # times are rounded to this many parts of the usual gap
 
 
@@ -51,7 +52,8 @@ class Window:
 
     def moving(self, start: Paths, saturation: float) -> tuple[Answer, ComplexArray]:
         """Return the last frame's answer if paths have Dopplers, and every frame's estimate."""
-        gap = float(np.median(np.diff(self._times)))
+        gaps = np.diff(self._times)
+        gap = max(float(np.median(gaps)), gaps.mean() / SPARSEST)  # which bounds the grid
         ticks = np.rint((self._times - self._times[0]) / gap * _TICKS) / _TICKS
         axis = time_axis(tuple(ticks.tolist()))
         # The axis counts half a unit for each usual gap, from its own centre.
