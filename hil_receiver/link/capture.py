@@ -139,9 +139,11 @@ class Capture:
         mirrored: bool = False,
     ) -> Detection:
         """Look for a frame in raw, or in its mirror image, as `Synchroniser.find` does."""
+        from hil_receiver.link.kernels import less_dc
+
         raw = np.ascontiguousarray(raw, np.complex64)
         one_bit, upright = is_one_bit(raw), raw.conj() if mirrored else raw
-        centred = upright if one_bit else upright - self._dc(upright)
+        centred = upright if one_bit else less_dc(upright)
         found = self._synchroniser.find(centred, span, expected)
         return Detection(raw, upright, centred, one_bit, span, found)
 
@@ -268,14 +270,6 @@ class Capture:
     def _echoes(self) -> EchoCheck:
         layout = self._synchroniser.layout
         return EchoCheck(layout.known[GUARD : GUARD + PREAMBLE], GUARD, layout.serial)
-
-    @cached_property
-    def _ones(self) -> ComplexArray:
-        return np.ones(self.layout.capture_length, np.complex64)
-
-    def _dc(self, samples: ComplexArray) -> ComplexArray:
-        """Return each chain's mean, shape [chains, 1]. A product is faster than NumPy's sum."""
-        return (samples @ self._ones[: samples.shape[1]] / samples.shape[1])[:, None]
 
     def _at_own_bits(self, samples: ComplexArray, level: Level) -> ComplexArray:
         """Return a whole capture as the receiver's ADC gives it, set for the nominal level."""

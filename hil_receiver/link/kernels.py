@@ -11,6 +11,7 @@ import numpy as np
 from hil_receiver.arrays import ComplexArray, IntArray, RealArray
 from hil_receiver.compiled import compiled, inlined, subroutine
 
+_WORDS_AT_A_TIME = 256  # few enough to stay in the fastest cache
 _CLOCK_PRIOR = 1e-4  # the spread of clock offsets; it steadies the fit in a short or noisy frame
 _LARGEST_DRIFT = 1e-3
 _LINEAR_DELAY = 0.06  # of an anchor's symbol: the timing error that a fit is trusted up to
@@ -19,18 +20,33 @@ _COHERENT = 0.6  # the mean resultant of an entry's phases above which its offse
 
 
 @compiled
-def add_noise(parts: RealArray, key: np.uint64, quantiles: RealArray, std: np.float32) -> RealArray:
-    """Return parts + std·quantiles[draws], with four 16-bit draws from each word of SplitMix64."""
-    words = np.empty((len(parts) + 3) // 4, np.uint64)
-    for k in range(len(words)):
-        word = key + np.uint64(k) * np.uint64(0x9E3779B97F4A7C15)
-        word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-        word = (word ^ (word >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-        words[k] = word ^ (word >> np.uint64(31))
-    draws, noisy = words.view(np.uint16), np.empty(len(parts), np.float32)
-    for n in range(len(parts)):
-        noisy[n] = parts[n] + std * quantiles[draws[n]]
-    return noisy
+def add_noise(parts: RealArray, key: np.uint64, quantiles: RealArray, std: np.float32) -> None:
+    """Add std·quantiles[draw] to each part, with four 16-bit draws from each word of SplitMix64."""
+    words = np.empty(_WORDS_AT_A_TIME, np.uint64)
+    draws = words.view(np.uint16)
+    for first in range(0, len(parts), len(draws)):
+        for k in range(len(words)):
+            word = key + np.uint64(first // 4 + k) * np.uint64(0x9E3779B97F4A7C15)
+            word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+            word = (word ^ (word >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+            words[k] = word ^ (word >> np.uint64(31))
+        piece = parts[first : first + len(draws)]
+        for n in range(len(piece)):
+            piece[n] += std * quantiles[draws[n]]
+
+
+@compiled
+def less_dc(samples: ComplexArray) -> ComplexArray:
+    """Return [chains, n] less each chain's mean."""
+    centred = np.empty(samples.shape, np.complex64)
+    for chain in range(len(samples)):
+        row, real, imag = samples[chain], np.float32(0), np.float32(0)
+        for n in range(len(row)):
+            real, imag = real + row[n].real, imag + row[n].imag
+        mean = np.complex64(complex(real / len(row), imag / len(row)))
+        for n in range(len(row)):
+            centred[chain, n] = row[n] - mean
+    return centred
 
 
 @compiled

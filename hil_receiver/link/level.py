@@ -55,11 +55,13 @@ class Level:
         from hil_receiver.link.kernels import add_noise
 
         lacking = self.amplitude * math.sqrt(max(noise_std**2 - (self.noise_std or 0.0) ** 2, 0.0))
-        parts = np.ascontiguousarray(samples, np.complex64).view(np.float32).reshape(-1)
+        noisy = np.array(samples, np.complex64, order="C")
         seed = np.uint64(int.from_bytes(hashlib.shake_128(key.encode()).digest(8)))
         with np.errstate(over="ignore"):  # the generator wraps round, and uncompiled would warn
-            noisy = add_noise(parts, seed, _gaussian_quantiles(), np.float32(lacking))
-        return noisy.view(np.complex64).reshape(samples.shape)
+            add_noise(
+                noisy.view(np.float32).ravel(), seed, _gaussian_quantiles(), np.float32(lacking)
+            )
+        return noisy
 
 
 @functools.cache

@@ -116,8 +116,9 @@ class FrameFinder:
 
     def push(self, chunk: ComplexArray) -> list[Frame]:
         """Take the next samples [chains, n], and return the frames that they complete."""
-        self._held.append(chunk)
         self._num_held += chunk.shape[1]
+        # The caller may reuse its array, and a scan makes a copy anyway.
+        self._held.append(chunk.copy() if self._num_held < self._window else chunk)
         return self._scan(self._window)
 
     def finish(self) -> list[Frame]:
@@ -240,8 +241,10 @@ def _pieces(
         if len(chunk) > chains:
             warn_once(f"the capture has {len(chunk)} channels; using the first {chains}.")
         for first in range(0, chunk.shape[1], _PIECE):
-            piece = np.array(chunk[:chains, first : first + _PIECE], chunk.dtype.newbyteorder("="))
+            piece = np.asarray(
+                chunk[:chains, first : first + _PIECE], chunk.dtype.newbyteorder("=")
+            )
             if not np.isfinite(np.vdot(piece, piece)) and (bad := ~np.isfinite(piece)).any():
                 warn_once("the capture holds NaN or infinity; reading those samples as zero.")
-                piece[bad] = 0
+                piece = np.where(bad, 0, piece)
             yield piece
