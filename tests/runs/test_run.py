@@ -262,6 +262,14 @@ def test_beams_come_from_an_estimate_and_never_from_the_truth():
     assert hil.run(method=first_antenna, **link).bit_error_rate == pytest.approx(0.24, abs=0.03)
 
 
+def test_the_detector_knows_only_the_estimate():
+    """With a channel orthogonal to the true one, it can do no better than toss a coin."""
+    link = {"channels": np.full((4, 16, 1), 1j), "tx_array": "separate", "payload": 500}
+    assert hil.run(method=plain, pilots=64, **link).bit_error_rate < 0.03
+    blind = hil.run(method=lambda *_: (-1.0) ** np.arange(16)[:, None], **link)
+    assert blind.bit_error_rate == pytest.approx(0.5, abs=0.04)
+
+
 def test_a_killed_run_loads_without_being_changed(tmp_path):
     folder = shutil.copytree(ROOT / "tests/fixtures/run_v1_killed", tmp_path / "run")
     (folder / "H_true.npy").write_bytes((folder / "H_true.npy").read_bytes()[:-8])

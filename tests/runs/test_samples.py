@@ -34,6 +34,7 @@ def test_frames_are_scored_against_the_channels_that_they_carry(exported, tmp_pa
     options = {"profile": "pluto_pair", "snr_db": 10, "service": service}
     made = hil.replay(tmp_path / "late.cf32", channels=CHANNELS, **options)
     np.testing.assert_allclose(made.truth, CHANNELS[[2, 3, 5, 0]])
+    assert [record["snr_db"] for record in made.records] == [pytest.approx(10)] * 4
     assert made.nmse_db < -5
 
     lacking = hil.replay(tmp_path / "late.cf32", channels=CHANNELS[:5], **options)
