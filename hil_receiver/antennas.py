@@ -178,7 +178,11 @@ class AntennaArray:
         azimuth, elevation = np.broadcast_arrays(np.atleast_1d(azimuth), elevation)
         level = np.cos(elevation)
         direction = np.array([level * np.cos(azimuth), level * np.sin(azimuth), np.sin(elevation)])
-        return np.exp(2j * np.pi * (self.positions @ direction))
+        if self.kind != "linear" or self.size == 1:
+            return np.exp(2j * np.pi * (self.positions @ direction))
+        steps = np.empty((self.size, *azimuth.shape), complex)  # products cost less than exp
+        steps[0], steps[1:] = 1, np.exp(2j * np.pi * (self.positions[1] @ direction))
+        return np.cumprod(steps, axis=0, out=steps)
 
     @cached_property
     def axes(self) -> RealArray:
@@ -263,7 +267,7 @@ class AntennaArray:
     @cached_property
     def _beamspace(self) -> ComplexArray:
         if self.grid:
-            dfts = (np.fft.ifft(np.eye(count), norm="ortho") for count in self.grid)
+            dfts: list[Any] = [np.fft.ifft(np.eye(count), norm="ortho") for count in self.grid]
             return read_only(functools.reduce(np.kron, dfts))
         if self.beam_grid is None or len(self.beam_grid[0]) < self.size:
             return read_only(np.eye(self.size, dtype=complex))
@@ -314,10 +318,8 @@ class AntennaArray:
         if kind == "at":
             return cls.at(stored.get("positions", ()), gains=gains)
         count = 2 if kind == "planar" else 1
-        shape, spacing = (
-            value if isinstance(value, list) else [value]  # MATLAB writes [x] as x
-            for value in (stored.get("shape"), stored.get("spacing", [0.5] * count))
-        )
+        given: list[Any] = [stored.get("shape"), stored.get("spacing", [0.5] * count)]
+        shape, spacing = (x if isinstance(x, list) else [x] for x in given)  # MATLAB's [x] is x
         if len(shape) != count or len(spacing) != count:
             raise InputError(f'"shape" and "spacing" of a {kind} array each hold {count} numbers.')
         if kind == "planar":

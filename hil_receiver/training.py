@@ -147,7 +147,7 @@ class Training:
             raise InputError(
                 f"pilots must have shape [num_tx, num_pilots], not {list(given.shape)}."
             )
-        num_tx, num_pilots, num_taps = _checked_counts(*given.shape, num_taps)
+        num_tx, num_pilots, num_taps = _checked_counts(len(given), given.shape[1], num_taps)
         width = num_tx * num_taps
         if width > MAX_OWN_WIDTH or width * num_pilots > MAX_OWN_ENTRIES:
             raise InputError(
@@ -340,7 +340,7 @@ class Training:
         else:
             entries = self._sequence[(rows[:, None] - n) % self.width]
             entries *= self._row_phases[rows, None]
-        return entries / math.sqrt(self.num_tx)
+        return entries * complex(1 / math.sqrt(self.num_tx))
 
     @cached_property
     def _sequence(self) -> ComplexArray:

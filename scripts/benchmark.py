@@ -69,8 +69,11 @@ def plain(frame: Any) -> Any:
 
 
 def yardstick() -> float:
-    """Return the seconds of the plain NumPy Frank-Wolfe on a 16×16 frame, as they are now."""
-    return statistics.median(each(plain, [frame]) for frame in twin_frames(16, 3))
+    """Return the seconds of the plain NumPy Frank-Wolfe on a 16×16 frame, as they are now.
+
+    It is timed like the rest, over many frames, so that a busy host slows both alike.
+    """
+    return each(plain, twin_frames(16, 30))
 
 
 def child(*words: object) -> tuple[float, float]:
@@ -131,7 +134,8 @@ def pace() -> None:
 
     def rows() -> Iterator[list[str]]:
         for name, target, work in works:
-            seconds, plain_s = work(), yardstick()
+            before, seconds = yardstick(), work()
+            plain_s = min(before, yardstick())
             missed = " (missed)" * (plain_s < target * seconds)
             yield [name, *_against(seconds, plain_s), f"{target}×{missed}"]
 

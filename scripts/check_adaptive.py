@@ -41,7 +41,8 @@ def prediction(spec: str) -> Iterator[str]:
         for snr_db in range(-10, 31, 10):
             results = list(hil.estimate_many(observe(channels, snr_db, kind), "adaptive"))
             given = [r.predicted_nmse_db for r in results if r.predicted_nmse_db is not None]
-            pooled = f"{decibels(np.mean(10 ** (np.array(given) / 10))):.1f}" if given else "none"
+            ratios = 10 ** (np.array(given) / 10)
+            pooled = f"{decibels(float(ratios.mean())):.1f}" if given else "none"
             yield f"{nmse_db(channels, np.array([r.channel for r in results])):.1f} ({pooled})"
 
 

@@ -49,8 +49,9 @@ def errors(trials: list[constants.Constants], seed: int, repeats: int = 1) -> np
                 truth = np.multiply.outer(np.arange(taps) == 0, truth)
             clean = training.receive(truth)
             signs = quantize(clean + rng.normal(0, sigma, (*clean.shape, 2)) @ [1, 1j])
-            arrays = {"rx_array": source.rx_array, "tx_array": source.tx_array}
-            seen = Observation(signs, training, sigma, **arrays)
+            seen = Observation(
+                signs, training, sigma, rx_array=source.rx_array, tx_array=source.tx_array
+            )
             for row, constants.FITTED in enumerate(trials):
                 found = estimate(seen, method="adaptive").channel
                 totals[row, case] += nmse(truth, found, taps > 1) / (count * repeats)

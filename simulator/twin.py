@@ -24,6 +24,7 @@ from simulator.impairments import (
     phasors,
     sample_cyclic,
 )
+from simulator.seeds import generator
 
 FRAME_INTERVAL_S = 0.01  # how far a moving channel goes on between two frames
 _NOISE_STREAM, _SOUNDING_STREAM, _CHAIN_STREAM = 0x4E53, 0x534E, 0x4348_4E53
@@ -79,7 +80,7 @@ class Twin:
             channel = self._moved(channel, np.array([step * FRAME_INTERVAL_S]))
         self._channel, self._noise_std = channel, noise_std
         stream = _SOUNDING_STREAM if sounding else _NOISE_STREAM
-        self._rng = np.random.default_rng([self._seed, stream, index])
+        self._rng = generator(self._seed, stream, index)
         return channel
 
     def transmit(self, waveform: ComplexArray) -> None:

@@ -84,7 +84,8 @@ def _metadata(text: str) -> tuple[dict[str, Any], list[dict[str, Any]]]:
     tops = meta if isinstance(meta, dict) else {}
     tops = {re.sub(r"^x_?|_$", "", key.lower()): value for key, value in tops.items()}
     captures = tops.get("captures") or []
-    parts = [tops.get("global"), *(captures if isinstance(captures, list) else [captures])]
+    parts: list[Any] = [tops.get("global")]
+    parts += captures if isinstance(captures, list) else [captures]
     if not all(isinstance(part, dict) for part in parts):
         raise InputError(
             'SigMF metadata need an object "global", and objects in "captures". '

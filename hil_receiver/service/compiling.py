@@ -1,10 +1,11 @@
 """Whether this process is compiling kernels, which can take minutes and is no fault."""
 
 import functools
-import sys
+import logging
 import threading
 from typing import Any
 
+notices = logging.getLogger(__name__)
 _NOTICE = "compiling for this processor, which can take some minutes; later runs start at once"
 _NOTICE_AFTER_S = 4.0
 
@@ -23,8 +24,7 @@ class _Compiler:
 
     def _explain(self) -> None:
         if self.depth:
-            over_the_bar = "\r\x1b[K" if sys.stderr.isatty() else ""
-            print(over_the_bar + _NOTICE, file=sys.stderr)
+            notices.warning(_NOTICE)
         else:
             self._notice = None
 

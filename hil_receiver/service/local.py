@@ -11,7 +11,7 @@ from collections.abc import Iterator
 
 from hil_receiver.errors import ServiceError
 from hil_receiver.estimators.dispatch import METHODS, load_method
-from hil_receiver.service.compiling import watch_compiler
+from hil_receiver.service.compiling import notices, watch_compiler
 from hil_receiver.service.server import Server
 
 ONE_BLAS_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"), "1")
@@ -58,7 +58,10 @@ def preload(method: str) -> None:
 def _serve(methods: list[str]) -> None:
     endpoint_pipe = os.fdopen(os.dup(sys.stdout.fileno()), "w")
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # where a user's method may print
-    logging.disable()  # the parent reports every error that it is sent
+    # The parent reports every error that it is sent, so only this notice is logged.
+    logging.getLogger().addHandler(logging.NullHandler())
+    notices.addHandler(handler := logging.StreamHandler())
+    handler.setFormatter(logging.Formatter("\r\x1b[K" * sys.stderr.isatty() + "%(message)s"))
     server = Server(f"tcp://{_HOST}:*", own_methods=methods)
     # The parent holds a socket open for as long as it lives. It must not be stdin: on Windows,
     # loading OpenBLAS hangs while another thread is reading from that.

@@ -11,6 +11,7 @@ from hil_receiver.metrics import normalize
 from simulator.channels import nyusim
 from simulator.channels.rays import Rays, joined, lead_taps, link_ends
 from simulator.channels.scenes import Stretch, rays_at
+from simulator.seeds import generator
 
 DEFAULT_ANTENNAS = 16
 DEFAULT_MODEL = "nyusim"
@@ -83,9 +84,7 @@ class Model:
         return self._links([rng])[0]
 
     def _generator(self, index: int, user: int) -> np.random.Generator:
-        key = [self.seed, _CHANNEL_STREAM, index, user][: 3 + (user > 0)]
-        fits = 0 <= index < 2**32 > self.seed  # an array seeds faster, and to the same state
-        return np.random.Generator(np.random.PCG64(np.array(key, np.uint32) if fits else key))
+        return generator(*(self.seed, _CHANNEL_STREAM, index, user)[: 3 + (user > 0)])
 
     def _links(self, rngs: list[np.random.Generator]) -> tuple[Rays, list[int]]:
         """Elevations and delays are drawn last, so every array sees the same azimuths."""

@@ -6,7 +6,7 @@ beams, half a beamwidth apart, on which paths are found and the faint rays are w
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -83,7 +83,7 @@ def mixed(axis: Axis, mixing: ComplexArray) -> Axis:
     return axis._replace(mixing=np.array(mixing, complex, order="C"), frame=frame)
 
 
-def _apart(values: RealArray, period: float) -> RealArray:
+def _apart(values: Any, period: float) -> RealArray:
     apart = np.abs(values[:, None] - values)
     return np.minimum(apart, np.abs(period - apart))
 
@@ -92,9 +92,7 @@ def _neighbours(steps: RealArray) -> RealArray:
     return np.exp(-np.minimum(steps / _PROFILE_WIDTH, 30))
 
 
-def _axis(
-    kind: int, coordinates: RealArray, grid: RealArray, beams: ComplexArray, near: RealArray
-) -> Axis:
+def _axis(kind: int, coordinates: Any, grid: Any, beams: Any, near: RealArray) -> Axis:
     left, values, right = np.linalg.svd(beams, full_matrices=False)
     reached = values > 0.05 * values[0]  # no wave excites the rest of a dense array
     padded = np.zeros((len(grid), MAX_DIMENSIONS))

@@ -16,7 +16,7 @@ _FAINTEST_BEAM = 0.2  # a beam that the pilots nearly miss is not scaled up past
 
 
 @inlined
-def power(value: complex) -> float:
+def power(value: Any) -> float:
     return value.real * value.real + value.imag * value.imag
 
 
@@ -40,7 +40,7 @@ def weighted_beams(axis: Axis, weights: RealArray) -> tuple[ComplexArray, Comple
 
 
 @subroutine
-def expand(tensor: ComplexArray, matrices: tuple[ComplexArray, ...]) -> ComplexArray:
+def expand(tensor: Any, matrices: tuple[Any, ...]) -> Any:
     """Multiply each axis by its matrix [beams, size]. Each product moves an axis to the end."""
     for matrix in matrices:
         if matrix.size > 1 or matrix[0, 0] != 1:
@@ -51,7 +51,7 @@ def expand(tensor: ComplexArray, matrices: tuple[ComplexArray, ...]) -> ComplexA
 
 
 @subroutine
-def collapse(tensor: ComplexArray, matrices: tuple[ComplexArray, ...]) -> ComplexArray:
+def collapse(tensor: Any, matrices: tuple[Any, ...]) -> Any:
     """The transpose of `expand`."""
     for matrix in matrices:
         if matrix.size > 1 or matrix[0, 0] != 1:

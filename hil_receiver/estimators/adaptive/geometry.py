@@ -118,7 +118,7 @@ def _path_shares(
         return np.zeros(beams, _float), np.zeros(entries, _float)
     in_beams, in_entries = [], []
     for a in range(MAX_AXES):
-        u, weight = responses(axes[a], places, a, np.intp(1)), weights[a]
+        u, weight = responses(axes[a], places, a, 1), weights[a]
         unit = np.empty(u.shape, np.complex64)
         for k in range(len(u)):
             energy = 1e-200
@@ -157,7 +157,7 @@ def _shrink(
         / (1 + c.knee / mean_level)
     )
     slopes = outer_sum(np.full(1, scale, _float), profiles)
-    diffuse = _float(c.diffuse_weight * max(mean_energy / len(spectrum) - 1.2, 0.0) + 1e-4)
+    diffuse = _float(c.diffuse_weight * max(float(mean_energy) / len(spectrum) - 1.2, 0.0) + 1e-4)
     one, least = _float(1), _float(1 + c.least_ray_energy)
     near, ray_energy, ray_odds = _float(c.nearby_weight), _float(c.ray_energy), _float(c.ray_odds)
     parts = spectrum.view(_float)

@@ -9,6 +9,7 @@ from hil_receiver.compiled import compiled, subroutine
 from hil_receiver.estimators.likelihood_kernel import interval_moments, probit_moments
 
 _MOST_LEARNT = 0.995  # share of a prior variance that one round may remove
+_STRETCH = 264  # entries; a power of two would put the scratch rows on the same cache sets
 
 
 @compiled
@@ -52,41 +53,52 @@ def _absorb(
     """Return each entry's posterior mean, the share of its variance that went, and the step.
 
     Levels are absorbed one at a time by matching moments, with a 2×2 covariance for (Re, Im).
-    The entries are the inner loop, so that the processor overlaps their square roots.
+    Each takes three passes over a stretch of entries, of which the first and last vectorise.
     """
-    blocks, rows, cols = phasors.shape
-    posterior, learnt = mean.copy(), np.empty((rows, cols))
-    xx, xy, yy = np.empty(cols), np.empty(cols), np.empty(cols)
+    blocks, size = len(phasors), mean.size
+    posterior, learnt = np.empty(mean.shape, np.complex128), np.empty(mean.shape)
+    means, variances = mean.reshape(size), variance.reshape(size)
+    ends = edges.reshape(2, blocks, edges.size // (2 * blocks))
+    rows = np.empty((10, _STRETCH))
+    re, im, xx, xy, yy = rows[0], rows[1], rows[2], rows[3], rows[4]
+    cx, cy, scales, gradients, curvatures = rows[5], rows[6], rows[7], rows[8], rows[9]
     score, information = 0.0, 1e-300
-    for i in range(rows):
-        for j in range(cols):
-            xx[j], xy[j], yy[j] = variance[i, j] / 2, 0.0, variance[i, j] / 2
+    for start in range(0, size, _STRETCH):
+        count = min(_STRETCH, size - start)
+        for n in range(count):
+            re[n], im[n] = means[start + n].real, means[start + n].imag
+            xx[n], xy[n], yy[n] = variances[start + n] / 2, 0.0, variances[start + n] / 2
         for level in range(2 * blocks):
             b, part = level >> 1, level & 1
-            for j in range(cols):
-                w, g = phasors[b, i, j], posterior[i, j]
-                if w.real == 0 and w.imag == 0:
-                    continue
-                x, y = (w.imag, w.real) if part else (w.real, -w.imag)
-                cx, cy = xx[j] * x + xy[j] * y, xy[j] * x + yy[j] * y
-                scale = 1 / math.sqrt(sigma * sigma + cx * x + cy * y)
-                centre = g.real * x + g.imag * y
-                if len(edges):
-                    gradient, curvature = interval_moments(
-                        (edges[0, b, i, j, part] - centre) * scale,
-                        (edges[1, b, i, j, part] - centre) * scale,
+            w = phasors[b].reshape(size)[start:]
+            for n in range(count):
+                x, y = (w[n].imag, w[n].real) if part else (w[n].real, -w[n].imag)
+                u, v = xx[n] * x + xy[n] * y, xy[n] * x + yy[n] * y
+                scale = scales[n] = 1 / math.sqrt(sigma * sigma + u * x + v * y)
+                cx[n], cy[n], gradients[n] = u * scale, v * scale, (re[n] * x + im[n] * y) * scale
+            if not len(edges):
+                for n in range(count):
+                    gradients[n], curvatures[n] = probit_moments(gradients[n])
+            else:
+                for n in range(count):
+                    at, scale, centre = 2 * (start + n) + part, scales[n], gradients[n]
+                    gradient, curvature = gradients[n], curvatures[n] = interval_moments(
+                        ends[0, b, at] * scale - centre, ends[1, b, at] * scale - centre
                     )
-                    score += (gradient * gradient - curvature) * scale * scale
-                    information += (curvature * scale * scale) ** 2
-                else:
-                    gradient, curvature = probit_moments(centre * scale)
-                cx, cy = cx * scale, cy * scale
-                posterior[i, j] = complex(g.real + gradient * cx, g.imag + gradient * cy)
-                xx[j] -= curvature * cx * cx
-                xy[j] -= curvature * cx * cy
-                yy[j] -= curvature * cy * cy
-        for j in range(cols):
-            learnt[i, j] = max(1 - (xx[j] + yy[j]) / variance[i, j], 0.0)
+                    if w[n] != 0:
+                        score += (gradient * gradient - curvature) * scale * scale
+                        information += (curvature * scale * scale) ** 2
+            for n in range(count):  # a missing level has w = 0, and so changes nothing
+                re[n] += gradients[n] * cx[n]
+                im[n] += gradients[n] * cy[n]
+            for n in range(count):
+                u, v, curvature = cx[n], cy[n], curvatures[n]
+                xx[n] -= curvature * u * u
+                xy[n] -= curvature * u * v
+                yy[n] -= curvature * v * v
+        for n in range(count):
+            posterior.flat[start + n] = complex(re[n], im[n])
+            learnt.flat[start + n] = max(1 - (xx[n] + yy[n]) / variances[start + n], 0.0)
     return posterior, learnt, score / information
 
 

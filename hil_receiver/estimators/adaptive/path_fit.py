@@ -82,7 +82,8 @@ def refine(
     count, kinds = len(gains), _kinds(axes)
     step = np.zeros((len(kinds) + 1) * count)
     cost, damping = np.inf, 1e-3
-    significance, gram = np.zeros(count), np.zeros((0, 0), np.complex128)
+    significance = np.zeros(count)
+    gram: ComplexArray = np.zeros((0, 0), np.complex128)
     for attempt in range(max_steps + 1):
         products, correlations = _inner_products(z, axes, weights, places, kinds)
         trial_cost = _to_residual(products, correlations, gains, ridge)
@@ -253,7 +254,7 @@ def _forward(factor: RealArray, vector: RealArray, start: int) -> float:
 @inlined
 def _solve(factor: RealArray, vector: RealArray) -> float:
     """Overwrite the gradient with the Newton step; return the fall in cost that it promises."""
-    promise = _forward(factor, vector, np.intp(0))
+    promise = _forward(factor, vector, 0)
     for p in range(len(vector) - 1, -1, -1):
         value = vector[p] = vector[p] * factor[p, p]
         for q in range(p):

@@ -60,7 +60,7 @@ def superpose(axes: Axes, gains: ComplexArray, places: RealArray, size: int) -> 
     """Return the sum of the paths, flat."""
     if not len(gains):
         return np.zeros(size, np.complex128)
-    factors = [responses(axes[a], places, a, np.intp(1)) for a in range(MAX_AXES)]
+    factors = [responses(axes[a], places, a, 1) for a in range(MAX_AXES)]
     return outer_sum(gains, factors)
 
 
@@ -86,7 +86,7 @@ def _settle(
             # A gain's own size is its prior, up to the whole channel's: close paths could
             # otherwise grow without end while they cancel.
             ridge[k] = 1 / max(min(power(gains[k]), 1.0), faintest)
-        significance, gram = refine(z, axes, weights, gains, places, ridge, np.intp(_STEPS))
+        significance, gram = refine(z, axes, weights, gains, places, ridge, _STEPS)
         kept = 0
         for k in range(count):
             needless = not significance[k] >= _KEPT * threshold
@@ -154,7 +154,7 @@ def _with_peaks(
         for number in range(MAX_AXES):
             for d in range(MAX_DIMENSIONS):
                 more_places[count, number, d] = axes[number].grid[beams[best, number], d]
-            u = responses(axes[number], more_places[count : count + 1], number, np.intp(1))
+            u = responses(axes[number], more_places[count : count + 1], number, 1)
             match = 0j
             for n in range(u.shape[1]):
                 match += analysis[number][beams[best, number], n] * weights[number][n] * u[0, n]

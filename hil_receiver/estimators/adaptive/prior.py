@@ -67,19 +67,19 @@ def denoise(
     )
     most = len(start.gains) + grow * (_NEW_PATHS + size // _ENTRIES_PER_NEW_PATH)
     most = min(most, MOST_PATHS, seen // _ENTRIES_PER_PATH)
-    means[0], leverages[0], *paths = fit_geometry(
+    means[0], leverages[0], gains, places = fit_geometry(
         *linear, weights, *start, threshold, most, constants
     )
     count = 1 if trust_geometry else 2
     rank_one = sum(len(along) - 1 for along in linear.weights) * seen / size + 1
-    unseen = _UNSEEN * max(leverages[0].sum() - len(paths[0]) * (1 + dimensions / 2), 0)
+    unseen = _UNSEEN * max(leverages[0].sum() - len(gains) * (1 + dimensions / 2), 0)
     error = risk(z, weights, means[0], leverages[0]) + 2 * unseen
     hopeful = size < 64 or error > _HOPELESS * rank_one
     if hopeful and not trust_geometry:
         (means[2], leverages[2]), count = fit_low_rank(linear, inverse), 3
     handicaps = np.array([min(size / _FULL_HANDICAP_ENTRIES, 1.0) + unseen, 1.0, 0.0])
     mean, leverage, shares = blend(z, weights, means[:count], leverages[:count], handicaps)
-    return Answer(Fit(mean, leverage), Paths(*paths), float(shares[0]))
+    return Answer(Fit(mean, leverage), Paths(gains, places), float(shares[0]))
 
 
 def entry_weights(linear: Linear) -> RealArray:

@@ -2,6 +2,7 @@
 
 import cmath
 import math
+from typing import Any
 
 import numpy as np
 
@@ -22,7 +23,8 @@ _CLEAR_ENERGY = 30.0  # in units of the noise: a weaker channel says nothing of 
 _EXPLAINED, _LEFT = 0.65, 0.55
 _DOUBTFUL = 0.65  # with this share of the blend, several paths only mimic a low rank
 _MOST_SWEPT_SATURATION = 0.4
-_UNSEEN_AMPLITUDES = 0.6  # what noiseless signs add to the error, beyond the belief's variance
+# The error, against the belief's variance: rays too faint to find, and what noiseless signs hide.
+_UNSEEN_RAYS, _UNSEEN_AMPLITUDES = 0.35, 1.6
 
 
 def solve(observation: Observation, settings: Settings) -> Estimate:
@@ -35,7 +37,7 @@ def solve(observation: Observation, settings: Settings) -> Estimate:
 def conclude(observation: Observation, state: Propagation) -> Estimate:
     """Return the estimate that the latest round holds."""
     mean, (gains, places) = state.answer.fit.mean, state.answer.paths
-    scale = state.scale / max(np.vdot(mean, mean).real / len(mean) / MOST_POWER, 1) ** 0.5
+    scale = state.scale / max(float(np.vdot(mean, mean).real) / len(mean) / MOST_POWER, 1.0) ** 0.5
     channel = state.step.channel(mean * scale)
     fits = _geometry_fits(observation, state, channel)
     return Estimate(
@@ -103,7 +105,8 @@ def _describe(paths: Paths, axes: Axes, observation: Observation) -> tuple[Propa
     found, wide = [], observation.training.num_taps > 1
     ends = ((observation.rx_array, 1), (observation.tx_array, -1))
     for gain, place in zip(paths.gains.tolist(), paths.places, strict=True):
-        user, directions = None, []
+        user = None
+        directions: list[Any] = []
         for axis, there, (array, sign) in zip(axes, place, ends, strict=False):
             if axis.kind == ELEMENT:
                 user, gain = int(there[0]), gain * math.sqrt(array.size)
@@ -135,11 +138,12 @@ def _predicted_nmse_db(state: Propagation) -> float | None:
     """
     if state.swept and state.saturation > _MOST_SWEPT_SATURATION:
         return None
+    share = state.answer.geometry_share
     count, error = np.count_nonzero(state.errors), float(state.errors.sum())
     if not count:
         return 0.0
-    error *= 1 + _UNSEEN_AMPLITUDES * state.scale_free * state.saturation**8
+    error *= 1 + _UNSEEN_RAYS * share + _UNSEEN_AMPLITUDES * state.scale_free * state.saturation**20
     g = state.g if count == len(state.g) else state.g[state.errors > 0]
     measured = error / (error + np.vdot(g, g).real)
-    lost = (1 - count / len(state.g)) * (1 - state.answer.geometry_share)
+    lost = (1 - count / len(state.g)) * (1 - share)
     return decibels(lost + (1 - lost) * measured)

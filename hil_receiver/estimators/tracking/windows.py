@@ -65,7 +65,8 @@ class Window:
         rx, tx, taps = self._shapes
         linear = Linear(z, (*self._axes[:3], axis), (rx, tx, taps, self._levels))
         answer = denoise(linear, paths, True, saturation, constants.FITTED)
-        mean, leverage = (part.reshape(-1, len(ticks)).T for part in answer.fit)
+        mean = answer.fit.mean.reshape(-1, len(ticks)).T
+        leverage = answer.fit.leverage.reshape(-1, len(ticks)).T
         gains, places = answer.paths
         gains = gains * np.exp(1j * places[:, 3, 0] * last)
         places[:, 3, 0] /= per_radian
