@@ -1,5 +1,6 @@
 """Figures of merit for a channel estimate."""
 
+import math
 from collections.abc import Iterable
 
 import numpy as np
@@ -39,7 +40,7 @@ def nmse_db(truth: ComplexArray, estimate: ComplexArray, wideband: bool = False)
 
 def decibels(ratio: float) -> float:
     """Return a power ratio in dB; zero gives −300."""
-    return float(10 * np.log10(max(ratio, 1e-30)))
+    return 10 * math.log10(max(ratio, 1e-30))
 
 
 def normalize(channel: ComplexArray, wideband: bool = False) -> ComplexArray:

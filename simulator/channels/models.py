@@ -84,7 +84,7 @@ class Model:
         return self._links([rng])[0]
 
     def _generator(self, index: int, user: int) -> np.random.Generator:
-        return generator(*(self.seed, _CHANNEL_STREAM, index, user)[: 3 + (user > 0)])
+        return generator(self.seed, _CHANNEL_STREAM, index, user)
 
     def _links(self, rngs: list[np.random.Generator]) -> tuple[Rays, list[int]]:
         """Elevations and delays are drawn last, so every array sees the same azimuths."""
