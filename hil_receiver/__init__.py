@@ -1,6 +1,11 @@
 """A hardware-in-the-loop one-bit MIMO receiver.
 
-The names in `__all__` and `hil_receiver.metrics` are the public interface; the rest is internal.
+- A whole run: `run`, `replay` and `load_run`, which return a `Run`.
+- Frame by frame: `open_bench`, then `estimate`, `estimate_many`, `track` or a `Client`.
+- What was measured: an `Observation`, of a `Training`, an `Adc` and two `AntennaArray`s.
+- Beyond the channel: `self_calibrate` and `detect`.
+
+The names in `__all__` and `hil_receiver.metrics` are public, but for members marked private.
 """
 
 from hil_receiver.adc import Adc

@@ -46,12 +46,15 @@ class Adc:
 
     @property
     def top_level(self) -> int:
-        """The largest level, 2^bits − 1."""
+        """The largest level, 2^bits − 1. @private"""
         return 2**self.bits - 1
 
     @property
     def distortion(self) -> float:
-        """The share of a Gaussian's power that this many bits turn into noise, at the best step."""
+        """The share of a Gaussian's power that this many bits turn into noise, at the best step.
+
+        @private
+        """
         return _DISTORTIONS[self.bits - 1]
 
     def quantize(self, samples: ArrayLike) -> NDArray[np.complex64]:

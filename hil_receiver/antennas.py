@@ -1,12 +1,4 @@
-"""Antenna arrays: the one place that knows geometry.
-
-Lengths are in wavelengths. A plane wave from the unit direction
-
-    u = (cos elevation · cos azimuth, cos elevation · sin azimuth, sin elevation)
-
-gives the element at p the response exp(j2π·p·u). A linear array lies along x, so that azimuth
-counts from its axis. A planar array stands upright: its columns step along x and its rows along z.
-"""
+"""Antenna arrays: the one place that knows geometry. Lengths are in wavelengths."""
 
 import functools
 import itertools
@@ -51,9 +43,13 @@ class Direction(NamedTuple):
 class AntennaArray:
     """Element positions and chain gains. Build one with `linear`, `planar`, `at` or `separate`.
 
-    positions  [size, 3] in wavelengths; zeros for `separate`
-    gains      complex [size]: what each element's chain multiplies its signal by
-    grid       elements along each axis of a `linear` or `planar` array, and `spacing` between them
+    A wave from the direction u = (cos el·cos az, cos el·sin az, sin el) gives the element at p the
+    response exp(j2π·p·u). A line lies along x. A panel's columns step along x, its rows along z.
+
+    Attributes:
+        positions: [size, 3] in wavelengths; zeros for `separate`
+        gains: complex [size]: what each element's chain multiplies its signal by
+        grid: elements along each axis of a `linear` or `planar` array, and `spacing` between them
     """
 
     kind: str
@@ -122,6 +118,8 @@ class AntennaArray:
         """Return the array named "linear", "4x4" or "separate", or listed in a file of positions.
 
         The first and third need `size`. The others are checked against it, if it is given.
+
+        @private
         """
         array = spec if isinstance(spec, AntennaArray) else cls._named(spec, size, spacing)
         if size is not None and array.size != size:
@@ -158,17 +156,17 @@ class AntennaArray:
 
     @cached_property
     def has_gains(self) -> bool:
-        """Whether any chain differs from 1."""
+        """Whether any chain differs from 1. @private"""
         return bool((self.gains != 1).any())
 
     @cached_property
     def mean_power(self) -> float:
-        """The mean of |gain|² over the chains."""
+        """The mean of |gain|² over the chains. @private"""
         return float(np.mean(np.abs(self.gains) ** 2))
 
     @cached_property
     def is_default(self) -> bool:
-        """Whether this is the paper's array: a half-wavelength line with ideal chains."""
+        """Whether this is the paper's array: a half-wavelength line with ideal chains. @private"""
         return self.kind == "linear" and self.spacing == (0.5,) and not self.has_gains
 
     def response(self, azimuth: ArrayLike, elevation: ArrayLike = 0.0) -> ComplexArray:
@@ -186,7 +184,10 @@ class AntennaArray:
 
     @cached_property
     def axes(self) -> RealArray:
-        """Orthonormal rows [dimensions, 3] along which the elements spread; none to three."""
+        """Orthonormal rows [dimensions, 3] along which the elements spread; none to three.
+
+        @private
+        """
         centred = self.positions - self.positions.mean(axis=0)
         principal = np.linalg.svd(centred, full_matrices=False)[2]
         principal = principal[np.abs(centred @ principal.T).max(axis=0) > _SAME_PLACE]
@@ -199,12 +200,17 @@ class AntennaArray:
 
         A wave's spatial frequency is k = 2π·axes·u, and its response is exp(j·coordinates·k) up to
         a common phase.
+
+        @private
         """
         return read_only((self.positions - self.positions.mean(axis=0)) @ self.axes.T)
 
     @cached_property
     def periods(self) -> RealArray:
-        """The spatial frequency at which each axis repeats; infinite where it has no lattice."""
+        """The spatial frequency at which each axis repeats; infinite where it has no lattice.
+
+        @private
+        """
         return read_only(np.array([_period(along) for along in self.coordinates.T]))
 
     @cached_property
@@ -212,6 +218,8 @@ class AntennaArray:
         """Spatial frequencies half a beamwidth apart [beams, dimensions], and each axis's step.
 
         None if they would be more than MAX_BEAMS, as for a few elements that lie far apart.
+
+        @private
         """
         lines, steps = [], []
         for along, period in zip(self.coordinates.T, self.periods, strict=True):
@@ -234,7 +242,10 @@ class AntennaArray:
         return (read_only(grid), read_only(np.array(steps))) if len(grid) <= MAX_BEAMS else None
 
     def direction(self, frequency: Sequence[float]) -> Direction:
-        """Return where a wave comes from, given its spatial frequency along each of `axes`."""
+        """Return where a wave comes from, given its spatial frequency along each of `axes`.
+
+        @private
+        """
         cosines, nearest_alias = [], math.inf
         for value, period in zip(frequency, self.periods.tolist(), strict=True):
             cosine, repeat = math.remainder(value, period) / math.tau, period / math.tau
@@ -279,7 +290,7 @@ class AntennaArray:
         return read_only(left @ right)
 
     def describe(self) -> str:
-        """Return a few words, such as "4×4 panel at 0.5 wavelengths"."""
+        """Return a few words, such as "4×4 panel at 0.5 wavelengths". @private"""
         if not self.grid:
             return f"{self.size} {'separate' if self.kind == 'separate' else 'placed'} antennas"
         spacings = " by ".join(f"{step:g}" for step in dict.fromkeys(self.spacing))
@@ -287,7 +298,7 @@ class AntennaArray:
         return f"{shape.format(*self.grid)} at {spacings} wavelengths"
 
     def to_json(self) -> dict[str, Any]:
-        """Return plain values from which `from_json` rebuilds exactly this array."""
+        """Return plain values from which `from_json` rebuilds exactly this array. @private"""
         stored: dict[str, Any] = {"kind": self.kind}
         if self.kind == "at":
             stored["positions"] = self.positions.tolist()
@@ -301,7 +312,7 @@ class AntennaArray:
 
     @classmethod
     def from_json(cls, stored: Any) -> Self:
-        """Return the array that `to_json` described, or raise InputError."""
+        """Return the array that `to_json` described, or raise InputError. @private"""
         if not isinstance(stored, dict):
             raise InputError('an array must be a JSON object with a "kind".')
         known = ("kind", "shape", "spacing", "positions", "gains")

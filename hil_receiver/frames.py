@@ -67,14 +67,17 @@ class Frame:
 
     Channels are [num_rx, num_tx], or [num_taps, num_rx, num_tx].
 
-    observation  the quantised pilots, or None without lock
-    truth        the true channel, where it was simulated or synthesised
-    reference    a least-squares channel from the same capture's full-resolution samples
-    correction   calibration factors [num_rx, num_tx] that multiply the estimate; see `calibrated`
-    samples      the capture before the comparator [receive chains, samples], in ADC counts
-    time_s       when a physical channel was captured, from the start of the bench or the stream
-    payload      the data symbols that followed the pilots
-    spectrum     the capture's power in dB against its strongest bin, from −½ to ½ the sample rate
+    Attributes:
+        observation: the quantised pilots, or None without lock
+        link: `locked`, `warnings` and the link's other keys in frames.jsonl, as attributes
+        truth: the true channel, where it was simulated or synthesised
+        reference: a least-squares channel from the same capture's full-resolution samples
+        correction: calibration factors [num_rx, num_tx] that multiply the estimate; see
+            `calibrated`
+        samples: the capture before the comparator [receive chains, samples], in ADC counts
+        time_s: when a physical channel was captured, from the start of the bench or the stream
+        payload: the data symbols that followed the pilots
+        spectrum: the capture's power in dB against its strongest bin, from −½ to ½ the sample rate
     """
 
     index: int

@@ -30,16 +30,16 @@ class Observation:
 
         levels = adc(exp(j·phases) ∘ training.receive(diag(rx gains)·H·diag(tx gains)) + noise)
 
-    levels     complex64 [num_rx, num_pilots], odd in I and Q; 1+1j where masked out
-    signs      their signs, ±1±1j; with one bit, the levels themselves
-    noise_std  σ in each of I and Q for Σ_tap ‖H[tap]‖_F² = num_rx·num_tx, or None if unknown
-    phases     float32 radians in the shape of levels, or None for zeros
-    mask       bool in the shape of levels, true for a measurement that exists, or None for all
-    adc        one bit by default
-    rx_array   geometry and chain gains, as is `tx_array`; ideal half-wavelength lines by default
-
     Phases are held as float32, as the wire and recordings hold them, so that an estimate is the
     same wherever it is computed.
+
+    Attributes:
+        levels: complex64 [num_rx, num_pilots], odd in I and Q; 1+1j where masked out
+        noise_std: σ in each of I and Q for Σ_tap ‖H[tap]‖_F² = num_rx·num_tx, or None if unknown
+        phases: float32 radians in the shape of levels, or None for zeros
+        mask: bool in the shape of levels, true for a measurement that exists, or None for all
+        adc: one bit by default
+        rx_array: geometry and chain gains, as is `tx_array`; ideal half-wavelength lines by default
     """
 
     __slots__ = ("adc", "levels", "mask", "noise_std", "phases", "rx_array", "training", "tx_array")
@@ -91,7 +91,7 @@ class Observation:
         rx_array: AntennaArray | None = None,
         tx_array: AntennaArray | None = None,
     ) -> Self:
-        """Join parts that are already as described above, without checks. For internal use."""
+        """Join parts that are already as described above, without checks. @private"""
         self = cls.__new__(cls)
         self.levels, self.training, self.noise_std = levels, training, noise_std
         self.phases, self.mask, self.adc = phases, mask, adc
@@ -101,6 +101,7 @@ class Observation:
 
     @property
     def signs(self) -> NDArray[np.complex64]:
+        """The levels' signs, ±1±1j; with one bit, the levels themselves."""
         return self.levels if self.adc.bits == 1 else quantize(self.levels)
 
     @signs.setter
@@ -119,13 +120,18 @@ class Observation:
 
     @property
     def power(self) -> float:
-        """The mean power of a received pilot that the chains' gains imply; 1 without gains."""
+        """The mean power of a received pilot that the chains' gains imply; 1 without gains.
+
+        @private
+        """
         return self.rx_array.mean_power * self.tx_array.mean_power
 
     def amplitude_bits(self) -> float:
         """Return the entropy of the levels' sizes: what they hold beyond their signs.
 
         It is zero for one bit, and also where the step is so wrong that all levels are alike.
+
+        @private
         """
         if self.adc.bits == 1:
             return 0.0
@@ -136,7 +142,10 @@ class Observation:
 
     @property
     def is_basic(self) -> bool:
-        """Whether this is the paper's case: one bit, one tap, built-in pilots and ideal lines."""
+        """Whether this is the paper's case: one bit, one tap, built-in pilots and ideal lines.
+
+        @private
+        """
         plain_training = self.training.own is None and self.training.num_taps == 1
         ideal_lines = self.rx_array.is_default and self.tx_array.is_default
         return plain_training and ideal_lines and self.adc.bits == 1

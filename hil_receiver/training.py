@@ -170,7 +170,7 @@ class Training:
 
     @property
     def width(self) -> int:
-        """The unknowns at each receive antenna, num_tx·num_taps."""
+        """The unknowns at each receive antenna, num_tx·num_taps. @private"""
         return self.num_tx * self.num_taps
 
     @property
@@ -180,12 +180,12 @@ class Training:
 
     @property
     def unitary(self) -> bool:
-        """Whether `block` is square, with S·Sᴴ = num_taps·I."""
+        """Whether `block` is square, with S·Sᴴ = num_taps·I. @private"""
         return self.own is None or self._own_schedule.unitary
 
     @cached_property
     def num_columns(self) -> int:
-        """The columns of `block`, and so of the pseudo-channel."""
+        """The columns of `block`, and so of the pseudo-channel. @private"""
         return self.width if self.own is None else self._own_schedule.block.shape[1]
 
     @property
@@ -229,21 +229,21 @@ class Training:
         return read_only(sent[:, self.columns] * np.exp(1j * self.offsets))
 
     def stack(self, channel: ComplexArray) -> ComplexArray:
-        """Return channels with their taps side by side, [..., num_rx, width]."""
+        """Return channels with their taps side by side, [..., num_rx, width]. @private"""
         if self.num_taps == 1:
             return channel
         moved = np.moveaxis(channel, -3, -1)
         return moved.reshape(*moved.shape[:-2], self.width)
 
     def unstack(self, stacked: ComplexArray) -> ComplexArray:
-        """Undo `stack`."""
+        """Undo `stack`. @private"""
         if self.num_taps == 1:
             return stacked
         split = stacked.reshape(*stacked.shape[:-1], self.num_tx, self.num_taps)
         return np.ascontiguousarray(np.moveaxis(split, -1, -3))
 
     def mix(self, stacked: ComplexArray) -> ComplexArray:
-        """Return stacked @ S, by FFT where that is faster."""
+        """Return stacked @ S, by FFT where that is faster. @private"""
         if self.own is not None or self.width <= LARGEST_MATMUL:
             return stacked @ self.block
         if self._is_dft:
@@ -251,7 +251,7 @@ class Training:
         return np.fft.ifft(np.fft.fft(stacked * self._row_phases) * self._spectrum)
 
     def unmix(self, values: ComplexArray) -> ComplexArray:
-        """Return values @ Sᴴ, the adjoint of `mix`."""
+        """Return values @ Sᴴ, the adjoint of `mix`. @private"""
         if self.own is not None or self.width <= LARGEST_MATMUL:
             return values @ self._block_adjoint
         if self._is_dft:
@@ -259,11 +259,11 @@ class Training:
         return np.fft.ifft(np.fft.fft(values) * self._spectrum.conj()) * self._row_phases.conj()
 
     def to_pseudo_channel(self, channel: ComplexArray) -> ComplexArray:
-        """Return G = stack(H) @ S, shape [..., num_rx, num_columns]."""
+        """Return G = stack(H) @ S, shape [..., num_rx, num_columns]. @private"""
         return self.mix(self.stack(channel))
 
     def adjoint(self, values: ComplexArray) -> ComplexArray:
-        """Return the adjoint of `to_pseudo_channel`, in the shape of a channel."""
+        """Return the adjoint of `to_pseudo_channel`, in the shape of a channel. @private"""
         return self.unstack(self.unmix(values))
 
     def to_channel(self, pseudo_channel: ComplexArray) -> ComplexArray:
@@ -281,7 +281,10 @@ class Training:
 
     @cached_property
     def digest(self) -> str:
-        """Sixteen hex digits that tell trainings apart, even pilots saved at other precisions."""
+        """Sixteen hex digits that tell trainings apart, even pilots saved at other precisions.
+
+        @private
+        """
         if self.own is None:
             return hashlib.sha256(repr(self.to_json()).encode()).hexdigest()[:16]
         # The odd shift keeps ordinary values, such as 0 and 1/4, away from a rounding edge.
@@ -290,7 +293,10 @@ class Training:
         return hashlib.sha256(sizes + coarse.astype("<i4").tobytes()).hexdigest()[:16]
 
     def to_json(self) -> dict[str, Any]:
-        """Return plain values for `from_json`. Own pilots are base64 of complex128, row by row."""
+        """Return plain values for `from_json`. Own pilots are base64 of complex128, row by row.
+
+        @private
+        """
         stored: dict[str, Any] = {
             "kind": self.kind,
             "num_tx": self.num_tx,
@@ -307,7 +313,7 @@ class Training:
 
     @classmethod
     def from_json(cls, stored: Any) -> Self:
-        """Return the training that `to_json` described, or raise InputError."""
+        """Return the training that `to_json` described, or raise InputError. @private"""
         counts = ("kind", "num_tx", "num_pilots")
         if not isinstance(stored, dict) or not all(key in stored for key in counts):
             raise InputError(f"training must be a JSON object with {' and '.join(counts)}.")

@@ -42,10 +42,12 @@ _TINY = 1e-12  # also the least probability of a bit, so a soft bit lies within 
 class Detection:
     """What `detect` found.
 
-    symbols       the likeliest constellation points [streams, samples], of unit mean energy
-    bits          their bits [streams, samples, bits a symbol]; the even ones choose I
-    llrs          the soft bits, log P(0)/P(1), in the shape of `bits`
-    soft_symbols  the equalised samples [streams, samples], which know nothing of the constellation
+    Attributes:
+        symbols: the likeliest constellation points [streams, samples], of unit mean energy
+        bits: their bits [streams, samples, bits a symbol]; the even ones choose I
+        llrs: the soft bits, log P(0)/P(1), in the shape of `bits`
+        soft_symbols: the equalised samples [streams, samples], which know nothing of the
+            constellation
     """
 
     symbols: ComplexArray
@@ -66,14 +68,15 @@ def detect(
 ) -> Detection:
     """Detect the symbols in levels = adc(exp(j·phases) ∘ (channel @ symbols) + noise).
 
-    levels      complex ±1±1j, or the levels of `adc`, [num_rx, samples]
-    channel     [num_rx, streams], from the symbols to the converters: beams and gains included
-    noise_std   σ in each of I and Q, in the channel's units
-    modulation  "qpsk" or "16qam", Gray-mapped and of unit mean energy
-    phases      known phase of each sample before its converter, in radians
-    mask        true for each sample that exists
-
     The soft bits take `channel` as exact. Raises `InputError`, a ValueError, for a bad argument.
+
+    Args:
+        levels: complex ±1±1j, or the levels of `adc`, [num_rx, samples]
+        channel: [num_rx, streams], from the symbols to the converters: beams and gains included
+        noise_std: σ in each of I and Q, in the channel's units
+        modulation: "qpsk" or "16qam", Gray-mapped and of unit mean energy
+        phases: known phase of each sample before its converter, in radians
+        mask: true for each sample that exists
     """
     scheme = modulation_named(modulation)
     if not isinstance(adc, Adc | None):

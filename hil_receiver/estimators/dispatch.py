@@ -47,18 +47,21 @@ def estimate(
     noise level, phases, mask, converters and arrays; any that you pass replace the frame's. A
     frame's calibration is applied to the result.
 
-    signs      complex ±1±1j, or the levels of `adc`, [num_rx, num_pilots]
-    noise_std  σ in each of I and Q, for Σ_tap ‖H[tap]‖_F² = num_rx·num_tx; None estimates it
-    method     a name in `METHODS`, or your own function(observation, settings) that returns a
-               channel or an `Estimate`, given itself or as "file.py:function"
-    phases     known phase of each measurement before its converter, in radians
-    mask       true for each measurement that exists
-    adc        the converters; one bit by default
-    rx_array   geometry and chain gains, as is `tx_array`. The estimate includes the gains.
-    options    beta, max_iterations, tolerance and noise_floor; see `Settings`. Your own method
-               finds any others in `settings.options`.
-
     Raises `InputError`, a ValueError, for a bad argument.
+
+    Args:
+        signs: complex ±1±1j, or the levels of `adc`, [num_rx, num_pilots]
+        training: the pilots that were sent
+        noise_std: σ in each of I and Q, for Σ_tap ‖H[tap]‖_F² = num_rx·num_tx; None estimates it
+        method: "frank-wolfe", "adaptive", "pga", "ml", "gamp" or "bussgang"; or your own
+            function(observation, settings) that returns a channel or an `Estimate`, given itself
+            or as "file.py:function"
+        phases: known phase of each measurement before its converter, in radians
+        mask: true for each measurement that exists
+        adc: the converters; one bit by default
+        rx_array: geometry and chain gains, as is `tx_array`. The estimate includes the gains.
+        options: beta, max_iterations, tolerance and noise_floor; see `Settings`. Your own method
+            finds any others in `settings.options`.
     """
     details = {"adc": adc, "rx_array": rx_array, "tx_array": tx_array}
     subject, settings = read_arguments(

@@ -1,4 +1,9 @@
-"""Frank-Wolfe as the paper states it (Algorithm 2), in plain float64: slow, for checking."""
+"""Frank-Wolfe as the paper states it (Algorithm 2), in plain float64: slow, for checking.
+
+With u and v the top singular vectors of ∇L(H), step t is
+
+    H ← H + 2/(t + 2) · (β·u·vᴴ − H)
+"""
 
 import numpy as np
 

@@ -1,8 +1,12 @@
 """EM-GAMP: message passing with a learnt sparse prior in beamspace (Mo, Schniter and Heath, 2018).
 
-The unknown is X, with H[tap] = U_rx·X[tap]·U_txᴴ for each array's unitary `beamspace`. An entry
-of X is zero, or from a mixture of zero-mean Gaussians whose weights and powers are fitted by
-expectation-maximisation. One bit and one tap get one Gaussian: EM-BG-GAMP, the paper's baseline.
+The unknown is X, with H[tap] = U_rx·X[tap]·U_txᴴ for each array's unitary `beamspace`. It is
+estimated by its approximate posterior mean under the prior
+
+    p(x) = λ₀·δ(x) + Σ_k λ_k·CN(x; 0, v_k)
+
+for each entry. Expectation-maximisation fits the weights λ and powers v.
+One bit and one tap get one Gaussian: EM-BG-GAMP, the paper's baseline.
 """
 
 import numpy as np

@@ -1,4 +1,7 @@
-"""Maximum likelihood in the Frobenius ball: the baseline that assumes no structure."""
+"""Maximum likelihood in the Frobenius ball: the baseline that assumes no structure.
+
+Ĥ = argmax L(H)  subject to  ‖H‖_F² ≤ num_rx·num_tx
+"""
 
 import math
 

@@ -1,4 +1,9 @@
-"""Projected gradient ascent over the nuclear-norm ball."""
+"""Projected gradient ascent over the nuclear-norm ball.
+
+    Ĥ = argmax L(H)  subject to  ‖H‖_* ≤ β
+
+The projection lowers every singular value by one amount, and not below zero, until they sum to β.
+"""
 
 import numpy as np
 

@@ -1,4 +1,7 @@
-"""Projected gradient ascent on the likelihood (Algorithm 1), over any convex set."""
+"""Projected gradient ascent on the likelihood (Algorithm 1), over any convex set.
+
+H ← project(H + step·∇L(H))
+"""
 
 from collections.abc import Callable
 

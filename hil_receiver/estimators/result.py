@@ -14,12 +14,14 @@ class PropagationPath:
     gain is the path's own between the first elements, without the chains' gains. None marks what
     the measurement does not resolve.
 
-    aoa_deg, aod_deg   azimuths; None at an end of `separate` antennas
-    aoa_elevation_deg  where the array spreads in two dimensions or three, as `aod_elevation_deg`
-    delay_taps         after tap 0, with its fraction
-    doppler            less the strongest path's, in cycles per unit of a track's time
-    user               which of the `separate` antennas the path belongs to
-    ambiguous          a grating lobe gives the same response from another direction
+    Attributes:
+        aoa_deg, aod_deg: azimuths; None at an end of `separate` antennas
+        aoa_elevation_deg: where the array spreads in two dimensions or three, as
+            `aod_elevation_deg`
+        delay_taps: after tap 0, with its fraction
+        doppler: less the strongest path's, in cycles per unit of a track's time
+        user: which of the `separate` antennas the path belongs to
+        ambiguous: a grating lobe gives the same response from another direction
     """
 
     aoa_deg: float | None
@@ -33,7 +35,7 @@ class PropagationPath:
     ambiguous: bool = False
 
     def to_json(self) -> dict[str, Any]:
-        """Return plain values. After the first three, only those that are set."""
+        """Return plain values. After the first three, only those that are set. @private"""
         gain = [self.gain.real, self.gain.imag]
         stored = {"aoa_deg": self.aoa_deg, "aod_deg": self.aod_deg, "gain": gain}
         for name, default in _OPTIONAL:
@@ -43,7 +45,7 @@ class PropagationPath:
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> Self:
-        """Undo `to_json`."""
+        """Undo `to_json`. @private"""
         return cls(**{**stored, "gain": complex(*stored["gain"])})
 
 
@@ -54,15 +56,16 @@ _OPTIONAL = [(field.name, field.default) for field in fields(PropagationPath)[3:
 class Estimate:
     """A channel estimate. None marks what its method does not compute.
 
-    channel            complex128 [num_rx, num_tx], or [num_taps, num_rx, num_tx] with taps
-    log_likelihood     of the bits given `channel`, in nats, at the σ that the method used
-    duality_gap        a bound on how far `log_likelihood` lies below the constrained optimum
-    noise_std          σ as given, or as estimated from the bits
-    seconds            time in the estimator
-    paths              the propagation paths found, strongest first
-    predicted_nmse_db  the method's own estimate of its error, where that can be trusted
-    geometry_fits      False if the bits show a channel that paths on the stated arrays do not
-                       explain; None if they are too weak to tell
+    Attributes:
+        channel: complex128 [num_rx, num_tx], or [num_taps, num_rx, num_tx] with taps
+        log_likelihood: of the bits given `channel`, in nats, at the σ that the method used
+        duality_gap: a bound on how far `log_likelihood` lies below the constrained optimum
+        noise_std: σ as given, or as estimated from the bits
+        seconds: time in the estimator
+        paths: the propagation paths found, strongest first
+        predicted_nmse_db: the method's own estimate of its error, where that can be trusted
+        geometry_fits: False if the bits show a channel that paths on the stated arrays do not
+            explain; None if they are too weak to tell
     """
 
     channel: ComplexArray

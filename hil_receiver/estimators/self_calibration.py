@@ -1,9 +1,13 @@
 """`self_calibrate()`: each chain's gain and phase, from the levels of ordinary frames.
 
 Paths come and go, while the chains stay. So the right gains are those under which every frame is a
-few plane waves. The phases start from the frames' strongest singular vectors. Then path fits
-alternate with Newton steps on the likelihood of the gains, and last the correction is shrunk
-towards none by James and Stein's rule, so that arrays that are already right stay so.
+few plane waves:
+
+    argmax over d_rx, d_tx of  Σ_frames max over paths of  L(diag(d_rx)·H(paths)·diag(d_tx))
+
+The phases start from the frames' strongest singular vectors. Then path fits alternate with Newton
+steps on the likelihood of the gains, and last the correction is shrunk towards none by James and
+Stein's rule, so that arrays that are already right stay so.
 
 A phase ramp across an array cannot be seen: it shifts every angle alike.
 """

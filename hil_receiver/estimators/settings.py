@@ -87,12 +87,13 @@ _NO_OPTIONS = OwnOptions({})
 class Settings:
     """The options of `estimate()`. A method ignores those that it has no use for.
 
-    method          a built-in name, "file.py:function", "module:function" or a function
-    beta            radius of the nuclear-norm ball; None scales the paper's with the array
-    max_iterations  the paper's T_max
-    tolerance       the paper's ε, relative to the log-likelihood
-    noise_floor     the least σ in the likelihood of signs; with more bits, this over 2^bits − 1
-    options         your own method's options, by name; their values are those that JSON can hold
+    Attributes:
+        method: a built-in name, "file.py:function", "module:function" or a function
+        beta: radius of the nuclear-norm ball; None scales the paper's with the array
+        max_iterations: the paper's T_max
+        tolerance: the paper's ε, relative to the log-likelihood
+        noise_floor: the least σ in the likelihood of signs; with more bits, this over 2^bits − 1
+        options: your own method's options, by name; their values are those that JSON can hold
     """
 
     method: str | Callable[..., Any] = DEFAULT_METHOD
@@ -131,17 +132,23 @@ class Settings:
         return Settings(method, **known)
 
     def with_method(self, method: str | Callable[..., Any]) -> Self:
-        """Return these settings for another method. A built-in one drops the `options`."""
+        """Return these settings for another method. A built-in one drops the `options`. @private"""
         return replace(self, method=method, options=self.options if _is_own(method) else {})
 
     def to_json(self) -> dict[str, Any]:
-        """Return plain values. A function is given by its name; `options` only if there are any."""
+        """Return plain values. A function is given by its name; `options` only if there are any.
+
+        @private
+        """
         stored = {"method": self.method_name, **{name: getattr(self, name) for name in OPTIONS}}
         return {**stored, "options": dict(self.options)} if self.options else stored
 
     @classmethod
     def from_json(cls, stored: Any) -> Self:
-        """Undo `to_json`, or raise InputError. Keys that are absent take their defaults."""
+        """Undo `to_json`, or raise InputError. Keys that are absent take their defaults.
+
+        @private
+        """
         if not isinstance(stored, dict) or not isinstance(stored.get("method", ""), str):
             raise InputError('settings must be a JSON object, and its "method" a string.')
         for name in stored.keys() - {"method", "options", *OPTIONS}:
@@ -150,7 +157,7 @@ class Settings:
 
     @property
     def method_name(self) -> str:
-        """The method as an `Estimate` names it."""
+        """The method as an `Estimate` names it. @private"""
         if isinstance(self.method, str):
             return self.method
         return getattr(self.method, "__name__", type(self.method).__name__)

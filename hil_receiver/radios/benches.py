@@ -50,19 +50,25 @@ def open_bench(
 ) -> Bench:
     """Open the profile's radios and start transmitting. Closing the bench silences them.
 
-    profile        a Profile, a shipped one's name, or a path
-    uris           the radios' addresses, transmitter first
-    snr_db         the twin's SNR, or the one that dither brings a real link down to
-    calibration    a file from `hil-rx calibrate`
-    assisted_sync  synchronise from the 12-bit samples instead of their signs
-    keep_samples   put each capture in `Frame.samples`
-    listen         receive only, while something else transmits
-    bits           the receiver's resolution, 1 to 7
-    rx_array       an AntennaArray or its name, for the observations; `tx_array` likewise
-    payload        data symbols in each frame; see `Bench.measure`
-    spectrum       put each capture's spectrum in `Frame.spectrum`
-
     `snr_db`, `uris`, `calibration`, `bits` and the arrays default to the profile's.
+
+    Args:
+        profile: a Profile, a shipped one's name, or a path
+        uris: the radios' addresses, transmitter first
+        snr_db: the twin's SNR, or the one that dither brings a real link down to
+        calibration: a file from `hil-rx calibrate`
+        assisted_sync: synchronise from the 12-bit samples instead of their signs
+        keep_samples: put each capture in `Frame.samples`
+        listen: receive only, while something else transmits
+        bits: the receiver's resolution, 1 to 7
+        rx_array: an AntennaArray or its name, for the observations; `tx_array` likewise
+        payload: data symbols in each frame
+        spectrum: put each capture's spectrum in `Frame.spectrum`
+
+    Returns:
+        A context manager. Its `measure(index, channel=None)` returns a `Frame`, and needs the
+        channel where that is simulated or synthesised. With a payload, it also takes `beams`
+        [num_tx, streams] and `symbols` [streams, payload].
     """
     profile = plan_profile(profile)
     snr_db = plan_snr_db(profile, snr_db, seed)

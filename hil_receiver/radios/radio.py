@@ -17,10 +17,11 @@ class Radio(Protocol):
     """Sends and captures complex baseband samples. Full scale is ±1 in each of I and Q.
 
     A radio may also have:
-      settings()        a JSON-able dict of its settings as read back, kept with each recording
-      set_rx_gain(db)   sets the nearest gain that it has and returns it; serves `auto_gain`
-      set_gpo(bits)     sets its output pins; serves the "gpo" switch driver
-      explain_miss(samples)  for a stream that has not locked, returns what to check
+
+    - `settings()`: a JSON-able dict of its settings as read back, kept with each recording
+    - `set_rx_gain(db)`: sets the nearest gain that it has and returns it; serves `auto_gain`
+    - `set_gpo(bits)`: sets its output pins; serves the "gpo" switch driver
+    - `explain_miss(samples)`: for a stream that has not locked, returns what to check
     """
 
     def transmit(self, waveform: ComplexArray) -> None:

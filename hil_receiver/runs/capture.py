@@ -65,13 +65,15 @@ def run(
 ) -> Run:
     """Capture frames from the twin or a bench, and estimate their channels, as `hil-rx run` does.
 
-    profile   a shipped profile's name, a file, or a `Profile`
-    stop      set it from another thread to end the run early, with the frames so far
-    keywords  the command's flags, such as snr_db=0, method="adaptive", uri="usb:" or out="runs/a".
-              `channels` may also be an array, `method` a function, and `training` a `Training`.
-
     The radio is silenced however the run ends. Ctrl-C or a `HilError` is raised with the finished
     frames as its `run` attribute.
+
+    Args:
+        profile: a shipped profile's name, a file, or a `Profile`
+        stop: set it from another thread to end the run early, with the frames so far
+        keywords: the command's flags, such as snr_db=0, method="adaptive", uri="usb:" or
+            out="runs/a". `channels` may also be an array, `method` a function, and `training` a
+            `Training`.
     """
     options = RunOptions.from_keywords(keywords)
     return keep(

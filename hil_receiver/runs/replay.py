@@ -75,10 +75,11 @@ def replay(
 ) -> Run:
     """Estimate again from a recording, or from another tool's samples, as `hil-rx replay` does.
 
-    recording  a `Run` or folder made with record=True, a SigMF file, or a file of I/Q samples
-    stop       set it from another thread to end early, with the frames so far
-    keywords   the command's flags. What is not given is as in the recorded run. Samples need
-               `profile`, the bench whose frames to look for.
+    Args:
+        recording: a `Run` or folder made with record=True, a SigMF file, or a file of I/Q samples
+        stop: set it from another thread to end early, with the frames so far
+        keywords: the command's flags. What is not given is as in the recorded run. Samples need
+            `profile`, the bench whose frames to look for.
     """
     options = ReplayOptions.from_keywords(keywords)
     if isinstance(recording, Run):

@@ -26,14 +26,15 @@ from hil_receiver.runs.options import Options, PathLike, as_path
 class Run:
     """What `run`, `replay` and `load_run` return. Printed, it gives the command's summary.
 
-    info       the run's size, training, settings and bench, as in run.json
-    records    a dict for each frame: the lines of frames.jsonl
-    channels   the estimates, calibration applied, [frames, (num_taps,) num_rx, num_tx]
-    truth      the true channels in the same shape, or None where nobody knows them
-    reference  least-squares estimates from the radio's full resolution, or None
-    path       the run folder, or None
-
     Row k of each array belongs to `records[k]`, and is NaN where that frame has no value.
+
+    Attributes:
+        info: the run's size, training, settings and bench, as in run.json
+        records: a dict for each frame: the lines of frames.jsonl
+        channels: the estimates, calibration applied, [frames, (num_taps,) num_rx, num_tx]
+        truth: the true channels in the same shape, or None where nobody knows them
+        reference: least-squares estimates from the radio's full resolution, or None
+        path: the run folder, or None
     """
 
     info: RunInfo

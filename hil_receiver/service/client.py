@@ -31,11 +31,13 @@ _STATUS_WAIT_S = 0.5  # for the others, once one service has answered
 class Client:
     """Spreads frames over the endpoints that are up, and sends again what a dead one held.
 
-    timeout_s    the longest wait without any result, while the service is not compiling
-    reconnect_s  how long to wait for a service that has answered before to come back
-    key_file     this client's .key_secret, and `server_key` the service's .key, for CURVE
-
     Raises `InputError` for a bad argument, and `ServiceError` when no service will answer.
+
+    Args:
+        endpoints: one address, such as "tcp://127.0.0.1:5555", or a list
+        timeout_s: the longest wait without any result, while the service is not compiling
+        reconnect_s: how long to wait for a service that has answered before to come back
+        key_file: this client's .key_secret, and `server_key` the service's .key, for CURVE
     """
 
     def __init__(
@@ -78,6 +80,7 @@ class Client:
             self.close()
 
     def close(self) -> None:
+        """Disconnect. A `with` block does this at its end."""
         with self._lock:
             if self._exchange is not None and self._pid == os.getpid():
                 self._exchange.close()
@@ -180,9 +183,11 @@ class Client:
         time: float | None = None,
         memory: bytes | None = None,
     ) -> Ticket:
-        """Queue one frame without waiting. Internal: for a run's pipeline, and may change.
+        """Queue one frame without waiting.
 
         With `time` the frame is tracked, and `memory` is the last such ticket's.
+
+        @private
         """
         if not isinstance(settings.method, str):
             raise InputError(
@@ -194,7 +199,7 @@ class Client:
             return self._open().submit(observation, settings, track)
 
     def collect(self, ticket: Ticket, wait_s: float) -> Estimate | None:
-        """Return a ticket's estimate, or None after `wait_s` without it. Internal, as `submit`."""
+        """Return a ticket's estimate, or None after `wait_s` without it. @private"""
         if ticket.result is None:
             with self._lock:
                 self._open().pump(lambda: ticket.result is not None, wait_s)

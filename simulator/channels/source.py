@@ -108,16 +108,21 @@ def open_channels(
 ) -> Channels:
     """Open a model by name, a file by path, or an array [count, (tap,) rx, tx].
 
-    num_rx, num_tx      the size; None is that of the antenna array or the file, or else 16
-    axis                0 or -1: the axis of a file that counts channels
-    variable            which array to read, where a file holds several
-    axes                a name for each axis, from count, tap, subcarrier, rx, tx and part
-    subcarrier          take this one subcarrier, counting from 0; otherwise they become taps
-    rx_array, tx_array  an AntennaArray, or "linear", "4x4", "separate" or a file of positions.
-                        Only the geometry counts: chain gains are no part of a channel.
-    num_taps            None is as a file has them, and 1 for a model or a ray list
-    bandwidth_hz        taps a second, for a model or a ray list
-    motion              wavelengths a frame: makes a model one endless moving scene
+    Args:
+        num_rx, num_tx: the size; None is that of the antenna array or the file, or else 16
+        axis: 0 or -1: the axis of a file that counts channels
+        variable: which array to read, where a file holds several
+        axes: a name for each axis, from count, tap, subcarrier, rx, tx and part
+        subcarrier: take this one subcarrier, counting from 0; otherwise they become taps
+        rx_array, tx_array: an AntennaArray, or "linear", "4x4", "separate" or a file of positions.
+            Only the geometry counts: chain gains are no part of a channel.
+        num_taps: None is as a file has them, and 1 for a model or a ray list
+        bandwidth_hz: taps a second, for a model or a ray list
+        motion: wavelengths a frame: makes a model one endless moving scene
+
+    Returns:
+        A source whose `[k]` is frame k's channel, at Σ_tap ‖H[tap]‖_F² = num_rx·num_tx. It has a
+        `shape`, `num_taps`, `count` (None for a model) and a `note` of what was assumed.
     """
     whole_number("seed", seed, 0, 2**63 - 1)
     size, arrays = (num_rx, num_tx), (rx_array, tx_array)

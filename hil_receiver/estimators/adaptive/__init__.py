@@ -1,4 +1,11 @@
-"""Gridless paths and low rank together, with nothing to tune. docs/adaptive.md has the method."""
+"""Gridless paths and low rank together, with nothing to tune. docs/adaptive.md has the method.
+
+The estimate approximates the posterior mean E[H | levels], under a blend of three priors:
+
+    H = Σ_k gain_k · a_rx(arrival_k) ⊗ a_tx(departure_k)* ⊗ pulse(delay_k) + faint rays,
+
+H of low rank, and H of independent Gaussian entries.
+"""
 
 import numpy as np
 

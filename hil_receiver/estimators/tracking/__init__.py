@@ -29,9 +29,10 @@ def track(
     scene starts the track afresh. Pass None, or a Frame without lock, for a lost frame; None is
     yielded in its place.
 
-    times    when each was taken, in any unit. By default a Frame has its `time_s`, or else its
-             index, and anything else its place in `observations`.
-    options  those of `adaptive`
+    Args:
+        times: when each was taken, in any unit. By default a Frame has its `time_s`, or else its
+            index, and anything else its place in `observations`.
+        options: those of `adaptive`
     """
     return follow(observations, times, Settings.from_options(TRACKING_METHOD, options), step)
 

@@ -1,4 +1,6 @@
-"""One step of a track.
+"""One step of a track. Frame f, taken at t_f with an unknown phase θ_f, is modelled as
+
+    H_f = exp(jθ_f) · Σ_k gain_k · exp(j2π·doppler_k·t_f) · (path k's response) + faint rays.
 
 The frame is first estimated alone. If what was remembered explains far less of it than that, the
 scene has changed, and the track starts afresh. Otherwise the frame is brought to the track's phase
