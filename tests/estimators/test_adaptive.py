@@ -81,6 +81,23 @@ def test_a_wrong_geometry_is_noticed_and_does_no_harm():
     assert np.mean([r.geometry_fits for r in run(draw("few-path", 30), 10)[1]]) > 0.9
 
 
+@pytest.mark.parametrize(
+    ("rx_array", "tx_array", "snr_db"), [("separate", "separate", -10), ("separate", "linear", 20)]
+)
+def test_a_line_taken_for_separate_antennas_does_no_harm(rx_array, tx_array, snr_db):
+    channels = draw(count=40)
+    error = run(channels, snr_db, rx_array=rx_array, tx_array=tx_array)[0]
+    assert error < run(channels, snr_db, method="frank-wolfe")[0] + 0.3
+
+
+@pytest.mark.parametrize("size", [4, 8, 16])
+def test_swept_beams_get_no_prediction_at_high_snr(size):
+    channels = draw(count=1, num_rx=size, num_tx=size)
+    for kind, given in (("dft", False), ("zc", True)):
+        (result,) = run(channels, 30, Training.of_kind(kind, size, 4 * size))[1]
+        assert (result.predicted_nmse_db is not None) == given
+
+
 @pytest.mark.parametrize("training", [ZC, Training.from_pilots(qpsk(16, 64))])
 def test_known_gains_belong_to_the_model(training):
     channels, rng = draw(count=30), np.random.default_rng(1)

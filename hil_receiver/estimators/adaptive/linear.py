@@ -25,7 +25,7 @@ from hil_receiver.training import Training
 
 MOST_POWER = 16.0  # no belief has more than this times the nominal power
 _ONE = np.ones(1)
-_SWEPT = 0.42  # of the pilots; random ones spread a path over half
+_SWEPT = 0.42  # of the pilots plus one; random ones spread a path over half of that
 
 
 class Linear(NamedTuple):
@@ -187,7 +187,7 @@ def _is_swept(array: AntennaArray, training: Training) -> bool:
     paths[:, :, 0] = beams[: len(paths)] * array.gains
     energy = np.abs(training.mix(paths.reshape(len(paths), -1))) ** 2
     spread = np.sum(energy, axis=1) ** 2 / (np.sum(energy**2, axis=1) + 1e-30)
-    return bool(np.mean(spread) < _SWEPT * training.num_columns)
+    return bool(np.mean(spread) < _SWEPT * (training.num_columns + 1))
 
 
 @functools.lru_cache(maxsize=2)

@@ -22,7 +22,9 @@ _NEW_PATHS, _ENTRIES_PER_NEW_PATH = 6, 512  # in one round
 _FULL_HANDICAP_ENTRIES = 32
 # Separate antennas share no angles, so a beam's own neighbours count for more than the profiles.
 _SEPARATE = {"nearby_weight": 0.8, "profile_weight": 0.1}
-_UNSEEN = 0.3  # the faint rays' prior follows the noise too, by this share of their parameters
+# The faint rays' prior follows the noise too, by this share of their parameters. Between separate
+# antennas each beam is its own evidence, so there it follows far more.
+_UNSEEN = (0.3, 0.8, 2.0)  # by the number of such ends
 _HOPELESS = 0.6  # low rank is not tried if the paths' error is under this share of rank one's
 
 
@@ -56,7 +58,8 @@ def denoise(
     z, size = linear.z, len(linear.z)
     means, leverages = np.empty((3, size), complex), np.empty((3, size))
     weights, inverse, seen = _wiener(z, linear.weights, means[1], leverages[1])
-    if any(axis.kind == ELEMENT and len(axis.grid) > 1 for axis in linear.axes[:2]):
+    separate = sum(axis.kind == ELEMENT and len(axis.grid) > 1 for axis in linear.axes[:2])
+    if separate:
         constants = constants._replace(**_SEPARATE)
     dimensions = sum(len(axis.coordinates) for axis in linear.axes)
     threshold = (
@@ -72,9 +75,10 @@ def denoise(
     )
     count = 1 if trust_geometry else 2
     rank_one = sum(len(along) - 1 for along in linear.weights) * seen / size + 1
-    unseen = _UNSEEN * max(leverages[0].sum() - len(gains) * (1 + dimensions / 2), 0)
+    faint = max(leverages[0].sum() - len(gains) * (1 + dimensions / 2), 0)
+    unseen = _UNSEEN[separate] * faint
     error = risk(z, weights, means[0], leverages[0]) + 2 * unseen
-    hopeful = size < 64 or error > _HOPELESS * rank_one
+    hopeful = separate or size < 64 or error > _HOPELESS * rank_one
     if hopeful and not trust_geometry:
         (means[2], leverages[2]), count = fit_low_rank(linear, inverse), 3
     handicaps = np.array([min(size / _FULL_HANDICAP_ENTRIES, 1.0) + unseen, 1.0, 0.0])
