@@ -18,13 +18,13 @@ import numpy as np
 from baseline import plain_frank_wolfe
 
 from hil_receiver import Client, Frame, Training, detect, estimate, estimate_many, open_bench
-from hil_receiver.estimators.dispatch import METHODS
+from hil_receiver.estimators.dispatch import METHODS, load_method
 from hil_receiver.estimators.tracking import track
 from hil_receiver.metrics import nmse_db
 from hil_receiver.service.local import local_service
 from simulator import open_channels
 
-ROUNDS = 3  # of each timing, the fastest is kept: a busy host only ever adds time
+ROUNDS = 3
 SIZES = (4, 16, 64, 256)
 HIL_RX = (sys.executable, "-m", "hil_receiver")
 # A child inherits its parent's peak memory, so a small process must be the one to start it.
@@ -47,15 +47,15 @@ def twin_frames(
         return [bench.measure(k, channels[k]) for k in range(count)]
 
 
-def fastest(work: Callable[[], object], clock: Callable[[], float] = time.process_time) -> float:
+def timed(work: Callable[[], object], clock: Callable[[], float] = time.process_time) -> float:
     """Return the seconds of some work, on one core unless `clock` is the wall's."""
+    started = clock()
+    work()
+    return clock() - started
 
-    def once() -> float:
-        started = clock()
-        work()
-        return clock() - started
 
-    return min(once() for _ in range(ROUNDS))
+def fastest(work: Callable[[], object], clock: Callable[[], float] = time.process_time) -> float:
+    return min(timed(work, clock) for _ in range(ROUNDS))
 
 
 def each(function: Callable[[Any], object], items: Sequence[Any]) -> float:
@@ -68,12 +68,32 @@ def plain(frame: Any) -> Any:
     return plain_frank_wolfe(seen.signs, seen.training, seen.noise_std)
 
 
-def yardstick() -> float:
-    """Return the seconds of the plain NumPy Frank-Wolfe on a 16×16 frame, as they are now.
+def against_plain(seconds: Callable[[], float], rounds: int) -> tuple[float, float]:
+    """Return the median of `seconds`, and of the plain NumPy Frank-Wolfe's time over it.
 
-    It is timed like the rest, over many frames, so that a busy host slows both alike.
+    The two take turns, since a shared host's speed can change twofold within a run.
     """
-    return each(plain, twin_frames(16, 30))
+    frames = twin_frames(16, 8)
+
+    def yardstick() -> float:
+        return timed(lambda: list(map(plain, frames))) / len(frames)
+
+    times, ratios, before = [], [], yardstick()
+    for _ in range(rounds):
+        times.append(seconds())
+        after = yardstick()
+        ratios.append((before + after) / 2 / times[-1])
+        before = after
+    return statistics.median(times), statistics.median(ratios)
+
+
+def a_frame(work: Callable[[Sequence[Frame]], Iterable[Any]], frames: Sequence[Frame]) -> float:
+    return timed(lambda: list(work(frames))) / len(frames)
+
+
+def one_by_one(method: str) -> Callable[[Sequence[Frame]], Iterable[Any]]:
+    load_method(method)
+    return partial(map, partial(estimate, method=method))
 
 
 def child(*words: object) -> tuple[float, float]:
@@ -105,64 +125,54 @@ def pace() -> None:
     """Time a 16×16 frame by each route. A command's start-up is that of a short run of it."""
 
     def command(short: Sequence[object], long: Sequence[object], more_frames: int) -> float:
-        first, second = (
-            fastest(partial(child, *HIL_RX, *words), time.perf_counter) for words in (short, long)
-        )
-        return (second - first) / more_frames
+        return (child(*HIL_RX, *long)[0] - child(*HIL_RX, *short)[0]) / more_frames
 
-    def replay() -> float:
-        with tempfile.TemporaryDirectory() as folder:
-            short, long = write_captures(Path(folder), (100, 3100))
-            flags = "--profile", "pluto_pair", "--snr-db", 0
-            return command(("replay", short, *flags), ("replay", long, *flags), 3000)
+    def row(name: str, target: int, seconds: Callable[[], float]) -> list[str]:
+        took, ratio = against_plain(seconds, 7)
+        missed = " (missed)" * (ratio < target)
+        return [name, f"{1e3 * took:.2g}", f"{ratio:.0f}×", f"{target}×{missed}"]
 
-    frames = twin_frames(16, 256)
-    works: list[tuple[str, int, Callable[[], float]]] = [
-        ("A frame of `replay CAPTURE --profile pluto_pair --snr-db 0`", 20, replay),
-        ("`adaptive`, one frame", 25, lambda: each(partial(estimate, method="adaptive"), frames)),
-        (
-            "Frank-Wolfe, a frame of an `estimate_many` batch",
-            250,
-            lambda: fastest(lambda: list(estimate_many(frames))) / len(frames),
-        ),
-        (
-            "A frame of a long run on the twin",
-            60,
-            lambda: command(("run", "--frames", 100), ("run", "--frames", 10_100), 10_000),
-        ),
-    ]
-
-    def rows() -> Iterator[list[str]]:
-        for name, target, work in works:
-            before, seconds = yardstick(), work()
-            plain_s = min(before, yardstick())
-            missed = " (missed)" * (plain_s < target * seconds)
-            yield [name, *_against(seconds, plain_s), f"{target}×{missed}"]
-
-    table(["What", "ms", "Ratio", "Target"], rows())
-
-
-def _against(seconds: float, plain_s: float) -> tuple[str, str]:
-    return f"{1e3 * seconds:.3g}", f"{plain_s / seconds:.3g}×"
+    frames, flags = twin_frames(16, 256), ("--profile", "pluto_pair", "--snr-db", 0)
+    with tempfile.TemporaryDirectory() as folder:
+        short, long = (("replay", f, *flags) for f in write_captures(Path(folder), (100, 4100)))
+        works: list[tuple[str, int, Callable[[], float]]] = [
+            (
+                "A frame of `replay CAPTURE --profile pluto_pair --snr-db 0`",
+                20,
+                partial(command, short, long, 4000),
+            ),
+            ("`adaptive`, one frame", 25, partial(a_frame, one_by_one("adaptive"), frames)),
+            (
+                "Frank-Wolfe, a frame of an `estimate_many` batch",
+                250,
+                partial(a_frame, estimate_many, frames * 4),
+            ),
+            (
+                "A frame of a long run on the twin",
+                60,
+                partial(command, ("run", "--frames", 100), ("run", "--frames", 10_100), 10_000),
+            ),
+        ]
+        table(["What", "ms", "Ratio", "Target"], itertools.starmap(row, works))
 
 
 def methods() -> None:
     kinds = twin_frames(16, 8), twin_frames(16, 8, bits=3), twin_frames(16, 2, taps=16)
-    plain_s = yardstick()
 
-    def cell(seconds: float) -> str:
-        return "{} ({})".format(*_against(seconds, plain_s))
+    def cell(seconds: Callable[[], float]) -> str:
+        took, ratio = against_plain(seconds, ROUNDS)
+        return f"{1e3 * took:.3g} ({ratio:.3g}×)"
 
-    def tracked(frames: Sequence[Frame]) -> str:
+    def tracked(frames: Sequence[Frame]) -> float:
         """Time the second half of a track, by when its memory has filled."""
         results = list(track(frames))[len(frames) // 2 :]
-        return cell(statistics.median(result.seconds for result in results if result))
+        return statistics.median(result.seconds for result in results if result)
 
     def rows() -> Iterator[list[str]]:
         for name in METHODS:
-            yield [f"`{name}`", *(cell(each(partial(estimate, method=name), f)) for f in kinds)]
+            yield [f"`{name}`", *(cell(partial(a_frame, one_by_one(name), f)) for f in kinds)]
         scenes = (twin_frames(16, 32, *kind, motion=0.05) for kind in ((1, 1), (1, 3), (16, 1)))
-        yield ["`track`", *map(tracked, scenes)]
+        yield ["`track`", *(cell(partial(tracked, frames)) for frames in scenes)]
 
     table(["ms a frame (ratio)", "One bit", "Three bits", "16 taps, 512 pilots"], rows())
     rng = np.random.default_rng(0)

@@ -1,4 +1,4 @@
-"""Measures the tables of docs/adaptive.md. Each takes channel files or models."""
+"""Measures figures of docs/adaptive.md and results.md, on channel files or models."""
 
 import argparse
 import os

@@ -1,4 +1,4 @@
-"""Measures the tables of docs/estimators.md, on the channel files or models given as arguments.
+"""Measures the tables of docs/results.md, on the channel files or models given as arguments.
 
 A set's arrays follow an @, the receiver's first: planar.npz@4x4,4x4 or users.npz@linear,separate.
 """

@@ -11,7 +11,7 @@ import venv
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-TOOLS = ("mypy", "ruff")  # no test imports them
+TOOLS = ("mypy", "pdoc", "ruff")  # no test imports them
 
 
 def oldest_pins() -> list[str]:

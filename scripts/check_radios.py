@@ -1,21 +1,18 @@
-"""Measure the figures of docs/link.md: accuracy, lock, calibration, taps and speed.
+"""Measure the figures of docs/link.md: accuracy, lock, calibration and taps.
 
-    python scripts/check_radios.py [--channels FILE] [accuracy] [lock] [calibration] [taps] [speed]
+    python scripts/check_radios.py [--channels FILE] [accuracy] [lock] [calibration] [taps]
 
 Benches run through pyadi-iio and libiio against emulated radios. Exits 1 if a target is missed.
 """
 
 import argparse
 import sys
-import time
-import timeit
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from baseline import plain_frank_wolfe
 
 from hil_receiver import Training, estimate, quantize
 from hil_receiver.arrays import ComplexArray
@@ -23,7 +20,6 @@ from hil_receiver.frames import Frame
 from hil_receiver.link.layout import FrameLayout
 from hil_receiver.link.level import complex_noise
 from hil_receiver.link.lock import Lock
-from hil_receiver.link.stream import find_frames
 from hil_receiver.link.sync import LOCK_THRESHOLD, Synchroniser
 from hil_receiver.link.transmitter import synthetic_burst
 from hil_receiver.metrics import nmse_db, normalize
@@ -154,36 +150,6 @@ def taps(_channels: Channels) -> Results:
         yield f"{line}; {locked} of {len(real)} locked", nmse < ideal + 1 and locked >= 297
 
 
-def speed(channels: Channels) -> Results:
-    layout, rng, count = FrameLayout(TRAINING, 16, True, 71, 8), np.random.default_rng(0), 200
-    sent = np.hstack([synthetic_burst(layout, channels[k]).waveform for k in range(count)])
-    ticks = np.arange(sent.shape[1], dtype=float)
-    stream = sample_cyclic(sent, ticks * (1 + 50e-6)) * oscillator(ticks, 0.03, 5e-7, rng)
-    stream += complex_noise(rng, stream.shape, 0.003)
-    twin = open_bench("twin", TRAINING, 16)
-    drawn = [channels[k] for k in range(count)]
-    seen = twin.measure(0, drawn[0]).observation
-    assert seen is not None
-
-    def seconds(work: Callable[[], object]) -> float:
-        return min(timeit.repeat(work, timer=time.process_time, number=1, repeat=5))
-
-    plain = seconds(lambda: plain_frank_wolfe(seen.signs, TRAINING, 1.0))
-    yield f"plain NumPy Frank-Wolfe: {1e3 * plain:.1f} ms", None
-    works: dict[str, Callable[[], object]] = {
-        "of a stream, with dither": lambda: list(
-            find_frames([stream], "pluto_pair", TRAINING, 16, snr_db=0)
-        ),
-        "of the twin": lambda: [twin.measure(k, channel) for k, channel in enumerate(drawn)],
-    }
-    for name, work in works.items():
-        each = seconds(work) / count
-        yield (
-            f"a frame {name}: {1e3 * each:.2f} ms, {plain / each:.0f} times as fast",
-            plain > 30 * each,
-        )
-
-
 def score(frames: list[Frame], method: str = "frank-wolfe") -> float:
     locked = [frame for frame in frames if frame.link.locked]
     estimates = np.array([estimate(frame, method=method).channel for frame in locked])
@@ -191,7 +157,7 @@ def score(frames: list[Frame], method: str = "frank-wolfe") -> float:
 
 
 def main() -> int:
-    checks = {check.__name__: check for check in (accuracy, lock, calibration, taps, speed)}
+    checks = {check.__name__: check for check in (accuracy, lock, calibration, taps)}
     parser = argparse.ArgumentParser(description=(__doc__ or "").splitlines()[0])
     parser.add_argument("checks", nargs="*", help=f"any of {', '.join(checks)} (default: all)")
     parser.add_argument("--channels", help="16×16 channels: a file or a model (default: nyusim)")

@@ -15,12 +15,13 @@ from pathlib import Path
 import numpy as np
 import psutil
 import zmq
+from scipy.ndimage import median_filter
 
 from hil_receiver import Training, load_profile, load_run
 from hil_receiver.arrays import ComplexArray
 from hil_receiver.link.plan import plan_layout
 from hil_receiver.link.transmitter import synthetic_burst
-from hil_receiver.metrics import nmse_db
+from hil_receiver.metrics import decibels, nmse
 from simulator import open_channels
 
 CHANNELS = 61  # a prime, so that a skipped run of frames is unlikely to be a whole cycle
@@ -90,9 +91,12 @@ def main(seconds: float, rate_hz: float, flags: list[str]) -> bool:
     done = np.flatnonzero(np.isfinite(result.channels).all(axis=(1, 2)))
     units = channels / np.linalg.norm(channels, axis=(1, 2), keepdims=True)
     which = np.abs(np.einsum("frt,crt->fc", result.channels[done], units.conj())).argmax(axis=1)
-    skips = np.count_nonzero(np.diff((which - done) % CHANNELS))
+    # A skipped frame shifts all that follow. A lone mismatch is an estimate nearer another channel.
+    shifts = median_filter((which - done) % CHANNELS, 3, mode="mirror")
+    skips, sent = np.count_nonzero(np.diff(shifts)), channels[(done + shifts) % CHANNELS]
+    errors = nmse(sent, result.channels[done])
     print(f"{count:,} frames at {rate_hz / 1e6:g} MS/s: {dict(statuses)}")
-    print(f"NMSE {nmse_db(channels[which], result.channels[done]):.1f} dB against what was sent")
+    print(f"NMSE {decibels(errors.mean()):.1f} dB, and {decibels(errors.max()):.1f} dB at worst")
     print(f"{refused} messages dropped by the sink, {skips} breaks in the order of the frames")
     print(f"the last frame was written {lag_s:.2f} s after it was sent")
     return len(done) == count and not refused and not skips

@@ -65,6 +65,8 @@ class SigmfFiles:
 
     def _member(self, name: str) -> tuple[int, _Opener]:
         found = self.members(name)
+        if found is None and self.path.suffix in (META, DATA) and not self.path.exists():
+            raise InputError(f"{self.path} does not exist. Check its path.")
         if found is None:
             raise InputError(f"{self.path} needs {name} beside it, and that is missing. Copy both.")
         return found

@@ -52,6 +52,7 @@ def _draw_heatmap(axes: Any, heatmap: Heatmap, label: str) -> None:
     _label(axes.xaxis, heatmap.x)
     _label(axes.yaxis, heatmap.y)
     axes.set_autoscale_on(False)
+    axes.grid(False)  # whatever style a notebook has set
     if heatmap.y.whole:  # as a matrix is written
         axes.invert_yaxis()
     if heatmap.markers:

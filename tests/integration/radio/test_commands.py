@@ -1,6 +1,7 @@
 """`hil-sim radio` and the commands of `hil-rx` that drive a radio, as processes."""
 
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -16,7 +17,7 @@ from hil_receiver.profiles.profile import load_profile
 from hil_receiver.radios.benches import open_bench
 from simulator.channels.source import open_channels
 from simulator.iiod.server import Fault
-from tests.helpers import command, read_run, start, wait_until
+from tests.helpers import ROOT, command, read_run, start, wait_until
 
 pytestmark = pytest.mark.radio
 
@@ -136,3 +137,13 @@ def test_an_exported_waveform_holds_its_channels(tmp_path, ending):
     frames = find_frames([samples], load_profile("pluto_cable"), Training.zadoff_chu(16, 64), 16)
     errors = [nmse_db(open_channels()[frame.index], frame.reference) for frame in frames]
     assert len(errors) == 3 and max(errors) < -40
+
+
+def test_the_readmes_example_is_a_whole_bench_run(uris, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)
+    names = {"URI": uris("pluto_cable")[0]}
+    exec(code, names)
+    assert names["run"].nmse_db == pytest.approx(-18.5, abs=2)
+    assert names["run"].channels.shape == (20, 16, 16)
+    assert (tmp_path / "runs/cable/report.html").exists()
