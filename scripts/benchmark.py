@@ -157,7 +157,7 @@ def pace() -> None:
 
 
 def methods() -> None:
-    kinds = twin_frames(16, 8), twin_frames(16, 8, bits=3), twin_frames(16, 2, taps=16)
+    kinds = twin_frames(16, 48), twin_frames(16, 24, bits=3), twin_frames(16, 6, taps=16)
 
     def cell(seconds: Callable[[], float]) -> str:
         took, ratio = against_plain(seconds, ROUNDS)
