@@ -45,13 +45,6 @@ class Modulation:
         in_phase, quadrature = (self.amplitudes[bits[..., k::2] @ weights] for k in (0, 1))
         return in_phase + 1j * quadrature
 
-    def demodulate(self, symbols: ComplexArray) -> Bits:
-        """Return the bits [..., bits_per_symbol] of the nearest point to each symbol."""
-        bits = np.empty((*symbols.shape, self.bits_per_symbol), np.uint8)
-        for k, part in enumerate((symbols.real, symbols.imag)):
-            bits[..., k::2] = self.axis_labels[np.abs(part[..., None] - self.amplitudes).argmin(-1)]
-        return bits
-
     def payload_bits(self, seed: int, frame_index: int, streams: int, num_symbols: int) -> Bits:
         """Return the bits that a frame carries, shape [streams, num_symbols, bits_per_symbol].
 

@@ -16,7 +16,6 @@ def test_symbols_have_unit_energy_and_neighbours_differ_in_one_bit(modulation):
     nearest = distances[distances > 0].min()
     first, second = np.nonzero(np.isclose(distances, nearest))
     assert ((bits[first] != bits[second]).sum(axis=1) == 1).all()
-    np.testing.assert_array_equal(modulation.demodulate(points + (0.49 - 0.49j) * nearest), bits)
 
 
 def test_the_labels_and_the_sequence_never_change():

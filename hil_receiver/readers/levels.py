@@ -234,13 +234,18 @@ def _fit(frames: ComplexArray, training: Training) -> float:
 
 def _misfit(frames: ComplexArray, training: Training) -> list[str]:
     """Return a note if the levels look like the answer to other pilots. One block fits any."""
-    count = training.num_pilots
+    count, own, fit = training.num_pilots, training.width, _fit(frames, training)
     rivals = {"with I and Q swapped; check their order": _fit(frames.conj(), training)}
-    for width in range(max(1, training.width // 4), min(4 * training.width, count, 256) + 1):
-        if count % width == 0 and width != training.width:
-            advice = f"as blocks of {width} pilots; check --num-tx, --taps and --training"
-            rivals[advice] = _fit(frames, Training.zadoff_chu(width, count))
-    fit, advice = _fit(frames, training), max(rivals, key=rivals.__getitem__)
+    for width in range(max(1, own // 4), min(4 * own, count - 1, 256) + 1):
+        if count % width == 0 and width != own:
+            rival = _fit(frames, Training.zadoff_chu(width, count))
+            # One path makes the pilots a tone, much of which a shorter block also holds. So a
+            # rival must explain as much of the signal, which is fit·√(w/(P − w)) up to a factor.
+            if rival * math.sqrt(width * max(count - own, 0) / (own * (count - width))) > fit - 2:
+                doubt = ", though a single still path can look so too" * (width < own)
+                fix = "check --num-tx, --taps and --training"
+                rivals[f"as blocks of {width} pilots{doubt}; {fix}"] = rival
+    advice = max(rivals, key=rivals.__getitem__)
     if rivals[advice] > max(1.25 * fit, fit + _CLEAR / 2, _CLEAR):
         return [f"its levels fit better {advice}"]
     if fit < _CLEAR / 2 and count > training.width:

@@ -97,6 +97,13 @@ def test_zeros_among_signs_are_missing(tmp_path):
     assert "6 of its 96" in levels.notes[0]
 
 
+def test_one_still_path_is_not_taken_for_shorter_blocks(tmp_path):
+    clean = np.exp(0.15j * np.arange(16)) @ Training.zadoff_chu(16, 64).pilots
+    noise = np.random.default_rng(1).normal(0, 0.5, (20, 8, 128)).view(complex)
+    npy(tmp_path / "a", Adc().quantize(clean + noise))
+    assert not read(tmp_path / "a", 16, axes="count,rx,pilot").notes
+
+
 def test_signs_that_do_not_fit_the_pilots_are_warned_of(tmp_path):
     npy(tmp_path / "a", SIGNS)
     for num_tx in (2, 5, 8, 16):

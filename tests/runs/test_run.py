@@ -240,6 +240,14 @@ def test_a_replay_can_drop_bits_but_not_add_them(run, replay, tmp_path):
         replay(made, bits=5)
 
 
+def test_a_payload_keeps_its_scale_when_bits_are_dropped(run, replay, tmp_path):
+    """16-QAM is read by amplitude, so a wrong step would show."""
+    settings = {"frames": 10, "snr_db": 0, "pilots": 512, "payload": 500, "modulation": "16qam"}
+    made = run(bits=4, record=True, out=tmp_path, **settings)
+    direct = run(bits=2, **settings).bit_error_rate
+    assert replay(made, bits=2).bit_error_rate == pytest.approx(direct, abs=0.003)
+
+
 def test_bit_errors_match_the_closed_form(run):
     """One path on 4×4 gives a stream the power 16, against noise of σ² in each of I and Q."""
     channel, noise_std = np.outer(1j ** np.arange(4), np.exp(0.4j * np.arange(4))), 2.0
