@@ -54,11 +54,21 @@ def test_every_direction_is_near_a_beam_of_the_grid(array):
         "# my array\nx,y,z\n0,0,0\n\n0.5,0,1",
         ",z,x\n0,0,0\n1,1,0.5\n",
         "X (wavelengths);Y;Z\r\n0;0;0\r\n0,5;0;1\r\n",
+        "Array 2\nx,y,z\nλ,λ,λ\n0,0,0\n0.5,0,1\n",
+        "0,1,2\n0.0,0.0,0.0\n0.5,0.0,1.0\n",
+        ",0,1,2\n0,0.0,0.0,0.0\n1,0.5,0.0,1.0\n",
     ],
 )
 def test_files_of_positions(tmp_path, text):
     (tmp_path / "a.csv").write_text(text, encoding="utf-16")
     assert A.parse(tmp_path / "a.csv", 2) == A.at([[0, 0, 0], [0.5, 0, 1]])
+
+
+@pytest.mark.parametrize("first", ["x,y,z\nn/a,0,0", "x,y,z\n,0,0", "#DIV/0!;0;0", "about 1 0 0"])
+def test_a_damaged_first_antenna_is_not_taken_for_a_title(tmp_path, first):
+    (tmp_path / "a.csv").write_text(f"{first}\n0.5,0,1\n1,0,1\n")
+    with pytest.raises(InputError, match="not numbers"):
+        A.parse(tmp_path / "a.csv", None)
 
 
 @pytest.mark.parametrize(
