@@ -227,6 +227,8 @@ def _solver(tally: Tally) -> str:
 
 
 def _bits(info: RunInfo, tally: Tally) -> str:
+    if not tally.statuses[ESTIMATED]:  # frames without lock skip most steps
+        return ""
     steps = ", ".join(tally.multibit_steps)
     if info.bits == 1:
         return f"more than one in: {steps}" if steps else "signs only, in every step"

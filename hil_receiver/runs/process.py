@@ -123,7 +123,8 @@ def process(
     if not tally.statuses[ESTIMATED]:
         raise HilError(
             f"none of the {tally.statuses.total()} frames had lock, so nothing was estimated.\n"
-            "`hil-rx doctor PROFILE` checks the level and the link."
+            "`hil-rx doctor PROFILE` checks the level and the link. A listener also needs the "
+            "transmitter's size, pilots, taps and payload."
         )
 
 

@@ -104,6 +104,7 @@ def test_the_steps_that_saw_more_bits_are_named():
     assert summary([*steps, record()])["bits"] == "more than one in: dither, DC removal"
     assert summary([record()], info(bits=3))["bits"] == "3 in each of I and Q, in every step"
     assert summary(steps[:1], info(bits=3))["bits"] == "3 in each of I and Q; more in: dither"
+    assert "bits" not in summary([record(status="no lock")])
 
 
 def test_the_link_and_the_noise():
