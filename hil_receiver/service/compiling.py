@@ -6,7 +6,7 @@ import threading
 from typing import Any
 
 notices = logging.getLogger(__name__)
-_NOTICE = "compiling for this processor, which can take some minutes; later runs start at once"
+_NOTICE = "compiling for this processor, which can take a minute or two; later runs start at once"
 _NOTICE_AFTER_S = 4.0
 
 
