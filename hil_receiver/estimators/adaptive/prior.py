@@ -22,6 +22,8 @@ _NEW_PATHS, _ENTRIES_PER_NEW_PATH = 6, 512  # in one round
 _FULL_HANDICAP_ENTRIES = 32
 # Separate antennas share no angles, so a beam's own neighbours count for more than the profiles.
 _SEPARATE = {"nearby_weight": 0.8, "profile_weight": 0.1}
+# Larger arrays have more beams for as many rays, so a lone bright beam is more often noise.
+_FITTED_PAIRS, _THINNING = 256, 0.5
 # The faint rays' prior follows the noise too, by this share of their parameters. Between separate
 # antennas each beam is its own evidence, so there it follows far more.
 _UNSEEN = (0.3, 0.8, 2.0)  # by the number of such ends
@@ -61,6 +63,9 @@ def denoise(
     separate = sum(axis.kind == ELEMENT and len(axis.grid) > 1 for axis in linear.axes[:2])
     if separate:
         constants = constants._replace(**_SEPARATE)
+    elif (pairs := len(linear.weights[0]) * len(linear.weights[1])) > _FITTED_PAIRS:
+        thinning = (_FITTED_PAIRS / pairs) ** _THINNING
+        constants = constants._replace(nearby_weight=constants.nearby_weight * thinning)
     dimensions = sum(len(axis.coordinates) for axis in linear.axes)
     threshold = (
         math.log(size)

@@ -33,6 +33,7 @@ _ENOUGH_BLOCKS = 4
 # explains them. So the first round assumes enough noise to hide all but the strongest paths: the
 # channel's energy is this many times the noise's, and more in each later round.
 _FIRST_ENERGY, _ENERGY_GROWTH = 45.0, 2.0
+_MOST_SPREAD = 8  # pilots with taps spread a harmonic over the delays, which allows so much more
 _SEARCH_ROUNDS, _TRAP_SATURATION = (5, 9, 13), 0.6  # with swept beams; see beam_sweep.py
 _NO_EDGES = np.zeros((0, 0, 0, 0, 0))
 
@@ -85,8 +86,9 @@ class Propagation:
         """Run rounds on this frame alone, until the estimate settles."""
         alone = functools.partial(self._alone, trust_geometry)
         last_round = min(_MOST_ROUNDS, max_rounds)
+        first_energy = _FIRST_ENERGY * min(self.step.training.num_taps, _MOST_SPREAD)
         while self.rounds < last_round:
-            allowed = _FIRST_ENERGY * _ENERGY_GROWTH**self.rounds / self.saturation**3
+            allowed = first_energy * _ENERGY_GROWTH**self.rounds / self.saturation**3
             allowed /= self._coarseness**2
             settled = self.advance(alone, allowed if self.rounds + 1 < last_round else math.inf)
             trapped = self.swept and self.step.by_column and self.saturation > _TRAP_SATURATION

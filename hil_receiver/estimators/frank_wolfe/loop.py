@@ -29,8 +29,9 @@ from hil_receiver.estimators.frank_wolfe.vectors import (
 from hil_receiver.estimators.frank_wolfe.vertex import Filter, Search, find_vertex
 from hil_receiver.estimators.simd import LANES, fma, load, negate, splat, store, total
 
-# Warm-started, two power steps give the NMSE of a full SVD to within 0.1 dB. Uneven pilots and taps
-# need more, and so do late iterations, to keep converging.
+# Warm-started, two power steps give the NMSE of a full SVD to within 0.1 dB. Larger arrays, uneven
+# pilots and taps need more, and so do late iterations, to keep converging.
+_SMALL = 256  # antenna pairs
 _POWER_STEPS, _FILTERED_POWER_STEPS, _TENSOR_POWER_STEPS = 2, 3, 6
 _COLD_POWER_STEPS, _MOST_POWER_STEPS = 8, 24
 _ITERATIONS_A_POWER_STEP = 81
@@ -82,7 +83,7 @@ def frank_wolfe_batch(
     outer, channel = memory[bounds[13] : bounds[14]], memory[bounds[14] : bounds[15]]
     search, width = Search(powers, a, b, v, row, product), len(v) // 2
     way = Filter(pilots, tap_patterns[0], tap_patterns[1], c, spare_taps, beam, spare_row)
-    usual_steps = _POWER_STEPS
+    usual_steps = _POWER_STEPS + (rows * num_tx > _SMALL)
     if filtered:
         usual_steps = _FILTERED_POWER_STEPS if taps == 1 else _TENSOR_POWER_STEPS
 
