@@ -17,10 +17,12 @@ from typing import Any
 import numpy as np
 from baseline import plain_frank_wolfe
 
-from hil_receiver import Client, Frame, Training, detect, estimate, estimate_many, open_bench
+from hil_receiver import Client, Frame, detect, estimate, estimate_many, open_bench
 from hil_receiver.estimators.dispatch import METHODS, load_method
 from hil_receiver.estimators.tracking import track
 from hil_receiver.metrics import nmse_db
+from hil_receiver.runs.options import TrainingOptions
+from hil_receiver.runs.setup import choose_training
 from hil_receiver.service.local import local_service
 from simulator import open_channels
 
@@ -42,7 +44,7 @@ def twin_frames(
     """Return frames at 0 dB, with four blocks of pilots, or two with taps."""
     wideband: dict[str, Any] = {"num_taps": taps, "bandwidth_hz": 100e6} if taps > 1 else {}
     channels = open_channels(None, size, size, motion=motion, **wideband)
-    training = Training.zadoff_chu(size, size * (4 if taps == 1 else 2 * taps), num_taps=taps)
+    training = choose_training(TrainingOptions(taps=taps), size)
     with open_bench("twin", training, size, bits=bits) as bench:
         return [bench.measure(k, channels[k]) for k in range(count)]
 

@@ -16,6 +16,8 @@ from hil_receiver import Adc, AntennaArray, Observation, Training, estimate_many
 from hil_receiver.arrays import ComplexArray
 from hil_receiver.estimators.dispatch import METHODS
 from hil_receiver.metrics import nmse_db
+from hil_receiver.runs.options import TrainingOptions
+from hil_receiver.runs.setup import choose_training
 from simulator import open_channels
 
 COUNT, FEWER = 200, 40
@@ -45,7 +47,7 @@ def error(
     """
     *_, num_rx, num_tx = channels.shape
     taps = channels.shape[1] if channels.ndim == 4 else 1
-    usual = Training.zadoff_chu(num_tx, num_tx * (4 if taps == 1 else 2 * taps), num_taps=taps)
+    usual = choose_training(TrainingOptions(taps=taps), num_tx)
     training, rng, sigma = training or usual, np.random.default_rng(0), 10 ** (-snr_db / 20)
     noise = rng.normal(0, sigma, (len(channels), num_rx, training.num_pilots, 2)) @ [1, 1j]
     gains = np.ones((len(channels), num_rx), complex)

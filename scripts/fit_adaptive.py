@@ -11,9 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from hil_receiver import Observation, Training, estimate, quantize
+from hil_receiver import Observation, estimate, quantize
 from hil_receiver.estimators.adaptive import constants
 from hil_receiver.metrics import nmse
+from hil_receiver.runs.options import TrainingOptions
+from hil_receiver.runs.setup import choose_training
 from simulator import open_channels
 
 _PANELS = {"rx_array": "4x4", "tx_array": "4x4"}
@@ -41,8 +43,7 @@ def errors(trials: list[constants.Constants], seed: int, repeats: int = 1) -> np
     rng, totals = np.random.default_rng(seed), np.zeros((len(trials), len(CASES)))
     for case, (model, options, taps, snr_db, count) in enumerate(CASES):
         source, sigma = open_channels(model, seed=seed, **options), 10 ** (-snr_db / 20)
-        num_tx = source.shape[1]
-        training = Training.zadoff_chu(num_tx, num_tx * max(4, 2 * taps), num_taps=taps)
+        training = choose_training(TrainingOptions(taps=taps), source.shape[1])
         for k in range(count * repeats):
             truth = source[k]
             if truth.ndim < 2 + (taps > 1):  # a flat channel, in the first tap

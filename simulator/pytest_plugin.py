@@ -7,6 +7,8 @@ import pytest
 
 from hil_receiver import Client, Frame, Training, load_profile, open_bench
 from hil_receiver.link.plan import ArraySpec
+from hil_receiver.runs.options import TrainingOptions
+from hil_receiver.runs.setup import choose_training
 from hil_receiver.service.local import local_service
 from simulator.channels.source import open_channels
 
@@ -47,7 +49,6 @@ def _twin_frames(
     }
     source = open_channels(channels, num_rx, num_tx, num_taps=taps, **options)
     (num_rx, num_tx), taps = source.shape, source.num_taps
-    pilots = num_tx * (4 if taps == 1 else 2 * taps)
-    training = training or Training.zadoff_chu(num_tx, pilots, num_taps=taps)
+    training = training or choose_training(TrainingOptions(taps=taps), num_tx)
     with open_bench(loaded, training, num_rx, snr_db=snr_db, bits=bits, **options) as bench:
         return [bench.measure(index, source[index]) for index in range(count)]

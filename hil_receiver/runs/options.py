@@ -134,6 +134,16 @@ class ChannelFileOptions(Options):
     channel_axes: str | Sequence[str] | None = None
     subcarrier: int | None = None
 
+    @property
+    def reading(self) -> dict[str, Any]:
+        """These options as keywords of `open_channels`."""
+        return {
+            "axis": self.channel_axis,
+            "variable": self.channel_variable,
+            "axes": self.channel_axes,
+            "subcarrier": self.subcarrier,
+        }
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class PayloadOptions(Options):
