@@ -10,7 +10,6 @@ The names in `__all__` and `hil_receiver.metrics` are public, but for members ma
 
 from hil_receiver.adc import Adc
 from hil_receiver.antennas import AntennaArray
-from hil_receiver.errors import HilError, InputError, RadioError, ServiceError
 from hil_receiver.estimators.detection import Detection, detect
 from hil_receiver.estimators.dispatch import estimate, estimate_many
 from hil_receiver.estimators.result import Estimate, PropagationPath
@@ -26,6 +25,7 @@ from hil_receiver.runs.capture import run
 from hil_receiver.runs.replay import replay
 from hil_receiver.runs.result import Run, load_run
 from hil_receiver.service.client import Client
+from hil_receiver.support.errors import HilError, InputError, RadioError, ServiceError
 from hil_receiver.training import Training
 
 __all__ = [

@@ -6,9 +6,9 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from hil_receiver.arrays import RealArray
-from hil_receiver.checks import numeric_array, real_number, whole_number
-from hil_receiver.errors import InputError
+from hil_receiver.support.array_types import RealArray
+from hil_receiver.support.checks import numeric_array, real_number, whole_number
+from hil_receiver.support.errors import InputError
 
 MAX_BITS = 7
 STEP_RANGE = (1e-9, 1e9)

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
-from hil_receiver.arrays import ComplexArray, RealArray
 from hil_receiver.observation import Observation
+from hil_receiver.support.array_types import ComplexArray, RealArray
 
 _Estimate = TypeVar("_Estimate", bound=Any)  # estimators/ lies below this module
 

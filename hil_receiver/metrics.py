@@ -6,9 +6,9 @@ from collections.abc import Iterable
 import numpy as np
 
 from hil_receiver.adc import Adc
-from hil_receiver.arrays import ComplexArray, RealArray
-from hil_receiver.checks import real_number
-from hil_receiver.errors import InputError
+from hil_receiver.support.array_types import ComplexArray, RealArray
+from hil_receiver.support.checks import real_number
+from hil_receiver.support.errors import InputError
 
 
 def best_scale(truth: ComplexArray, estimate: ComplexArray, wideband: bool = False) -> ComplexArray:

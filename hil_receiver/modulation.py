@@ -9,9 +9,9 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from hil_receiver.arrays import ComplexArray, RealArray
-from hil_receiver.checks import whole_number
-from hil_receiver.errors import unknown_name
+from hil_receiver.support.array_types import ComplexArray, RealArray
+from hil_receiver.support.checks import whole_number
+from hil_receiver.support.errors import unknown_name
 
 Bits = NDArray[np.uint8]
 

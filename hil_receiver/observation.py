@@ -7,9 +7,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from hil_receiver.adc import ONE_BIT, Adc
 from hil_receiver.antennas import AntennaArray, default_array
-from hil_receiver.arrays import BoolArray, ComplexArray, RealArray
-from hil_receiver.checks import check_size, numeric_array, real_number
-from hil_receiver.errors import InputError
+from hil_receiver.support.array_types import BoolArray, ComplexArray, RealArray
+from hil_receiver.support.checks import check_size, numeric_array, real_number
+from hil_receiver.support.errors import InputError
 from hil_receiver.training import Training
 
 NOISE_STD_RANGE = (0.0, 1e6)
@@ -28,33 +28,50 @@ def noise_std_at(snr_db: float) -> float:
 class Observation:
     """What a receiver measured, wherever `mask` is true:
 
-        levels = adc(exp(j·phases) ∘ training.receive(diag(rx gains)·H·diag(tx gains)) + noise)
+        levels = adc(exp(j·phases) ∘ training.receive(diag(rx gains)·H·diag(tx gains))
+                     + noise − thresholds)
 
     Phases are held as float32, as the wire and recordings hold them, so that an estimate is the
     same wherever it is computed.
 
     Attributes:
         levels: complex64 [num_rx, num_pilots], odd in I and Q; 1+1j where masked out
-        noise_std: σ in each of I and Q for Σ_tap ‖H[tap]‖_F² = num_rx·num_tx, or None if unknown
+        noise_std: σ in each of I and Q for Σ_tap ‖H[tap]‖_F² = num_rx·num_tx, or None if unknown.
+            Where you gave one σ for each antenna, this is their RMS.
+        antenna_noise_std: float32 [num_rx], each antenna's σ; None where one σ holds for all
+        thresholds: complex64 [num_rx] or [num_rx, num_pilots], in the units of σ, or None for
+            zeros. The real part is the threshold of I, and the imaginary part that of Q.
         phases: float32 radians in the shape of levels, or None for zeros
         mask: bool in the shape of levels, true for a measurement that exists, or None for all
         adc: one bit by default
         rx_array: geometry and chain gains, as is `tx_array`; ideal half-wavelength lines by default
     """
 
-    __slots__ = ("adc", "levels", "mask", "noise_std", "phases", "rx_array", "training", "tx_array")
+    __slots__ = (
+        "adc",
+        "antenna_noise_std",
+        "levels",
+        "mask",
+        "noise_std",
+        "phases",
+        "rx_array",
+        "thresholds",
+        "training",
+        "tx_array",
+    )
 
     def __init__(
         self,
         signs: ArrayLike,
         training: Training,
-        noise_std: float | None = None,
+        noise_std: ArrayLike | None = None,
         *,
         phases: ArrayLike | None = None,
         mask: ArrayLike | None = None,
         adc: Adc | None = None,
         rx_array: AntennaArray | str | None = None,
         tx_array: AntennaArray | str | None = None,
+        thresholds: ArrayLike | None = None,
     ) -> None:
         if not isinstance(training, Training):
             raise InputError(
@@ -74,7 +91,8 @@ class Observation:
         self.training, self.adc = training, adc or ONE_BIT
         self.rx_array = _checked_array(rx_array, len(values))
         self.tx_array = _checked_array(tx_array, training.num_tx)
-        self.noise_std = _checked_noise_std(noise_std)
+        self.noise_std, self.antenna_noise_std = checked_noise_std(noise_std, len(values))
+        self.thresholds = checked_thresholds(thresholds, values.shape)
         self.mask = None if mask is None else checked_mask(mask, values.shape)
         self.phases = None if phases is None else checked_phases(phases, values.shape, self.mask)
         self.levels = checked_levels(values, self.mask, self.adc)
@@ -90,11 +108,14 @@ class Observation:
         adc: Adc = ONE_BIT,
         rx_array: AntennaArray | None = None,
         tx_array: AntennaArray | None = None,
+        thresholds: NDArray[np.complex64] | None = None,
+        antenna_noise_std: NDArray[np.float32] | None = None,
     ) -> Self:
         """Join parts that are already as described above, without checks. @private"""
         self = cls.__new__(cls)
         self.levels, self.training, self.noise_std = levels, training, noise_std
         self.phases, self.mask, self.adc = phases, mask, adc
+        self.thresholds, self.antenna_noise_std = thresholds, antenna_noise_std
         self.rx_array = rx_array or default_array(len(levels))
         self.tx_array = tx_array or default_array(training.num_tx)
         return self
@@ -148,18 +169,22 @@ class Observation:
         """
         plain_training = self.training.own is None and self.training.num_taps == 1
         ideal_lines = self.rx_array.is_default and self.tx_array.is_default
-        return plain_training and ideal_lines and self.adc.bits == 1
+        alike = self.thresholds is None and self.antenna_noise_std is None
+        return plain_training and ideal_lines and alike and self.adc.bits == 1
 
     def replace(self, **changes: Any) -> Self:
         """Return a checked copy, with any of the constructor's arguments changed."""
-        parts = {name: getattr(self, name) for name in Observation.__slots__} | changes
-        levels = parts.pop("levels")
+        parts = {name: getattr(self, name) for name in Observation.__slots__}
+        levels, each = parts.pop("levels"), parts.pop("antenna_noise_std")
+        parts |= ({} if each is None else {"noise_std": each}) | changes
+        levels = parts.pop("levels", levels)
         return type(self)(parts.pop("signs", levels), **parts)
 
-    def with_noise_std(self, noise_std: float | None) -> Self:
-        """Return the same levels with another noise level."""
-        rest = self.phases, self.mask, self.adc, self.rx_array, self.tx_array
-        return self.trusted(self.levels, self.training, _checked_noise_std(noise_std), *rest)
+    def with_noise_std(self, noise_std: ArrayLike | None) -> Self:
+        """Return the same levels with another noise level, or with one for each antenna."""
+        common, each = checked_noise_std(noise_std, len(self.levels))
+        rest = self.phases, self.mask, self.adc, self.rx_array, self.tx_array, self.thresholds
+        return self.trusted(self.levels, self.training, common, *rest, each)
 
     def phasors(self) -> ComplexArray:
         """Return the unit phasors w, shape [num_blocks, num_rx, num_columns]; 0 where none is.
@@ -178,10 +203,17 @@ class Observation:
     def intervals(self) -> tuple[RealArray, RealArray]:
         """Return where in that quadrant: lower ≤ (Re, Im) of w·g + noise < upper.
 
-        Each has the phasors' shape and a last axis of 2. One bit gives 0 and infinity.
+        Each has the phasors' shape and a last axis of 2. One bit gives 0 and infinity, and known
+        thresholds move both ends.
         """
-        folded = self._in_blocks(self.levels * self.signs.conj() * (0.5 + 0.5j), 1 + 1j)
-        return self.adc.intervals(folded.view(float).reshape(*folded.shape, 2))
+        turns = self.signs.conj() * (0.5 + 0.5j)
+        folded = self._in_blocks(self.levels * turns, 1 + 1j)
+        lower, upper = self.adc.intervals(folded.view(float).reshape(*folded.shape, 2))
+        if self.thresholds is None:
+            return lower, upper
+        moved = self._in_blocks(turns * self.thresholds.reshape(len(turns), -1), 0)
+        shift = moved.view(float).reshape(lower.shape)
+        return lower + shift, upper + shift
 
     def _in_blocks(self, values: ComplexArray, missing: complex) -> ComplexArray:
         training = self.training
@@ -207,8 +239,45 @@ class Captured(Protocol):
     def calibrated(self, estimate: Any) -> Any: ...
 
 
-def _checked_noise_std(noise_std: float | None) -> float | None:
-    return None if noise_std is None else real_number("noise_std", noise_std, *NOISE_STD_RANGE)
+def checked_noise_std(
+    noise_std: Any, num_rx: int
+) -> tuple[float | None, NDArray[np.float32] | None]:
+    """Return the RMS over the antennas, and each antenna's σ if they differ."""
+    if noise_std is None:
+        return None, None
+    if not isinstance(noise_std, list | tuple | np.ndarray):
+        return real_number("noise_std", noise_std, *NOISE_STD_RANGE), None
+    each = numeric_array("noise_std", noise_std, "iuf")
+    if each.shape not in ((), (num_rx,), (num_rx, 1)):
+        raise InputError(
+            f"noise_std must be a number, or one for each of the {num_rx} receive antennas; "
+            f"got shape {list(each.shape)}."
+        )
+    low, high = (real_number("noise_std", x, *NOISE_STD_RANGE) for x in (each.min(), each.max()))
+    if low == high:
+        return low, None
+    stored = each.astype(np.float32).ravel()
+    return float(np.sqrt(np.mean(stored.astype(float) ** 2))), stored
+
+
+def checked_thresholds(
+    thresholds: ArrayLike | None, shape: tuple[int, ...]
+) -> NDArray[np.complex64] | None:
+    if thresholds is None:
+        return None
+    values = numeric_array("thresholds", thresholds, "iufc")
+    if values.shape in ((), (shape[0], 1)):
+        values = np.broadcast_to(values.ravel(), shape[:1])
+    if values.shape not in (shape[:1], shape):
+        raise InputError(
+            f"thresholds must have shape [{shape[0]}], one for each receive antenna, or "
+            f"{list(shape)}, one for each sample; got {list(values.shape)}."
+        )
+    if not np.abs(values).max() <= NOISE_STD_RANGE[1]:
+        raise InputError(
+            f"thresholds must be finite and at most {NOISE_STD_RANGE[1]:g}, in the units of σ."
+        )
+    return np.array(values, np.complex64, order="C") if values.any() else None
 
 
 def _checked_array(array: AntennaArray | str | None, size: int) -> AntennaArray:

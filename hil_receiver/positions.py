@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from hil_receiver.arrays import RealArray
-from hil_receiver.errors import InputError
-from hil_receiver.text import read_text
+from hil_receiver.support.array_types import RealArray
+from hil_receiver.support.errors import InputError
+from hil_receiver.support.text import read_text
 
 _MAX_BYTES = 2**20
 _NUMBER = re.compile(r"[-+]?[\d.]+(e[-+]?\d+)?", re.IGNORECASE)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hil_receiver.arrays import RealArray
+from hil_receiver.support.array_types import RealArray
 
 ROLL_OFF = 0.25
 

@@ -19,8 +19,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hil_receiver.arrays import ComplexArray, IntArray, RealArray, read_only
-from hil_receiver.checks import (
+from hil_receiver.support.array_types import ComplexArray, IntArray, RealArray, read_only
+from hil_receiver.support.checks import (
     MAX_ANTENNAS,
     MAX_OWN_ENTRIES,
     MAX_OWN_WIDTH,
@@ -30,7 +30,7 @@ from hil_receiver.checks import (
     numeric_array,
     whole_number,
 )
-from hil_receiver.errors import InputError, unknown_name
+from hil_receiver.support.errors import InputError, unknown_name
 
 KINDS = ("zc", "dft")
 CUSTOM = "custom"

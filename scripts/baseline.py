@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import erfcx, log_ndtr
 
 from hil_receiver import Settings, Training
-from hil_receiver.arrays import ComplexArray
+from hil_receiver.support.array_types import ComplexArray
 
 
 def plain_frank_wolfe(signs: ComplexArray, training: Training, noise_std: float) -> ComplexArray:

@@ -9,8 +9,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import hil_receiver as hil
-from hil_receiver.arrays import ComplexArray
 from hil_receiver.metrics import decibels, nmse_db
+from hil_receiver.support.array_types import ComplexArray
 from simulator import open_channels
 
 _CALIBRATION_FRAMES, _TRACK, _SETTLING = 50, 100, 12

@@ -13,11 +13,11 @@ from benchmark import table
 from threadpoolctl import threadpool_limits
 
 from hil_receiver import Adc, AntennaArray, Observation, Training, estimate_many
-from hil_receiver.arrays import ComplexArray
 from hil_receiver.estimators.dispatch import METHODS
 from hil_receiver.metrics import nmse_db
 from hil_receiver.runs.options import TrainingOptions
 from hil_receiver.runs.setup import choose_training
+from hil_receiver.support.array_types import ComplexArray
 from simulator import open_channels
 
 COUNT, FEWER = 200, 40

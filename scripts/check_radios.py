@@ -15,7 +15,6 @@ from typing import Any
 import numpy as np
 
 from hil_receiver import Training, estimate, quantize
-from hil_receiver.arrays import ComplexArray
 from hil_receiver.frames import Frame
 from hil_receiver.link.layout import FrameLayout
 from hil_receiver.link.level import complex_noise
@@ -26,6 +25,7 @@ from hil_receiver.metrics import nmse_db, normalize
 from hil_receiver.profiles.profile import Profile, load_profile
 from hil_receiver.radios.benches import open_bench
 from hil_receiver.radios.calibrating import measure_calibration
+from hil_receiver.support.array_types import ComplexArray
 from simulator.channels.source import Channels, open_channels
 from simulator.iiod.bench import EmulatedBench
 from simulator.impairments import oscillator, sample_cyclic

@@ -18,10 +18,10 @@ import zmq
 from scipy.ndimage import median_filter
 
 from hil_receiver import Training, load_profile, load_run
-from hil_receiver.arrays import ComplexArray
 from hil_receiver.link.plan import plan_layout
 from hil_receiver.link.transmitter import synthetic_burst
 from hil_receiver.metrics import decibels, nmse
+from hil_receiver.support.array_types import ComplexArray
 from simulator import open_channels
 
 CHANNELS = 61  # a prime, so that a skipped run of frames is unlikely to be a whole cycle

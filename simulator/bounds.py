@@ -8,7 +8,7 @@ from scipy.special import ndtr
 
 from hil_receiver.adc import ONE_BIT, Adc
 from hil_receiver.antennas import AntennaArray
-from hil_receiver.arrays import ComplexArray, RealArray
+from hil_receiver.support.array_types import ComplexArray, RealArray
 from hil_receiver.training import Training
 from simulator.channels.rays import Rays
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from hil_receiver.arrays import ComplexArray, RealArray
 from hil_receiver.link.level import ADC_COUNTS
+from hil_receiver.support.array_types import ComplexArray, RealArray
 
 _INTERPOLATION_ERROR = 2e-3  # at a quarter of the sample rate
 

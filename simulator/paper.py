@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from hil_receiver.errors import InputError
 from hil_receiver.metrics import nuclear_norm_percentile, peak_to_average_db
 from hil_receiver.recording.durable import replacing
+from hil_receiver.support.errors import InputError
 from hil_receiver.training import Training
 from simulator.channels.source import open_channels
 from simulator.sweep.options import USUAL_TRIALS, SweepOptions, choose_plan

@@ -11,11 +11,11 @@ import numpy as np
 
 from hil_receiver.adc import MAX_BITS, Adc
 from hil_receiver.antennas import AntennaArray, default_array
-from hil_receiver.arrays import ComplexArray, RealArray
 from hil_receiver.link.layout import GUARD, IF_CYCLES
 from hil_receiver.link.level import ADC_BITS, complex_noise, mean_power
 from hil_receiver.observation import quantize
 from hil_receiver.radios.radio import RadioRequest
+from hil_receiver.support.array_types import ComplexArray, RealArray
 from simulator.impairments import (
     chain_responses,
     digitize,

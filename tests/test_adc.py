@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from hil_receiver.adc import Adc
-from hil_receiver.errors import InputError
 from hil_receiver.observation import Observation
+from hil_receiver.support.errors import InputError
 from hil_receiver.training import Training
 
 

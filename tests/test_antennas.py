@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from hil_receiver.antennas import AntennaArray as A
-from hil_receiver.errors import InputError
+from hil_receiver.support.errors import InputError
 
 RING = 0.8 * np.exp(2j * np.pi * np.arange(10) / 10).view(float).reshape(-1, 2)
 CLOUD = np.random.default_rng(0).uniform(0, 1.5, (12, 3))

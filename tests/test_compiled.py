@@ -8,7 +8,7 @@ import numba
 import numpy as np
 import pytest
 
-from hil_receiver.compiled import compiled
+from hil_receiver.support.compiled import compiled
 from tests.helpers import ROOT
 
 FILES = {
@@ -26,7 +26,7 @@ FILES = {
 def start(tmp_path, monkeypatch):
     """Return a function that imports the files afresh, and gives kernel(1) and its cache hits."""
     for name, text in FILES.items():
-        header = "from hil_receiver.compiled import compiled, inlined\n"
+        header = "from hil_receiver.support.compiled import compiled, inlined\n"
         (tmp_path / f"{name}.py").write_text(header + text)
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setattr(sys, "dont_write_bytecode", True)

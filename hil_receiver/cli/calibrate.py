@@ -6,8 +6,8 @@ from pathlib import Path
 from hil_receiver.cli.bench_flags import add_uri_flag
 from hil_receiver.cli.channel_flags import add_array_flags, add_size_flags
 from hil_receiver.cli.keywords import options_from
-from hil_receiver.quoting import quoted
 from hil_receiver.runs.calibrate import FIXTURE_FRAMES, RECORDED_FRAMES, CalibrateOptions, calibrate
+from hil_receiver.support.quoting import quoted
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

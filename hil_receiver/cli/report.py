@@ -5,13 +5,13 @@ import logging
 from pathlib import Path
 
 from hil_receiver.cli.terminal import print_rows
-from hil_receiver.errors import InputError
 from hil_receiver.recording.durable import exclusive
 from hil_receiver.recording.matlab import export_run
 from hil_receiver.recording.run_folder import MATLAB, RunFolder
 from hil_receiver.reporting.summary import result_rows, setup_rows
 from hil_receiver.reporting.tally import Tally
 from hil_receiver.runs.store import complete_folder
+from hil_receiver.support.errors import InputError
 
 _log = logging.getLogger(__name__)
 _COMPARISON = Path("comparison.html")

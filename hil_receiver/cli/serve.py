@@ -8,11 +8,11 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from hil_receiver.errors import InputError
 from hil_receiver.estimators.settings import DEFAULT_METHOD
 from hil_receiver.service import security
 from hil_receiver.service.local import ONE_BLAS_THREAD, preload
 from hil_receiver.service.server import Server
+from hil_receiver.support.errors import InputError
 
 _log = logging.getLogger(__name__)
 

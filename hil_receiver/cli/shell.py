@@ -13,7 +13,7 @@ from collections.abc import Mapping, Sequence
 from tqdm import tqdm
 
 from hil_receiver.cli.signals import Terminated, stopping_on_signals
-from hil_receiver.errors import HilError, InputError
+from hil_receiver.support.errors import HilError, InputError
 
 
 class _Warnings(logging.Handler):

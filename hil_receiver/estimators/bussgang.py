@@ -13,11 +13,11 @@ import numpy as np
 from scipy.special import ndtr
 
 from hil_receiver.adc import Adc
-from hil_receiver.arrays import ComplexArray, RealArray
+from hil_receiver.estimators.measurement import Measurement
 from hil_receiver.estimators.result import Estimate
 from hil_receiver.estimators.settings import Settings
-from hil_receiver.estimators.sounding import Sounding
 from hil_receiver.observation import Observation
+from hil_receiver.support.array_types import ComplexArray, RealArray
 
 # The most correlated measurements for the arcsine law: of one entry of G, and of one antenna. For
 # evenly spaced offsets, a white distortion changes only the estimate's scale.
@@ -29,32 +29,34 @@ _MOST_CG_STEPS = 300
 def solve(observation: Observation, settings: Settings) -> Estimate:
     """Return the linear function of the levels with the least mean squared error."""
     assert observation.noise_std is not None
-    sounding, training = Sounding(observation), observation.training
+    measurement, training = Measurement(observation), observation.training
     # The floor keeps the covariance of repeated pilots invertible.
     floor = 0.01 * math.sqrt(observation.power) / observation.adc.top_level
     noise = 2 * max(observation.noise_std, floor) ** 2
-    if sounding.separable:
+    if measurement.separable:
         affordable = training.num_blocks <= _MOST_BLOCKS
     else:
         affordable = training.num_blocks * training.num_columns <= _MOST_PILOTS
     estimator = (
         _by_arcsine_law if affordable and observation.adc.bits == 1 else _by_white_distortion
     )
-    return Estimate(sounding.with_gains(estimator(observation, sounding, noise)))
+    return Estimate(measurement.with_gains(estimator(observation, measurement, noise)))
 
 
-def _by_arcsine_law(observation: Observation, sounding: Sounding, noise: float) -> ComplexArray:
+def _by_arcsine_law(
+    observation: Observation, measurement: Measurement, noise: float
+) -> ComplexArray:
     """Return H from signs. With phasors w, each measurement w·g + n reads (1 + j)/√2."""
-    training, variances = observation.training, sounding.variances()
+    training, variances = observation.training, measurement.variances()
     scaled = observation.phasors() / np.sqrt(variances + noise)
     blocks, rows, columns = scaled.shape
-    if sounding.separable:  # entries of G are independent, so each needs only its own signs
+    if measurement.separable:  # entries of G are independent, so each needs only its own signs
         groups = scaled.reshape(blocks, -1).T
         powers, shape = variances.ravel(), np.ones((1, 1), complex)
     else:
         groups = scaled.transpose(1, 0, 2).reshape(rows, -1)
-        sent = np.tile(sounding.tx_gains[:, None] * training.block, blocks)
-        powers, shape = np.abs(sounding.rx_gains) ** 2 / training.num_taps, sent.T @ sent.conj()
+        sent = np.tile(measurement.tx_gains[:, None] * training.block, blocks)
+        powers, shape = np.abs(measurement.rx_gains) ** 2 / training.num_taps, sent.T @ sent.conj()
 
     solved = np.empty(groups.shape, complex)
     diagonal, count = np.arange(groups.shape[1]), max(_CHUNK // groups.shape[1] ** 2, 1)
@@ -65,35 +67,37 @@ def _by_arcsine_law(observation: Observation, sounding: Sounding, noise: float) 
         covariance[:, diagonal, diagonal] = 1
         whitened = np.linalg.solve(covariance, (w != 0)[:, :, None].astype(complex))
         solved[start : start + count] = w.conj() * whitened[:, :, 0]
-    if not sounding.separable:
+    if not measurement.separable:
         solved = solved.reshape(rows, blocks, columns).swapaxes(1, 2)
     sums = solved.sum(axis=-1).reshape(rows, columns)
-    return sounding.adjoint(sums) * ((1 + 1j) / math.sqrt(math.pi) / training.num_taps)
+    return measurement.adjoint(sums) * ((1 + 1j) / math.sqrt(math.pi) / training.num_taps)
 
 
 def _by_white_distortion(
-    observation: Observation, sounding: Sounding, noise: float
+    observation: Observation, measurement: Measurement, noise: float
 ) -> ComplexArray:
     """Return H from levels, as from samples that have some more noise."""
-    adc, taps, variances = observation.adc, observation.training.num_taps, sounding.variances()
+    adc, taps, variances = observation.adc, observation.training.num_taps, measurement.variances()
     gain, distortion = _linearised(adc, np.sqrt((variances + noise) / 2))
     phasors = observation.phasors()
     levels = (2 * observation.intervals()[0] / adc.step + 1).view(complex)[..., 0]
     weights = gain / (gain**2 * noise + 2 * distortion)
     shift = weights * (phasors.conj() * levels).sum(axis=0)
     precision = weights * gain * np.count_nonzero(phasors, axis=0)
-    if sounding.separable:
-        return sounding.adjoint(shift / (1 + precision * variances)) / taps
+    if measurement.separable:
+        return measurement.adjoint(shift / (1 + precision * variances)) / taps
 
     from scipy.sparse.linalg import LinearOperator, cg  # slow to import
 
     def normal_equations(flat: ComplexArray) -> ComplexArray:
-        channel = flat.reshape(sounding.shape)
-        return (taps * channel + sounding.adjoint(precision * sounding.apply(channel))).ravel()
+        channel = flat.reshape(measurement.shape)
+        return (
+            taps * channel + measurement.adjoint(precision * measurement.apply(channel))
+        ).ravel()
 
-    matched = sounding.adjoint(shift).ravel()
+    matched = measurement.adjoint(shift).ravel()
     system = LinearOperator((len(matched),) * 2, normal_equations, dtype=complex)
-    return cg(system, matched, rtol=1e-7, maxiter=_MOST_CG_STEPS)[0].reshape(sounding.shape)
+    return cg(system, matched, rtol=1e-7, maxiter=_MOST_CG_STEPS)[0].reshape(measurement.shape)
 
 
 def _linearised(adc: Adc, rms: RealArray) -> tuple[RealArray, RealArray]:

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from hil_receiver.arrays import ComplexArray
-from hil_receiver.checks import MAX_ANTENNAS, real_number, whole_number
-from hil_receiver.errors import InputError
 from hil_receiver.estimators.result import Estimate, PropagationPath
 from hil_receiver.estimators.settings import Settings
 from hil_receiver.observation import Observation
+from hil_receiver.support.array_types import ComplexArray
+from hil_receiver.support.checks import MAX_ANTENNAS, real_number, whole_number
+from hil_receiver.support.errors import InputError
 
 _PATH_FIGURES = (
     *("aoa_deg", "aod_deg", "aoa_elevation_deg", "aod_elevation_deg"),

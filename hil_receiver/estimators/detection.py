@@ -16,9 +16,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hil_receiver.adc import ONE_BIT, Adc
-from hil_receiver.arrays import ComplexArray, IntArray, RealArray
-from hil_receiver.checks import MAX_ANTENNAS, numeric_array, real_number, whole_number
-from hil_receiver.errors import InputError
 from hil_receiver.modulation import Bits, modulation_named
 from hil_receiver.observation import (
     NOISE_STD_RANGE,
@@ -26,6 +23,9 @@ from hil_receiver.observation import (
     checked_mask,
     checked_phases,
 )
+from hil_receiver.support.array_types import ComplexArray, IntArray, RealArray
+from hil_receiver.support.checks import MAX_ANTENNAS, numeric_array, real_number, whole_number
+from hil_receiver.support.errors import InputError
 
 MAX_STREAMS = 256
 _LIST_SIZE = 16

@@ -11,14 +11,14 @@ from numpy.typing import ArrayLike
 
 from hil_receiver.adc import Adc
 from hil_receiver.antennas import AntennaArray
-from hil_receiver.errors import InputError, unknown_name
 from hil_receiver.estimators.custom import run_custom
 from hil_receiver.estimators.noise import estimate_noise_std
 from hil_receiver.estimators.request import Subject, read_arguments, subject_of
 from hil_receiver.estimators.result import Estimate
 from hil_receiver.estimators.settings import DEFAULT_METHOD, OPTIONS_USED, Settings
 from hil_receiver.observation import NOISE_STD_RANGE, Captured, Observation, quantize
-from hil_receiver.plugins import load_callable
+from hil_receiver.support.errors import InputError, unknown_name
+from hil_receiver.support.plugins import load_callable
 from hil_receiver.training import Training
 
 Method = Callable[[Observation, Settings], Any]

@@ -7,12 +7,12 @@ With u and v the top singular vectors of ∇L(H), step t is
 
 import numpy as np
 
-from hil_receiver.arrays import ComplexArray
 from hil_receiver.estimators.likelihood import Likelihood
+from hil_receiver.estimators.measurement import Measurement
 from hil_receiver.estimators.result import Estimate
 from hil_receiver.estimators.settings import Settings
-from hil_receiver.estimators.sounding import Sounding
 from hil_receiver.observation import Observation
+from hil_receiver.support.array_types import ComplexArray
 
 _ALTERNATIONS = 10
 
@@ -20,24 +20,24 @@ _ALTERNATIONS = 10
 def solve(observation: Observation, settings: Settings) -> Estimate:
     """Maximise L(H) over ‖H‖_* ≤ β, stopping once a step gains less than ε·|L|."""
     assert observation.noise_std is not None
-    likelihood, sounding = Likelihood(observation), Sounding(observation)
+    likelihood, measurement = Likelihood(observation), Measurement(observation)
     sigma = settings.likelihood_std(observation.noise_std, observation.adc)
     beta, taps = settings.radius(*observation.shape), observation.training.num_taps
 
     def gradient(channel: ComplexArray) -> ComplexArray:
-        return sounding.adjoint(likelihood.gradient(sounding.apply(channel), sigma))
+        return measurement.adjoint(likelihood.gradient(measurement.apply(channel), sigma))
 
-    h = np.zeros(sounding.shape, complex)
-    value = likelihood.value(sounding.apply(h), sigma)
+    h = np.zeros(measurement.shape, complex)
+    value = likelihood.value(measurement.apply(h), sigma)
     for t in range(1, settings.max_iterations + 1):
         h += 2 / (t + 2) * (beta * _best_outer_product(gradient(h), taps) - h)
-        previous, value = value, likelihood.value(sounding.apply(h), sigma)
+        previous, value = value, likelihood.value(measurement.apply(h), sigma)
         if 0 < value - previous < settings.tolerance * abs(previous):
             break
 
     gap = float(beta * np.linalg.norm(gradient(h), 2) - np.vdot(gradient(h), h).real)
     return Estimate(
-        sounding.with_gains(h),
+        measurement.with_gains(h),
         iterations=t,
         log_likelihood=value,
         duality_gap=gap if taps == 1 else None,

@@ -11,11 +11,11 @@ One bit and one tap get one Gaussian: EM-BG-GAMP, the paper's baseline.
 
 import numpy as np
 
-from hil_receiver.arrays import ComplexArray, RealArray
 from hil_receiver.estimators.likelihood import Likelihood
 from hil_receiver.estimators.result import Estimate
 from hil_receiver.estimators.settings import Settings
 from hil_receiver.observation import Observation
+from hil_receiver.support.array_types import ComplexArray, RealArray
 
 # The blocks repeat the same rows, which makes undamped GAMP oscillate. Many blocks at a high SNR
 # can make it diverge even so, and then it starts again with the next step size.

@@ -8,8 +8,8 @@ part adds log[Φ((upper − x)/σ) − Φ((lower − x)/σ)] to L(G). For a sign
 import numpy as np
 from scipy.special import erfcx, log_ndtr
 
-from hil_receiver.arrays import ComplexArray, RealArray
 from hil_receiver.observation import Observation
+from hil_receiver.support.array_types import ComplexArray, RealArray
 
 _NARROWEST = 1e-4  # below this width, a difference of two tails would lose its digits
 

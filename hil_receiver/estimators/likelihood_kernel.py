@@ -7,8 +7,8 @@ import math
 
 import numpy as np
 
-from hil_receiver.arrays import RealArray
-from hil_receiver.compiled import inlined
+from hil_receiver.support.array_types import RealArray
+from hil_receiver.support.compiled import inlined
 
 _LOW, _HIGH, _PER_UNIT = -12.0, 8.0, 16  # the tables' range; a series takes over below it
 _LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)

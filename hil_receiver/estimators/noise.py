@@ -11,8 +11,8 @@ import math
 
 import numpy as np
 
-from hil_receiver.arrays import BoolArray, ComplexArray, RealArray
 from hil_receiver.observation import Observation
+from hil_receiver.support.array_types import BoolArray, ComplexArray, RealArray
 
 NOISE_STD_LIMITS = (0.05, 10.0)  # 26 and −20 dB; beyond, the signs hardly change
 LEAST_AMPLITUDE_BITS = 0.2  # levels that hold less count as signs, which give only H/σ

@@ -7,11 +7,11 @@ The projection lowers every singular value by one amount, and not below zero, un
 
 import numpy as np
 
-from hil_receiver.arrays import ComplexArray
 from hil_receiver.estimators.projected import ascend
 from hil_receiver.estimators.result import Estimate
 from hil_receiver.estimators.settings import Settings
 from hil_receiver.observation import Observation
+from hil_receiver.support.array_types import ComplexArray
 
 
 def solve(observation: Observation, settings: Settings) -> Estimate:

@@ -3,10 +3,10 @@
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-from hil_receiver.errors import InputError
 from hil_receiver.estimators.result import Estimate
 from hil_receiver.estimators.settings import DEFAULT_METHOD, Settings
 from hil_receiver.observation import Captured, Observation
+from hil_receiver.support.errors import InputError
 
 
 class Subject(NamedTuple):

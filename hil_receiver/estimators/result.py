@@ -3,7 +3,7 @@
 from dataclasses import dataclass, fields
 from typing import Any, Self
 
-from hil_receiver.arrays import ComplexArray
+from hil_receiver.support.array_types import ComplexArray
 
 
 @dataclass(frozen=True)
@@ -66,6 +66,9 @@ class Estimate:
         predicted_nmse_db: the method's own estimate of its error, where that can be trusted
         geometry_fits: False if the bits show a channel that paths on the stated arrays do not
             explain; None if they are too weak to tell
+        warnings: sentences that say where the bits disagree with what was stated, and what to do
+        thresholds: complex [num_rx], the comparators' offsets, where the bits showed some
+        path_share: the share of the channel's power that `paths` explain, from 0 to 1
     """
 
     channel: ComplexArray
@@ -78,3 +81,6 @@ class Estimate:
     paths: tuple[PropagationPath, ...] = ()
     predicted_nmse_db: float | None = None
     geometry_fits: bool | None = None
+    warnings: tuple[str, ...] = ()
+    thresholds: ComplexArray | None = None
+    path_share: float | None = None

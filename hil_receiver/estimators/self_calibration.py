@@ -20,10 +20,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hil_receiver.antennas import AntennaArray
-from hil_receiver.arrays import ComplexArray, RealArray
-from hil_receiver.errors import InputError
 from hil_receiver.estimators.request import subject_of
 from hil_receiver.observation import Captured, Observation
+from hil_receiver.support.array_types import ComplexArray, RealArray
+from hil_receiver.support.errors import InputError
 
 if TYPE_CHECKING:
     from hil_receiver.estimators.adaptive.propagation import Propagation

@@ -9,8 +9,8 @@ from typing import Any, Self
 import numpy as np
 
 from hil_receiver.adc import ONE_BIT, Adc
-from hil_receiver.checks import MAX_ITERATIONS, real_number, whole_number
-from hil_receiver.errors import InputError, unknown_name
+from hil_receiver.support.checks import MAX_ITERATIONS, real_number, whole_number
+from hil_receiver.support.errors import InputError, unknown_name
 
 DEFAULT_METHOD = "frank-wolfe"
 OPTIONS = ("beta", "max_iterations", "tolerance", "noise_floor")

@@ -17,8 +17,8 @@ from numba.core import cgutils
 from numba.core.typing import signature
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-from hil_receiver.arrays import RealArray
-from hil_receiver.compiled import Function, watched
+from hil_receiver.support.array_types import RealArray
+from hil_receiver.support.compiled import Function, watched
 
 Lanes = Any  # float32 [LANES] in Python, and a vector in compiled code
 LANES = 16

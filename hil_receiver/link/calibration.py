@@ -11,12 +11,12 @@ from typing import Any, Self
 import numpy as np
 
 from hil_receiver.antennas import AntennaArray
-from hil_receiver.arrays import ComplexArray
-from hil_receiver.checks import MAX_ANTENNAS, check_version, real_number, whole_number
-from hil_receiver.errors import InputError, RadioError
 from hil_receiver.metrics import decibels
 from hil_receiver.recording.durable import replacing
-from hil_receiver.text import read_text
+from hil_receiver.support.array_types import ComplexArray
+from hil_receiver.support.checks import MAX_ANTENNAS, check_version, real_number, whole_number
+from hil_receiver.support.errors import InputError, RadioError
+from hil_receiver.support.text import read_text
 
 FORMAT = "hil-receiver calibration"
 FORMAT_VERSION = 1

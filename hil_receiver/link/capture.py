@@ -14,8 +14,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hil_receiver.adc import Adc
-from hil_receiver.arrays import ComplexArray, RealArray
-from hil_receiver.errors import InputError
 from hil_receiver.frames import Frame, LinkStatus
 from hil_receiver.link.layout import GUARD, PREAMBLE, BareLayout, FrameLayout
 from hil_receiver.link.level import (
@@ -34,6 +32,8 @@ from hil_receiver.link.survey import LeastSquares, measure_level, read_slots
 from hil_receiver.link.sync import Synchroniser
 from hil_receiver.metrics import decibels
 from hil_receiver.observation import noise_std_at
+from hil_receiver.support.array_types import ComplexArray, RealArray
+from hil_receiver.support.errors import InputError
 
 CLIPPED = "the ADC clipped. Lower rx_gain_db or tx_gain_db, or add attenuation"
 ONE_BIT = "the samples are already signs, so no dither can set their SNR"

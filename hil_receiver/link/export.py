@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from hil_receiver.arrays import ComplexArray
-from hil_receiver.errors import InputError
 from hil_receiver.recording.durable import replacing
+from hil_receiver.support.array_types import ComplexArray
+from hil_receiver.support.errors import InputError
 
 _FLOAT_ENDINGS = (".cf32", ".fc32", ".cfile")
 _INTEGER_ENDINGS = (".ci16", ".sc16", ".cs16")

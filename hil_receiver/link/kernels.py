@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from hil_receiver.arrays import ComplexArray, IntArray, RealArray
-from hil_receiver.compiled import compiled, inlined, subroutine
+from hil_receiver.support.array_types import ComplexArray, IntArray, RealArray
+from hil_receiver.support.compiled import compiled, inlined, subroutine
 
 _WORDS_AT_A_TIME = 256  # few enough to stay in the fastest cache
 _CLOCK_PRIOR = 1e-4  # the spread of clock offsets; it steadies the fit in a short or noisy frame

@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hil_receiver.arrays import ComplexArray, IntArray, RealArray
-from hil_receiver.errors import InputError
+from hil_receiver.support.array_types import ComplexArray, IntArray, RealArray
+from hil_receiver.support.errors import InputError
 from hil_receiver.training import Training, zadoff_chu_sequence
 
 GUARD = 8  # lengths are in symbols

@@ -8,9 +8,9 @@ from statistics import NormalDist
 
 import numpy as np
 
-from hil_receiver.arrays import ComplexArray, RealArray
 from hil_receiver.metrics import decibels
 from hil_receiver.observation import NOISE_STD_RANGE
+from hil_receiver.support.array_types import ComplexArray, RealArray
 
 ADC_BITS = 12
 ADC_COUNTS = 2 ** (ADC_BITS - 1)  # full scale

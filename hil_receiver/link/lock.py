@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hil_receiver.arrays import ComplexArray, IntArray, RealArray
 from hil_receiver.link.layout import IF_CYCLES
 from hil_receiver.link.tracking import Track
+from hil_receiver.support.array_types import ComplexArray, IntArray, RealArray
 
 NO_PREAMBLE = "no preamble found"
 CUT_SHORT = "the capture ends before the frame does"

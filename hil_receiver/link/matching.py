@@ -12,12 +12,12 @@ from typing import Protocol
 
 import numpy as np
 
-from hil_receiver.arrays import ComplexArray, RealArray
 from hil_receiver.frames import Frame
 from hil_receiver.link.capture import Reception
 from hil_receiver.link.layout import BareLayout
 from hil_receiver.link.survey import LeastSquares, Reference
 from hil_receiver.link.transmitter import received_slots
+from hil_receiver.support.array_types import ComplexArray, RealArray
 from hil_receiver.training import Training
 
 NOT_AS_SENT = (

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hil_receiver.arrays import ComplexArray, IntArray, RealArray
 from hil_receiver.link.layout import GUARD, PREAMBLE, FrameLayout
 from hil_receiver.link.lock import Lock
 from hil_receiver.link.tracking import Anchors, Track
+from hil_receiver.support.array_types import ComplexArray, IntArray, RealArray
 
 _SIGNIFICANT = 4.0  # standard deviations above the noise, for a delay to hold a path
 _FAINTEST_PATH = 10 ** (-25 / 10)  # of all the power

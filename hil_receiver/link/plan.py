@@ -6,13 +6,13 @@ import numpy as np
 
 from hil_receiver.adc import Adc
 from hil_receiver.antennas import AntennaArray
-from hil_receiver.checks import MAX_MEASUREMENTS, MAX_PILOTS, check_size, whole_number
-from hil_receiver.errors import InputError
 from hil_receiver.link.calibration import Calibration
 from hil_receiver.link.layout import BareLayout, FrameLayout
 from hil_receiver.link.receiver import Receiver
 from hil_receiver.observation import noise_std_at
 from hil_receiver.profiles.profile import Profile, load_profile
+from hil_receiver.support.checks import MAX_MEASUREMENTS, MAX_PILOTS, check_size, whole_number
+from hil_receiver.support.errors import InputError
 from hil_receiver.training import Training
 
 ProfileSpec = Profile | str | os.PathLike[str]

@@ -9,11 +9,11 @@ import numpy as np
 
 from hil_receiver.adc import ONE_BIT, STEP_RANGE, Adc
 from hil_receiver.antennas import AntennaArray, default_array
-from hil_receiver.arrays import ComplexArray, RealArray, read_only
 from hil_receiver.frames import Payload
 from hil_receiver.link.layout import BareLayout
 from hil_receiver.link.level import ADC_BITS, Level, mean_power
 from hil_receiver.observation import Observation, quantize
+from hil_receiver.support.array_types import ComplexArray, RealArray, read_only
 
 
 @dataclass(frozen=True, eq=False)

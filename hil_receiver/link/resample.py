@@ -4,7 +4,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from hil_receiver.arrays import ComplexArray
+from hil_receiver.support.array_types import ComplexArray
 
 _FILTER_REACH = 12  # samples at the lower rate; resample_poly's filter reaches 10
 

@@ -7,9 +7,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from hil_receiver.arrays import ComplexArray
-from hil_receiver.checks import real_number
-from hil_receiver.errors import InputError
 from hil_receiver.frames import Frame
 from hil_receiver.link.capture import Capture, Detection
 from hil_receiver.link.layout import GUARD, PREAMBLE, FrameLayout
@@ -28,6 +25,9 @@ from hil_receiver.link.plan import (
 from hil_receiver.link.resample import Resampler
 from hil_receiver.link.transmitter import synthetic_burst
 from hil_receiver.profiles.profile import Profile
+from hil_receiver.support.array_types import ComplexArray
+from hil_receiver.support.checks import real_number
+from hil_receiver.support.errors import InputError
 from hil_receiver.training import Training
 
 _PIECE = 2**16  # samples taken from a chunk at a time, so that a huge one is never copied

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hil_receiver.arrays import ComplexArray
 from hil_receiver.link.layout import GUARD, KNOWN_AMPLITUDE, PREAMBLE, FrameLayout
 from hil_receiver.link.level import Level, mean_power
 from hil_receiver.link.lock import Lock
+from hil_receiver.support.array_types import ComplexArray
 from hil_receiver.training import Training
 
 _LEAST_SPARE = 16  # measurements beyond the unknowns, for their residual to show the noise

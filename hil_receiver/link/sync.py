@@ -15,11 +15,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hil_receiver.arrays import ComplexArray, RealArray
 from hil_receiver.link.layout import GUARD, IF_CYCLES, PREAMBLE, FrameLayout
 from hil_receiver.link.lock import BROKEN, CUT_SHORT, MISMATCH, NO_PREAMBLE, Lock, Miss
 from hil_receiver.link.multipath import Rake, Window
 from hil_receiver.link.tracking import Anchors, Track
+from hil_receiver.support.array_types import ComplexArray, RealArray
 
 LOCK_THRESHOLD = 0.12  # noise, tones and other roots score under 0.09; a frame at −10 dB, 0.4
 _PADDING = 4

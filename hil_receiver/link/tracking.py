@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hil_receiver.arrays import ComplexArray, IntArray, RealArray
 from hil_receiver.link.layout import MARKER, PREAMBLE, FrameLayout
+from hil_receiver.support.array_types import ComplexArray, IntArray, RealArray
 
 _PREAMBLE_ANCHORS = PREAMBLE // MARKER
 _PRESENT = 0.6  # of the preamble's gain: a marker in its place gives 1, anything else about 0.25

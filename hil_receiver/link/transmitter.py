@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hil_receiver.arrays import ComplexArray
 from hil_receiver.link.layout import KNOWN_AMPLITUDE, BareLayout, FrameLayout
+from hil_receiver.support.array_types import ComplexArray
 
 PEAK = 0.7  # of full scale; the rest is headroom for the DAC's interpolation filters
 _USUAL_CREST = 4.0  # few channels peak above this with Zadoff-Chu, so the level stays put

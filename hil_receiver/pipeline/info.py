@@ -10,11 +10,11 @@ import numpy as np
 
 from hil_receiver.adc import MAX_BITS
 from hil_receiver.antennas import AntennaArray
-from hil_receiver.checks import check_size, real_number, whole_number
-from hil_receiver.errors import InputError
 from hil_receiver.estimators.settings import Settings
 from hil_receiver.observation import NOISE_STD_RANGE
 from hil_receiver.pipeline.payload import PayloadFormat
+from hil_receiver.support.checks import check_size, real_number, whole_number
+from hil_receiver.support.errors import InputError
 from hil_receiver.training import Training
 
 _LINEAR: Any = "linear"  # stands for the paper's array until the size is known

@@ -8,13 +8,13 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
-from hil_receiver.errors import HilError
 from hil_receiver.estimators.result import Estimate
 from hil_receiver.frames import Frame
-from hil_receiver.interrupts import Interrupts
 from hil_receiver.pipeline.info import RunInfo
 from hil_receiver.pipeline.outcome import Outcome
 from hil_receiver.pipeline.solvers import InProcess, Solver
+from hil_receiver.support.errors import HilError
+from hil_receiver.support.interrupts import Interrupts
 
 _MOST_IN_FLIGHT, _MEASUREMENTS_IN_FLIGHT = 128, 2**21
 _LIVE_WAITING = 512  # under two seconds of the paper's frames, which rides out a hiccup

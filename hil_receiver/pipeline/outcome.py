@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from hil_receiver.arrays import ComplexArray
 from hil_receiver.estimators.detection import Detection
 from hil_receiver.estimators.result import Estimate
 from hil_receiver.frames import Frame, LinkStatus
 from hil_receiver.metrics import decibels
 from hil_receiver.pipeline.payload import Received
+from hil_receiver.support.array_types import ComplexArray
 
 ESTIMATED, NO_LOCK, DROPPED = "estimated", "no lock", "dropped"
 _ALWAYS_JSON = {type(None), bool, int}

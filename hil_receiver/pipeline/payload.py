@@ -7,8 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from hil_receiver.adc import Adc
-from hil_receiver.arrays import ComplexArray
-from hil_receiver.checks import MAX_ANTENNAS, MAX_PILOTS, whole_number
 from hil_receiver.estimators.detection import Detection, detect
 from hil_receiver.estimators.result import Estimate
 from hil_receiver.estimators.settings import OPTIONS_USED
@@ -16,6 +14,8 @@ from hil_receiver.frames import Frame
 from hil_receiver.metrics import normalize
 from hil_receiver.modulation import Bits, modulation_named
 from hil_receiver.observation import Observation
+from hil_receiver.support.array_types import ComplexArray
+from hil_receiver.support.checks import MAX_ANTENNAS, MAX_PILOTS, whole_number
 
 
 class Received(NamedTuple):

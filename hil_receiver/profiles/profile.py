@@ -8,8 +8,6 @@ from pathlib import Path
 from typing import Any, Literal
 
 from hil_receiver.antennas import AntennaArray
-from hil_receiver.checks import check_version
-from hil_receiver.errors import InputError, unknown_name
 from hil_receiver.profiles.settings import (
     BenchSettings,
     FrameSettings,
@@ -20,7 +18,9 @@ from hil_receiver.profiles.settings import (
     unquoted,
 )
 from hil_receiver.profiles.toml_text import parse_toml
-from hil_receiver.text import read_text
+from hil_receiver.support.checks import check_version
+from hil_receiver.support.errors import InputError, unknown_name
+from hil_receiver.support.text import read_text
 
 FORMAT_VERSION = 1
 _MAX_BYTES = 2**18

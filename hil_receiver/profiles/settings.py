@@ -6,8 +6,14 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from hil_receiver.adc import MAX_BITS
-from hil_receiver.checks import MAX_ANTENNAS, MAX_PILOTS, MAX_TAPS, real_number, whole_number
-from hil_receiver.errors import InputError, unknown_name
+from hil_receiver.support.checks import (
+    MAX_ANTENNAS,
+    MAX_PILOTS,
+    MAX_TAPS,
+    real_number,
+    whole_number,
+)
+from hil_receiver.support.errors import InputError, unknown_name
 from hil_receiver.training import KINDS
 
 Check = Callable[[str, Any], Any]

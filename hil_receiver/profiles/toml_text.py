@@ -4,7 +4,7 @@ import re
 import tomllib
 from typing import Any
 
-from hil_receiver.errors import InputError
+from hil_receiver.support.errors import InputError
 
 _QUOTES = str.maketrans({"“": '"', "”": '"', "„": '"', "‘": "'", "’": "'"})
 _ASSIGNMENT = re.compile(r"(?m)^([ \t]*[\w.]+[ \t]*=[ \t]*)([^#\n\"'\[{]*[^#\s\"'\[{])")

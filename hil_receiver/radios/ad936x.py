@@ -9,8 +9,8 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from hil_receiver.errors import RadioError
 from hil_receiver.profiles.settings import RadioSettings
+from hil_receiver.support.errors import RadioError
 
 PHYS = ("ad9361-phy", "ad9361-phy-B")
 RX_CORES = ("cf-ad9361-lpc", "cf-ad9361-A", "cf-ad9361-B")

@@ -8,9 +8,6 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hil_receiver.arrays import ComplexArray
-from hil_receiver.checks import numeric_array
-from hil_receiver.errors import InputError
 from hil_receiver.frames import Frame
 from hil_receiver.link.calibration import Calibration
 from hil_receiver.link.capture import Capture, Reception
@@ -18,6 +15,9 @@ from hil_receiver.link.matching import NOT_AS_SENT, SentFrames, unscored
 from hil_receiver.link.plan import is_uncalibrated
 from hil_receiver.link.transmitter import Burst, array_burst, received_slots, synthetic_burst
 from hil_receiver.radios.rig import Rig
+from hil_receiver.support.array_types import ComplexArray
+from hil_receiver.support.checks import numeric_array
+from hil_receiver.support.errors import InputError
 
 _ATTEMPTS = 4  # captures of one waveform, while the radio still sends an earlier one
 _SOUNDING_SEED = 0x534F_554E

@@ -4,8 +4,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from hil_receiver.checks import whole_number
-from hil_receiver.errors import InputError
 from hil_receiver.link.capture import Capture
 from hil_receiver.link.level import ADC_BITS
 from hil_receiver.link.plan import (
@@ -25,6 +23,8 @@ from hil_receiver.radios.rig import Rig
 from hil_receiver.radios.streamed import StreamBench
 from hil_receiver.radios.switched import SwitchedBench
 from hil_receiver.radios.twin_bench import TwinBench
+from hil_receiver.support.checks import whole_number
+from hil_receiver.support.errors import InputError
 from hil_receiver.training import Training
 
 __all__ = ["Bench", "open_bench"]

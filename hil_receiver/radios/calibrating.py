@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from hil_receiver.checks import whole_number
-from hil_receiver.errors import InputError, RadioError
 from hil_receiver.link.calibration import Calibration
 from hil_receiver.link.plan import ProfileSpec, plan_profile
 from hil_receiver.metrics import best_scale
 from hil_receiver.profiles.profile import Profile
 from hil_receiver.radios.benches import open_bench
+from hil_receiver.support.checks import whole_number
+from hil_receiver.support.errors import InputError, RadioError
 from hil_receiver.training import Training
 
 _LEAST_PILOTS = 256

@@ -8,8 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from hil_receiver.arrays import ComplexArray
-from hil_receiver.errors import HilError
 from hil_receiver.frames import Frame
 from hil_receiver.link.capture import CLIPPED
 from hil_receiver.link.level import CLIP_LEVEL, is_one_bit, mean_power, peak
@@ -19,6 +17,8 @@ from hil_receiver.metrics import decibels
 from hil_receiver.profiles.profile import Profile
 from hil_receiver.radios.benches import Bench, open_bench
 from hil_receiver.radios.libiio import installed_version, load_libraries
+from hil_receiver.support.array_types import ComplexArray
+from hil_receiver.support.errors import HilError
 from hil_receiver.training import Training
 
 _FRAMES, _CHANGING_FRAMES = 10, 40  # a waveform that is seldom late takes more to catch

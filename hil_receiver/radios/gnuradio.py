@@ -5,9 +5,9 @@ import time
 import numpy as np
 import zmq
 
-from hil_receiver.arrays import ComplexArray
-from hil_receiver.errors import InputError, RadioError
 from hil_receiver.radios.radio import RadioRequest
+from hil_receiver.support.array_types import ComplexArray
+from hil_receiver.support.errors import InputError, RadioError
 
 _TAG_HEADER = b"\xf0\x5f\x01"  # starts each message of a sink that passes tags
 _LARGEST_MESSAGE = 2**26

@@ -8,7 +8,6 @@ from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from hil_receiver.errors import InputError, unknown_name
 from hil_receiver.radios.ad936x import (
     PHYS,
     RX_CORES,
@@ -17,6 +16,7 @@ from hil_receiver.radios.ad936x import (
     accepts,
     find_core,
 )
+from hil_receiver.support.errors import InputError, unknown_name
 
 BOOT_KERNEL_BUFFERS = 4
 _CRYSTAL_PPM = 50  # a correction beyond this is no measurement of the crystal

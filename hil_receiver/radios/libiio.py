@@ -9,7 +9,7 @@ from collections.abc import Callable
 from types import ModuleType
 from typing import Any, TypeVar
 
-from hil_receiver.errors import InputError, RadioError, missing_extra
+from hil_receiver.support.errors import InputError, RadioError, missing_extra
 
 _T = TypeVar("_T")
 _LOOKS, _LOOK_AGAIN_S = 4, 0.004

@@ -12,9 +12,6 @@ from typing import Any
 
 import numpy as np
 
-from hil_receiver.arrays import ComplexArray
-from hil_receiver.errors import InputError, RadioError
-from hil_receiver.interrupts import Interrupts, unwind_on_termination
 from hil_receiver.link.level import ADC_COUNTS, peak
 from hil_receiver.radios.ad936x import (
     PHYS,
@@ -43,6 +40,9 @@ from hil_receiver.radios.libiio import (
     when_free,
 )
 from hil_receiver.radios.radio import RadioRequest
+from hil_receiver.support.array_types import ComplexArray
+from hil_receiver.support.errors import InputError, RadioError
+from hil_receiver.support.interrupts import Interrupts, unwind_on_termination
 
 MAX_BUFFER_BYTES = 2**24
 _DAC_STEP = 16  # the DAC takes the top 12 bits of an int16

@@ -7,10 +7,10 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from hil_receiver.arrays import ComplexArray
-from hil_receiver.errors import RadioError
-from hil_receiver.plugins import load_callable, load_entry_point
 from hil_receiver.profiles.profile import Profile
+from hil_receiver.support.array_types import ComplexArray
+from hil_receiver.support.errors import RadioError
+from hil_receiver.support.plugins import load_callable, load_entry_point
 
 
 class Radio(Protocol):

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from typing import Any
 
-from hil_receiver.arrays import ComplexArray
-from hil_receiver.errors import InputError
 from hil_receiver.link.level import CLIP_LEVEL, peak
 from hil_receiver.metrics import decibels
 from hil_receiver.profiles.profile import Profile
 from hil_receiver.radios.radio import Radio, RadioRequest, open_radio, read_samples, read_settings
+from hil_receiver.support.array_types import ComplexArray
+from hil_receiver.support.errors import InputError
 
 _GOOD_PEAK_DBFS = (-26.0, -5.0)
 _TARGET_PEAK_DBFS = -12.0

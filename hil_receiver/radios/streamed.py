@@ -4,8 +4,6 @@ import logging
 from collections import deque
 from dataclasses import replace
 
-from hil_receiver.arrays import ComplexArray
-from hil_receiver.errors import RadioError
 from hil_receiver.frames import Frame
 from hil_receiver.link.calibration import Calibration
 from hil_receiver.link.capture import Capture
@@ -13,6 +11,8 @@ from hil_receiver.link.lock import NO_PREAMBLE, Miss
 from hil_receiver.link.stream import FrameFinder
 from hil_receiver.radios.bench import Bench, Order
 from hil_receiver.radios.rig import Rig
+from hil_receiver.support.array_types import ComplexArray
+from hil_receiver.support.errors import RadioError
 
 _PATIENCE_S = 0.5  # of samples without a frame, before that is reported as a frame without lock
 _log = logging.getLogger(__name__)

@@ -10,8 +10,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hil_receiver.arrays import ComplexArray
-from hil_receiver.errors import HilError, InputError, RadioError, unknown_name
 from hil_receiver.frames import Frame
 from hil_receiver.link.calibration import VIRTUAL_ARRAY, Calibration
 from hil_receiver.link.capture import CLIPPED, Capture, Draft
@@ -22,9 +20,11 @@ from hil_receiver.link.multipath import EchoCheck, Window
 from hil_receiver.link.survey import noise_power
 from hil_receiver.link.sync import Synchroniser
 from hil_receiver.link.transmitter import switched_burst
-from hil_receiver.plugins import load_callable
 from hil_receiver.radios.bench import Bench, Order
 from hil_receiver.radios.rig import Rig
+from hil_receiver.support.array_types import ComplexArray
+from hil_receiver.support.errors import HilError, InputError, RadioError, unknown_name
+from hil_receiver.support.plugins import load_callable
 
 Switch = Callable[[int, int], object]  # (rx_port, tx_port), counted from 0
 GPO_PORTS = 4  # two pins a switch: GPO0 and GPO1 choose the TX port, GPO2 and GPO3 the RX port

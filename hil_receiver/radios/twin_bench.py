@@ -6,7 +6,6 @@ from typing import Any, cast
 import numpy as np
 
 from hil_receiver.antennas import AntennaArray, default_array
-from hil_receiver.arrays import ComplexArray
 from hil_receiver.frames import Frame
 from hil_receiver.link.calibration import Calibration
 from hil_receiver.link.capture import Capture
@@ -17,6 +16,7 @@ from hil_receiver.link.transmitter import Burst, synthetic_burst
 from hil_receiver.observation import noise_std_at
 from hil_receiver.radios.bench import Bench, Order
 from hil_receiver.radios.rig import Rig
+from hil_receiver.support.array_types import ComplexArray
 
 _CABLE = np.ones((1, 1), complex)
 

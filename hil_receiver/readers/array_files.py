@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from hil_receiver.errors import HilError, InputError, unknown_name
 from hil_receiver.readers.hdf5_files import hdf5_variables
 from hil_receiver.readers.matlab_files import classic_variables
 from hil_receiver.readers.numpy_files import npy_variables, npz_variables
 from hil_receiver.readers.octave_files import is_octave, octave_variables
 from hil_receiver.readers.text_files import table_variables
 from hil_receiver.readers.variables import Sliced, Variable, complex_from, pair_names
-from hil_receiver.text import looks_like_text, read_text
+from hil_receiver.support.errors import HilError, InputError, unknown_name
+from hil_receiver.support.text import looks_like_text, read_text
 
 MAX_TEXT_BYTES = 32 * 2**20
 START_BYTES = 4096  # enough to tell any format

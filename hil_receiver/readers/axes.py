@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hil_receiver.errors import InputError, unknown_name
 from hil_receiver.readers.variables import complex_from
+from hil_receiver.support.errors import InputError, unknown_name
 
 Axes = tuple[str, ...]
 

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from hil_receiver.errors import InputError, missing_extra
 from hil_receiver.readers.axes import axis_named
 from hil_receiver.readers.variables import Sliced, Variable, from_records, part_fields, stack_cells
+from hil_receiver.support.errors import InputError, missing_extra
 
 _MAX_DEPTH = 8
 _MAX_OBJECTS = 200_000

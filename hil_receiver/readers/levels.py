@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hil_receiver.arrays import ComplexArray
-from hil_receiver.errors import InputError
 from hil_receiver.readers.array_files import choose_variable, describe, open_arrays
 from hil_receiver.readers.axes import Axes, arrange, lengths_of, parse_axes, sizes_of
 from hil_receiver.readers.variables import Variable, complex_from
+from hil_receiver.support.array_types import ComplexArray
+from hil_receiver.support.errors import InputError
 from hil_receiver.training import Training
 
 ORDER = ("count", "rx", "pilot")

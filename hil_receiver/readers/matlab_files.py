@@ -15,8 +15,8 @@ from typing import Any
 
 import numpy as np
 
-from hil_receiver.errors import InputError
 from hil_receiver.readers.variables import MAX_ENTRIES, Variable, check_entries, stack_cells
+from hil_receiver.support.errors import InputError
 
 _MAX_BYTES = 16 * MAX_ENTRIES + 2**20
 _MAX_DEPTH = 32

@@ -10,7 +10,6 @@ from typing import IO, Any
 
 import numpy as np
 
-from hil_receiver.errors import InputError
 from hil_receiver.readers.variables import (
     Sliced,
     Variable,
@@ -18,6 +17,7 @@ from hil_receiver.readers.variables import (
     from_records,
     part_fields,
 )
+from hil_receiver.support.errors import InputError
 
 _Opener = Callable[[], IO[bytes]]
 

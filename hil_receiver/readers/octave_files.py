@@ -5,9 +5,9 @@ import re
 
 import numpy as np
 
-from hil_receiver.errors import InputError
 from hil_receiver.readers.text_tables import parse_number
 from hil_receiver.readers.variables import Variable, check_entries, stack_cells
+from hil_receiver.support.errors import InputError
 
 _NUMERIC = re.compile(r"(global )?(float )?(complex |bool |u?int\d+ )?(matrix|scalar)|bool")
 _PAIR = re.compile(r"\(([^,()]+),\s*([^,()]+)\)")

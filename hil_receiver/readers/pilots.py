@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from hil_receiver.arrays import ComplexArray
-from hil_receiver.errors import InputError
 from hil_receiver.readers.array_files import choose_variable, open_arrays
 from hil_receiver.readers.axes import arrange
+from hil_receiver.support.array_types import ComplexArray
+from hil_receiver.support.errors import InputError
 
 _log = logging.getLogger(__name__)
 PILOT_NAMES = ("pilots", "training", "X", "S", "P", "T")

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hil_receiver.errors import InputError
 from hil_receiver.readers.axes import axis_named
 from hil_receiver.readers.text_tables import Table, parse_table
 from hil_receiver.readers.variables import Variable, check_entries, complex_from, pair_names
+from hil_receiver.support.errors import InputError
 
 _ASSIGNMENT = re.compile(r"^[ \t]*([A-Za-z]\w*)[ \t]*=[ \t]*(?=\[|$)", re.MULTILINE)
 _MOST_VARIABLES = 64

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hil_receiver.errors import InputError
+from hil_receiver.support.errors import InputError
 
 MAX_ENTRIES = 2**26  # 1 GiB as complex128
 _PARTS = (

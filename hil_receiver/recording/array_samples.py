@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from hil_receiver.errors import InputError
 from hil_receiver.readers.array_files import Variables, choose_variable, number_named, open_arrays
 from hil_receiver.readers.variables import Variable
 from hil_receiver.recording.raw_samples import CHUNK_BYTES, Chunks, SampleFile
 from hil_receiver.recording.sample_types import to_floats
+from hil_receiver.support.errors import InputError
 
 _log = logging.getLogger(__name__)
 _RATE_NAMES = r"(fs|sr|(baseband)?(samp|sample|sampling)(rate|freq|frequency))(hz)?"

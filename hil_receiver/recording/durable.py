@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
-from hil_receiver.errors import InputError
+from hil_receiver.support.errors import InputError
 
 
 @contextlib.contextmanager

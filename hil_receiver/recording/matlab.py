@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hil_receiver.errors import InputError
 from hil_receiver.recording.durable import replacing
 from hil_receiver.recording.run_folder import MATLAB, RunFolder
+from hil_receiver.support.errors import InputError
 
 VERSION_VARIABLE = "hil_format_version"
 FORMAT_VERSION = 2  # 1, where no stack has a tap axis

@@ -7,8 +7,8 @@ from typing import IO
 
 import numpy as np
 
-from hil_receiver.arrays import ComplexArray
 from hil_receiver.recording.durable import GrowingFile
+from hil_receiver.support.array_types import ComplexArray
 
 _DTYPE = np.dtype("<c16")
 _HEADER_BYTES = 128

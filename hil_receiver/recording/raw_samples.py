@@ -8,7 +8,6 @@ from typing import IO
 
 import numpy as np
 
-from hil_receiver.arrays import ComplexArray
 from hil_receiver.pipeline.info import RunInfo
 from hil_receiver.recording.sample_types import (
     Component,
@@ -19,6 +18,7 @@ from hil_receiver.recording.sample_types import (
     to_floats,
 )
 from hil_receiver.recording.sigmf_files import DAMAGE
+from hil_receiver.support.array_types import ComplexArray
 
 _log = logging.getLogger(__name__)
 CHUNK_BYTES = 2**19

@@ -13,13 +13,13 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from hil_receiver.checks import check_version
-from hil_receiver.errors import InputError
 from hil_receiver.pipeline.info import RunInfo
 from hil_receiver.pipeline.outcome import Outcome
 from hil_receiver.recording.durable import GrowingFile, replacing
 from hil_receiver.recording.npy_stream import StackReader, StackWriter, npy_header, row_bytes
-from hil_receiver.text import read_text
+from hil_receiver.support.checks import check_version
+from hil_receiver.support.errors import InputError
+from hil_receiver.support.text import read_text
 
 _log = logging.getLogger(__name__)
 FORMAT_VERSION = 2

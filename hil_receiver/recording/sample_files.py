@@ -16,7 +16,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from hil_receiver.errors import InputError
 from hil_receiver.readers.array_files import START_BYTES, binary_reader, unsupported_kind
 from hil_receiver.recording.array_samples import open_array_samples
 from hil_receiver.recording.raw_samples import (
@@ -33,7 +32,8 @@ from hil_receiver.recording.sample_types import component_named, name_of
 from hil_receiver.recording.sigmf_files import DAMAGE, DATA, META, find_sigmf, is_tar
 from hil_receiver.recording.sigmf_samples import open_sigmf
 from hil_receiver.recording.wav_samples import is_wav, open_wav
-from hil_receiver.text import looks_like_text
+from hil_receiver.support.errors import InputError
+from hil_receiver.support.text import looks_like_text
 
 _log = logging.getLogger(__name__)
 _COMPRESSED: dict[bytes, Callable[[Path], Any]] = {

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hil_receiver.errors import InputError
+from hil_receiver.support.errors import InputError
 
 Component = np.dtype[Any]  # the type of I, and of Q
 

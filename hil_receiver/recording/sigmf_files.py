@@ -19,8 +19,8 @@ from typing import IO, Any
 
 import ijson
 
-from hil_receiver.errors import InputError
-from hil_receiver.text import decode_text
+from hil_receiver.support.errors import InputError
+from hil_receiver.support.text import decode_text
 
 META, DATA = ".sigmf-meta", ".sigmf-data"
 MAX_WHOLE_META_BYTES = 64 * 2**20

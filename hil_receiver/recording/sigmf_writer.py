@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from hil_receiver.arrays import ComplexArray
 from hil_receiver.recording.durable import GrowingFile
+from hil_receiver.support.array_types import ComplexArray
 
 _COMPONENTS = {"ci8": "i1", "ci16_le": "<i2"}
 

@@ -16,8 +16,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hil_receiver.adc import Adc
-from hil_receiver.checks import check_version, real_number
-from hil_receiver.errors import InputError
 from hil_receiver.frames import Frame, LinkStatus, Payload
 from hil_receiver.observation import Observation
 from hil_receiver.pipeline.info import RunInfo
@@ -25,6 +23,8 @@ from hil_receiver.pipeline.outcome import link_record
 from hil_receiver.recording.run_folder import SAMPLES, SIGNS
 from hil_receiver.recording.sigmf_files import DAMAGE, SigmfFiles
 from hil_receiver.recording.sigmf_writer import SigmfWriter
+from hil_receiver.support.checks import check_version, real_number
+from hil_receiver.support.errors import InputError
 
 _log = logging.getLogger(__name__)
 FORMAT_VERSION = 2

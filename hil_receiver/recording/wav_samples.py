@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from hil_receiver.errors import HilError, InputError
 from hil_receiver.recording.raw_samples import (
     CHUNK_BYTES,
     Chunks,
@@ -17,6 +16,7 @@ from hil_receiver.recording.raw_samples import (
     warn_cut_short,
 )
 from hil_receiver.recording.sample_types import to_floats
+from hil_receiver.support.errors import HilError, InputError
 
 _PLAIN_TYPES = {"PCM_U8": "u1", "PCM_16": "<i2", "PCM_32": "<i4", "FLOAT": "<f4", "DOUBLE": "<f8"}
 

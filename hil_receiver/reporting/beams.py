@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from hil_receiver.antennas import AntennaArray
-from hil_receiver.arrays import ComplexArray, RealArray
 from hil_receiver.reporting.panels import Axis
+from hil_receiver.support.array_types import ComplexArray, RealArray
 
 _ENDS = {
     "rx": ("receive antenna", "arrival", "aoa"),

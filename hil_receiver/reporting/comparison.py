@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from hil_receiver.errors import InputError
 from hil_receiver.recording.run_folder import RunFolder
 from hil_receiver.reporting import markup, plots
 from hil_receiver.reporting.history import History
 from hil_receiver.reporting.summary import Row, result_rows, setup_rows, yardsticks
 from hil_receiver.reporting.tally import PREDICTED, REFERENCE, TRUTH
+from hil_receiver.support.errors import InputError
 
 MOST_RUNS = 20
 _HEADLINES = ("method", "frames", "unscored", "NMSE", "floor", "caution", "BER")

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from hil_receiver.checks import whole_number
 from hil_receiver.pipeline.info import RunInfo
 from hil_receiver.pipeline.outcome import DROPPED, Outcome
 from hil_receiver.reporting.live_server import LiveServer
@@ -18,6 +17,7 @@ from hil_receiver.reporting.panels import Axis, Curves, Heatmap
 from hil_receiver.reporting.summary import reference_name, result_rows, setup_rows, yardsticks
 from hil_receiver.reporting.tally import PREDICTED, Record, Tally
 from hil_receiver.reporting.views import frame_panels, frame_views
+from hil_receiver.support.checks import whole_number
 
 _HISTORY_FRAMES, _MOST_CELLS_ACROSS, _MOST_SYMBOLS = 500, 130, 1000
 _REFRESH_S = 0.2  # however many browsers ask, the state is worked out no more often

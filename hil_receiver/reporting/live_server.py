@@ -10,7 +10,7 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
-from hil_receiver.errors import InputError, missing_extra
+from hil_receiver.support.errors import InputError, missing_extra
 
 _LOCAL_HOSTS = ("127.0.0.1", "localhost")
 _POLICY = "default-src 'self'; img-src 'self' data: blob:; style-src 'self' 'unsafe-inline'"

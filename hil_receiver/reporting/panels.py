@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from hil_receiver.arrays import RealArray
+from hil_receiver.support.array_types import RealArray
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,9 @@ import math
 
 import zmq
 
-from hil_receiver.checks import whole_number
-from hil_receiver.errors import InputError
 from hil_receiver.pipeline.outcome import Outcome
+from hil_receiver.support.checks import whole_number
+from hil_receiver.support.errors import InputError
 
 _TOPIC = b"estimate"
 _QUEUE_BYTES, _MOST_QUEUED = 2**25, 1000

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from hil_receiver.arrays import ComplexArray
 from hil_receiver.pipeline.info import RunInfo
 from hil_receiver.recording.run_folder import REPORT, STACKS, RunFolder
 from hil_receiver.reporting import markup, plots
@@ -16,6 +15,7 @@ from hil_receiver.reporting.history import History
 from hil_receiver.reporting.summary import reference_name, result_rows, setup_rows, yardsticks
 from hil_receiver.reporting.tally import Record
 from hil_receiver.reporting.views import frame_panels, frame_views
+from hil_receiver.support.array_types import ComplexArray
 
 Channels = Sequence[ComplexArray | None]
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from hil_receiver.antennas import AntennaArray
-from hil_receiver.arrays import ComplexArray, RealArray
 from hil_receiver.metrics import best_scale
 from hil_receiver.reporting.beams import Scan, scan
 from hil_receiver.reporting.panels import Axis, Curves, Heatmap
+from hil_receiver.support.array_types import ComplexArray, RealArray
 
 Panel = Curves | list[Heatmap]
 Paths = Sequence[Mapping[str, Any]]

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from hil_receiver.errors import InputError
 from hil_receiver.estimators.self_calibration import self_calibrate
 from hil_receiver.link.calibration import Calibration
 from hil_receiver.radios.calibrating import measure_calibration
@@ -16,6 +15,7 @@ from hil_receiver.recording.sign_recording import recorded_frames, recorded_run
 from hil_receiver.runs.options import Options, PathLike, as_path, as_texts, checked, whole
 from hil_receiver.runs.replay import locate_recording, with_arrays
 from hil_receiver.runs.setup import choose_profile
+from hil_receiver.support.errors import InputError
 
 FIXTURE_FRAMES, RECORDED_FRAMES = 4, 400
 _TWIN_ANTENNAS = 16

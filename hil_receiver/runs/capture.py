@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 
 from hil_receiver.adc import Adc
-from hil_receiver.errors import InputError
 from hil_receiver.estimators.dispatch import METHODS
 from hil_receiver.estimators.settings import Settings, unused_options
 from hil_receiver.frames import Frame
@@ -38,6 +37,7 @@ from hil_receiver.runs.options import (
 from hil_receiver.runs.process import ProcessOptions, open_solver, process
 from hil_receiver.runs.result import Run, keep, takes
 from hil_receiver.runs.setup import Link, choose_link, choose_profile, choose_settings
+from hil_receiver.support.errors import InputError
 
 _log = logging.getLogger(__name__)
 USUAL_FRAMES = 100

@@ -11,13 +11,9 @@ import numpy as np
 
 from hil_receiver.adc import MAX_BITS, STEP_RANGE, Adc
 from hil_receiver.antennas import AntennaArray, fixed_size
-from hil_receiver.arrays import RealArray
-from hil_receiver.checks import MAX_ANTENNAS
-from hil_receiver.errors import InputError
 from hil_receiver.frames import Frame, LinkStatus
 from hil_receiver.observation import Observation, noise_std_at
 from hil_receiver.pipeline.info import RunInfo
-from hil_receiver.plugins import load_entry_point
 from hil_receiver.readers.levels import Levels, read_levels
 from hil_receiver.readers.pilots import load_pilots
 from hil_receiver.recording.matlab import export_run
@@ -35,6 +31,10 @@ from hil_receiver.runs.options import (
 )
 from hil_receiver.runs.process import ProcessOptions, process
 from hil_receiver.runs.setup import ChannelSource, choose_settings, choose_training
+from hil_receiver.support.array_types import RealArray
+from hil_receiver.support.checks import MAX_ANTENNAS
+from hil_receiver.support.errors import InputError
+from hil_receiver.support.plugins import load_entry_point
 from hil_receiver.training import KINDS, Training
 
 _log = logging.getLogger(__name__)

@@ -15,10 +15,16 @@ import numpy as np
 
 from hil_receiver.adc import MAX_BITS
 from hil_receiver.antennas import AntennaArray
-from hil_receiver.checks import MAX_ANTENNAS, MAX_PILOTS, MAX_TAPS, real_number, whole_number
-from hil_receiver.errors import InputError, unknown_name
 from hil_receiver.estimators.settings import OwnOptions
 from hil_receiver.service.client import DEFAULT_TIMEOUT_S
+from hil_receiver.support.checks import (
+    MAX_ANTENNAS,
+    MAX_PILOTS,
+    MAX_TAPS,
+    real_number,
+    whole_number,
+)
+from hil_receiver.support.errors import InputError, unknown_name
 
 _log = logging.getLogger(__name__)
 PathLike = str | os.PathLike[str]

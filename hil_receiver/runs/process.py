@@ -8,20 +8,20 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from hil_receiver.errors import HilError, InputError
 from hil_receiver.estimators.settings import Settings
 from hil_receiver.frames import Frame
 from hil_receiver.pipeline.info import RunInfo
 from hil_receiver.pipeline.loop import Pipeline, Sounding
 from hil_receiver.pipeline.outcome import ESTIMATED, Outcome
 from hil_receiver.pipeline.solvers import InProcess, Solver
-from hil_receiver.quoting import quoted
 from hil_receiver.recording.run_folder import check_destination
 from hil_receiver.reporting.tally import Tally
 from hil_receiver.runs.monitor import Monitor
 from hil_receiver.runs.options import EstimatorOptions, OutputOptions
 from hil_receiver.runs.store import Store
 from hil_receiver.service.client import Client
+from hil_receiver.support.errors import HilError, InputError
+from hil_receiver.support.quoting import quoted
 
 _log = logging.getLogger(__name__)
 _MOST_WARNINGS = 20

@@ -10,8 +10,6 @@ from typing import Any
 
 from hil_receiver.adc import Adc
 from hil_receiver.antennas import AntennaArray
-from hil_receiver.arrays import ComplexArray
-from hil_receiver.errors import HilError, InputError
 from hil_receiver.estimators.dispatch import METHODS
 from hil_receiver.estimators.tracking import TRACKING_METHOD
 from hil_receiver.frames import Frame, LinkStatus
@@ -40,6 +38,8 @@ from hil_receiver.runs.options import (
 from hil_receiver.runs.process import ProcessOptions, process
 from hil_receiver.runs.result import Run, keep, takes
 from hil_receiver.runs.setup import Link, choose_link, choose_profile, choose_settings
+from hil_receiver.support.array_types import ComplexArray
+from hil_receiver.support.errors import HilError, InputError
 
 _log = logging.getLogger(__name__)
 _BREAK_S = 1.0  # assumed between stretches of a capture, so that time never runs back

@@ -11,8 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from hil_receiver.arrays import ComplexArray
-from hil_receiver.errors import HilError, InputError
 from hil_receiver.pipeline.info import RunInfo
 from hil_receiver.pipeline.outcome import Outcome
 from hil_receiver.recording.run_folder import STACKS, RunFolder
@@ -20,6 +18,8 @@ from hil_receiver.reporting.summary import result_rows, setup_rows
 from hil_receiver.reporting.tally import Tally
 from hil_receiver.runs.monitor import Monitor
 from hil_receiver.runs.options import Options, PathLike, as_path
+from hil_receiver.support.array_types import ComplexArray
+from hil_receiver.support.errors import HilError, InputError
 
 
 @dataclass(frozen=True, eq=False, repr=False)

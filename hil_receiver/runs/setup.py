@@ -6,13 +6,10 @@ from pathlib import Path
 from typing import Any, Literal, NamedTuple, Protocol
 
 from hil_receiver.antennas import AntennaArray
-from hil_receiver.arrays import ComplexArray
-from hil_receiver.errors import InputError, unknown_name
 from hil_receiver.estimators.dispatch import METHODS, check_method
 from hil_receiver.estimators.settings import OPTIONS, Settings, unused_options
 from hil_receiver.estimators.tracking import TRACKING_METHOD
 from hil_receiver.pipeline.payload import PayloadFormat
-from hil_receiver.plugins import load_entry_point
 from hil_receiver.profiles.profile import Profile, load_profile
 from hil_receiver.readers.pilots import load_pilots
 from hil_receiver.runs.options import (
@@ -21,6 +18,9 @@ from hil_receiver.runs.options import (
     PayloadOptions,
     TrainingOptions,
 )
+from hil_receiver.support.array_types import ComplexArray
+from hil_receiver.support.errors import InputError, unknown_name
+from hil_receiver.support.plugins import load_entry_point
 from hil_receiver.training import KINDS, Training
 
 _NARROWBAND_BLOCKS, _WIDEBAND_BLOCKS = 4, 2

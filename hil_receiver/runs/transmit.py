@@ -8,17 +8,17 @@ from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 
-from hil_receiver.arrays import ComplexArray
-from hil_receiver.checks import whole_number
-from hil_receiver.errors import InputError
 from hil_receiver.link.export import export_waveform
 from hil_receiver.link.plan import plan_layout
 from hil_receiver.link.transmitter import array_burst, synthetic_burst
 from hil_receiver.profiles.profile import Profile
-from hil_receiver.quoting import quoted
 from hil_receiver.radios.rig import Rig
 from hil_receiver.runs.options import LinkOptions, PathLike, as_path, as_texts, checked, real
 from hil_receiver.runs.setup import choose_link, choose_profile
+from hil_receiver.support.array_types import ComplexArray
+from hil_receiver.support.checks import whole_number
+from hil_receiver.support.errors import InputError
+from hil_receiver.support.quoting import quoted
 
 _MAX_EXPORT_SAMPLES = 2**30
 _CHECK_INTERVAL_S = 1.0

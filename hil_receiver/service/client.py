@@ -12,8 +12,6 @@ from numpy.typing import ArrayLike
 
 from hil_receiver.adc import Adc
 from hil_receiver.antennas import AntennaArray
-from hil_receiver.checks import real_number
-from hil_receiver.errors import HilError, InputError, ServiceError
 from hil_receiver.estimators.request import Subject, read_arguments, subject_of
 from hil_receiver.estimators.result import Estimate
 from hil_receiver.estimators.settings import DEFAULT_METHOD, Settings
@@ -22,6 +20,8 @@ from hil_receiver.observation import Captured, Observation
 from hil_receiver.service.exchange import Exchange, Ticket
 from hil_receiver.service.requests import Track
 from hil_receiver.service.security import DEFAULT_ENDPOINT, checked_endpoint, read_key
+from hil_receiver.support.checks import real_number
+from hil_receiver.support.errors import HilError, InputError, ServiceError
 from hil_receiver.training import Training
 
 DEFAULT_TIMEOUT_S = 120.0

@@ -6,8 +6,8 @@ from typing import Any
 
 import zmq
 
-from hil_receiver.errors import InputError
 from hil_receiver.service import wire
+from hil_receiver.support.errors import InputError
 
 STATUS_ID = 0
 _PING_AFTER_S, _DEAD_AFTER_S = 2.0, 15.0

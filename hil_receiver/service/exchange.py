@@ -9,13 +9,13 @@ from typing import Any
 
 import zmq
 
-from hil_receiver.errors import HilError, ServiceError
 from hil_receiver.estimators.result import Estimate
 from hil_receiver.estimators.settings import Settings
 from hil_receiver.observation import Observation
 from hil_receiver.service import replies, requests, wire
 from hil_receiver.service.connection import STATUS_ID, Connection
 from hil_receiver.service.polling import poll
+from hil_receiver.support.errors import HilError, ServiceError
 from hil_receiver.training import CUSTOM
 
 MAX_ATTEMPTS = 8

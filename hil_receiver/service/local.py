@@ -9,10 +9,10 @@ import sys
 import threading
 from collections.abc import Iterator
 
-from hil_receiver.errors import ServiceError
 from hil_receiver.estimators.dispatch import METHODS, load_method
 from hil_receiver.service.compiling import notices, watch_compiler
 from hil_receiver.service.server import Server
+from hil_receiver.support.errors import ServiceError
 
 ONE_BLAS_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"), "1")
 _PARENT_WAIT_S = 60.0

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from hil_receiver.errors import HilError, InputError, ServiceError
 from hil_receiver.estimators.result import Estimate, PropagationPath
 from hil_receiver.service.wire import INVALID, OK, pack
+from hil_receiver.support.errors import HilError, InputError, ServiceError
 
 _DETAILS = [field.name for field in fields(PropagationPath)[3:]]
 _NUMBERS = ("log_likelihood", "duality_gap", "noise_std", "seconds", "predicted_nmse_db")

@@ -10,11 +10,11 @@ import numpy as np
 
 from hil_receiver.adc import MAX_BITS, ONE_BIT, Adc
 from hil_receiver.antennas import AntennaArray
-from hil_receiver.checks import MAX_PILOTS, check_size, real_number, whole_number
-from hil_receiver.errors import InputError, unknown_name
 from hil_receiver.estimators.settings import Settings
 from hil_receiver.observation import NOISE_STD_RANGE, Observation
 from hil_receiver.service.wire import pack, parse_header, to_json
+from hil_receiver.support.checks import MAX_PILOTS, check_size, real_number, whole_number
+from hil_receiver.support.errors import InputError, unknown_name
 from hil_receiver.training import CUSTOM, Training
 
 MAX_HEADER_BYTES = {1: 2**16, 2: 2**19}

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import zmq
 
-from hil_receiver.errors import InputError
-from hil_receiver.text import read_text
+from hil_receiver.support.errors import InputError
+from hil_receiver.support.text import read_text
 
 DEFAULT_ENDPOINT = "tcp://127.0.0.1:5555"
 _TCP = re.compile(r"tcp://(\[[0-9a-fA-F:.]+\]|[\w.*-]+):(\d{1,5}|\*)", re.ASCII)

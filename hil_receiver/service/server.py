@@ -12,8 +12,6 @@ from typing import Any
 
 import zmq
 
-from hil_receiver.checks import whole_number
-from hil_receiver.errors import HilError, InputError, ServiceError, unknown_name
 from hil_receiver.estimators.dispatch import METHODS, check_method, solve_batch
 from hil_receiver.estimators.result import Estimate
 from hil_receiver.estimators.tracking import step
@@ -22,6 +20,8 @@ from hil_receiver.service.compiling import is_compiling, watch_compiler
 from hil_receiver.service.polling import poll
 from hil_receiver.service.statistics import UNDELIVERED, Statistics
 from hil_receiver.service.workers import WorkerPool, usable_cores
+from hil_receiver.support.checks import whole_number
+from hil_receiver.support.errors import HilError, InputError, ServiceError, unknown_name
 
 _log = logging.getLogger(__name__)
 _HANG_UP_BYTES = 2**27  # ZeroMQ drops the connection at this size; below it we can say why

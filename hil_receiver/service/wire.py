@@ -7,7 +7,7 @@ import json
 import struct
 from typing import Any
 
-from hil_receiver.errors import InputError
+from hil_receiver.support.errors import InputError
 
 VERSIONS = (1, 2)
 MAX_MESSAGE_BYTES = {1: 2**25, 2: 2**26}

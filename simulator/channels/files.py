@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hil_receiver.arrays import ComplexArray
-from hil_receiver.checks import check_size
-from hil_receiver.errors import InputError
 from hil_receiver.readers.array_files import Variables, choose_variable, describe, open_arrays
 from hil_receiver.readers.variables import Variable, check_entries, stack_of
 from hil_receiver.recording.matlab import VERSION_VARIABLE
+from hil_receiver.support.array_types import ComplexArray
+from hil_receiver.support.checks import check_size
+from hil_receiver.support.errors import InputError
 from simulator.channels import ray_lists, taps
 from simulator.channels.layouts import Hints, Layout, find_layout, usual_axes
 from simulator.channels.request import ArraySpec, Request

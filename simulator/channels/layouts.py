@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hil_receiver.checks import MAX_ANTENNAS
-from hil_receiver.errors import InputError
 from hil_receiver.readers.axes import Axes, arrange, lengths_of, sizes_of
 from hil_receiver.readers.variables import Variable
+from hil_receiver.support.checks import MAX_ANTENNAS
+from hil_receiver.support.errors import InputError
 
 ORDER = ("count", "tap", "subcarrier", "rx", "tx")
 AXIS_NAMES = (*ORDER, "part")

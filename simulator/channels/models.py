@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hil_receiver.antennas import AntennaArray, default_array
-from hil_receiver.arrays import ComplexArray
 from hil_receiver.metrics import normalize
+from hil_receiver.support.array_types import ComplexArray
 from simulator.channels import nyusim
 from simulator.channels.rays import Rays, joined, lead_taps, link_ends
 from simulator.channels.scenes import Stretch, rays_at

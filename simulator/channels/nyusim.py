@@ -13,7 +13,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from hil_receiver.arrays import IntArray, RealArray
+from hil_receiver.support.array_types import IntArray, RealArray
 from simulator.channels.rays import Rays
 
 _SUBPATH_STEP_NS = 2.5

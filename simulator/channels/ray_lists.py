@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hil_receiver.antennas import AntennaArray
-from hil_receiver.arrays import ComplexArray, RealArray
-from hil_receiver.errors import InputError
 from hil_receiver.readers.variables import check_entries
+from hil_receiver.support.array_types import ComplexArray, RealArray
+from hil_receiver.support.errors import InputError
 from simulator.channels.models import has_elevation
 from simulator.channels.rays import Rays, joined, lead_taps, link_ends
 from simulator.channels.taps import check_ray_energy

@@ -7,8 +7,8 @@ from itertools import pairwise
 import numpy as np
 
 from hil_receiver.antennas import AntennaArray, default_array
-from hil_receiver.arrays import ComplexArray, RealArray
 from hil_receiver.pulse import raised_cosine
+from hil_receiver.support.array_types import ComplexArray, RealArray
 
 
 @dataclass(frozen=True, eq=False)

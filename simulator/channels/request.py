@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from hil_receiver.antennas import AntennaArray, fixed_size
-from hil_receiver.checks import MAX_TAPS, check_size, real_number, whole_number
-from hil_receiver.errors import InputError
 from hil_receiver.readers.axes import parse_axes
+from hil_receiver.support.checks import MAX_TAPS, check_size, real_number, whole_number
+from hil_receiver.support.errors import InputError
 from simulator.channels.layouts import AXIS_NAMES, Hints
 from simulator.channels.models import DEFAULT_ANTENNAS
 

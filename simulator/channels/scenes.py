@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hil_receiver.arrays import RealArray
+from hil_receiver.support.array_types import RealArray
 from simulator.channels.rays import Rays
 
 STRETCH = 10.0  # wavelengths

@@ -12,10 +12,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hil_receiver.antennas import AntennaArray
-from hil_receiver.arrays import ComplexArray
-from hil_receiver.checks import check_size, real_number, whole_number
-from hil_receiver.errors import InputError, unknown_name
 from hil_receiver.metrics import normalize
+from hil_receiver.support.array_types import ComplexArray
+from hil_receiver.support.checks import check_size, real_number, whole_number
+from hil_receiver.support.errors import InputError, unknown_name
 from simulator.channels.files import Reading, read_array, read_file
 from simulator.channels.models import DEFAULT_MODEL, MODELS, URBAN_MICRO, Model
 from simulator.channels.rays import Rays

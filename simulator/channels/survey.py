@@ -9,12 +9,12 @@ from typing import IO
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from hil_receiver.arrays import ComplexArray
-from hil_receiver.checks import whole_number
-from hil_receiver.errors import InputError
 from hil_receiver.readers.variables import MAX_ENTRIES
 from hil_receiver.recording.durable import replacing
 from hil_receiver.recording.matlab import FORMAT_VERSION, VERSION_VARIABLE, write_mat
+from hil_receiver.support.array_types import ComplexArray
+from hil_receiver.support.checks import whole_number
+from hil_receiver.support.errors import InputError
 from simulator.channels.source import Channels
 
 PERCENTILES = (10, 50, 90)

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hil_receiver.arrays import ComplexArray, IntArray, RealArray
 from hil_receiver.readers.variables import check_entries
+from hil_receiver.support.array_types import ComplexArray, IntArray, RealArray
 from simulator.channels.rays import Rays
 
 ENOUGH_ENERGY = 0.9

@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable
 from typing import Any
 
-from hil_receiver.errors import InputError
+from hil_receiver.support.errors import InputError
 
 _MOST_VALUES = 10_000
 

@@ -7,9 +7,9 @@ from typing import Any
 from hil_receiver.cli.channel_flags import add_array_flags, add_model_flags
 from hil_receiver.cli.keywords import options_from
 from hil_receiver.cli.training_flags import add_payload_flags
-from hil_receiver.errors import InputError
 from hil_receiver.estimators.settings import Settings
 from hil_receiver.runs.options import flag
+from hil_receiver.support.errors import InputError
 from simulator.cli.lists import add_list, names, numbers, read_list, sizes, switches_or_numbers
 from simulator.cli.progress import progress_bar
 from simulator.cli.study_flags import add_channel_group, add_method_group, add_output_group

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hil_receiver.arrays import ComplexArray, RealArray
 from hil_receiver.link.layout import IF_CYCLES
 from hil_receiver.link.level import ADC_COUNTS, complex_noise, mean_power
 from hil_receiver.metrics import decibels
 from hil_receiver.radios.switched import GPO_PORTS
+from hil_receiver.support.array_types import ComplexArray, RealArray
 from simulator.iiod.board import Board, Signal
 from simulator.iiod.chip import RX, TEST_AT_RX, TX, Chip
 from simulator.impairments import chain_responses, digitize, oscillator

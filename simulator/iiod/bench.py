@@ -7,10 +7,10 @@ from typing import Self
 
 import numpy as np
 
-from hil_receiver.arrays import ComplexArray
-from hil_receiver.checks import real_number, whole_number
-from hil_receiver.errors import InputError, RadioError
 from hil_receiver.profiles.profile import Profile
+from hil_receiver.support.array_types import ComplexArray
+from hil_receiver.support.checks import real_number, whole_number
+from hil_receiver.support.errors import InputError, RadioError
 from simulator.iiod.air import Air
 from simulator.iiod.board import Board
 from simulator.iiod.scene import hidden_channel

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from hil_receiver.arrays import ComplexArray
-from hil_receiver.checks import real_number
-from hil_receiver.errors import InputError
 from hil_receiver.profiles.profile import Profile
+from hil_receiver.support.array_types import ComplexArray
+from hil_receiver.support.checks import real_number
+from hil_receiver.support.errors import InputError
 from simulator.channels.source import open_channels
 
 

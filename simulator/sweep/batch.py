@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from hil_receiver.antennas import AntennaArray
-from hil_receiver.arrays import ComplexArray
 from hil_receiver.estimators.settings import Settings
 from hil_receiver.pipeline.payload import PayloadFormat
 from hil_receiver.profiles.profile import Profile
+from hil_receiver.support.array_types import ComplexArray
 from hil_receiver.training import Training
 from simulator.channels.rays import Rays
 

@@ -8,13 +8,13 @@ from typing import Protocol
 import numpy as np
 
 from hil_receiver.adc import Adc
-from hil_receiver.arrays import ComplexArray
-from hil_receiver.errors import InputError
 from hil_receiver.estimators.self_calibration import self_calibrate
 from hil_receiver.frames import Frame, Payload
 from hil_receiver.link.calibration import Calibration
 from hil_receiver.observation import Observation, noise_std_at
 from hil_receiver.radios.benches import Bench, open_bench
+from hil_receiver.support.array_types import ComplexArray
+from hil_receiver.support.errors import InputError
 from simulator.sweep.batch import Batch
 
 _PILOT_NOISE, _TWIN_SEED, _SOUNDING_NOISE, _PAYLOAD_NOISE = 2, 3, 4, 5

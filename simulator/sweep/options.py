@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from hil_receiver.errors import InputError
 from hil_receiver.estimators.dispatch import METHODS
 from hil_receiver.estimators.settings import OPTIONS, Settings, unused_options
 from hil_receiver.estimators.tracking import TRACKING_METHOD
 from hil_receiver.profiles.profile import Profile, load_profile
 from hil_receiver.runs.options import ChannelFileOptions, PayloadOptions
 from hil_receiver.runs.setup import choose_payload
+from hil_receiver.support.errors import InputError
 from hil_receiver.training import KINDS
 from simulator.channels.request import ArraySpec
 from simulator.channels.source import Channels, open_channels

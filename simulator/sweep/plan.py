@@ -14,9 +14,6 @@ from typing import Any
 import numpy as np
 
 from hil_receiver.adc import Adc
-from hil_receiver.arrays import ComplexArray
-from hil_receiver.checks import check_size, real_number, whole_number
-from hil_receiver.errors import InputError
 from hil_receiver.estimators.dispatch import METHODS, check_method
 from hil_receiver.estimators.settings import Settings
 from hil_receiver.estimators.tracking import TRACKING_METHOD
@@ -26,6 +23,9 @@ from hil_receiver.pipeline.payload import PayloadFormat
 from hil_receiver.profiles.profile import Profile, load_profile
 from hil_receiver.runs.options import TrainingOptions
 from hil_receiver.runs.setup import choose_training
+from hil_receiver.support.array_types import ComplexArray
+from hil_receiver.support.checks import check_size, real_number, whole_number
+from hil_receiver.support.errors import InputError
 from hil_receiver.training import KINDS, Training
 from simulator.channels.models import Model
 from simulator.channels.rays import Rays

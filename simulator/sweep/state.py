@@ -6,9 +6,9 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, Self
 
-from hil_receiver.checks import check_version
-from hil_receiver.errors import InputError
 from hil_receiver.recording.durable import exclusive
+from hil_receiver.support.checks import check_version
+from hil_receiver.support.errors import InputError
 from simulator.sweep.batch import Results, Score, Scores
 from simulator.sweep.plan import Plan
 

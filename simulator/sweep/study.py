@@ -1,6 +1,6 @@
 """A whole sweep: from its options to its tables and plots."""
 
-from hil_receiver.errors import unknown_name
+from hil_receiver.support.errors import unknown_name
 from simulator.sweep.options import SweepOptions, choose_plan
 from simulator.sweep.plan import Plan
 from simulator.sweep.plots import METRICS, plot_metric

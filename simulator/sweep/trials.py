@@ -8,7 +8,6 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from hil_receiver.adc import Adc
-from hil_receiver.arrays import ComplexArray
 from hil_receiver.estimators.dispatch import load_method, solve
 from hil_receiver.estimators.result import Estimate
 from hil_receiver.estimators.settings import Settings
@@ -17,6 +16,7 @@ from hil_receiver.frames import Frame
 from hil_receiver.metrics import achievable_rate, beamforming_loss_db, nmse
 from hil_receiver.modulation import beams
 from hil_receiver.observation import Observation, noise_std_at
+from hil_receiver.support.array_types import ComplexArray
 from simulator.bounds import cramer_rao_nmse
 from simulator.sweep.batch import (
     BOUND,

@@ -11,9 +11,9 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent import futures
 from typing import Any
 
-from hil_receiver.checks import whole_number
-from hil_receiver.errors import HilError, InputError, missing_extra
 from hil_receiver.service.workers import usable_cores
+from hil_receiver.support.checks import whole_number
+from hil_receiver.support.errors import HilError, InputError, missing_extra
 from simulator.sweep.batch import Batch, Scores
 from simulator.sweep.trials import run_batch
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from hil_receiver import Observation, Settings, Training
 from hil_receiver.estimators import frank_wolfe, frank_wolfe_reference, pga
 from hil_receiver.estimators.likelihood import Likelihood
-from hil_receiver.estimators.sounding import Sounding
+from hil_receiver.estimators.measurement import Measurement
 from hil_receiver.metrics import nmse_db
 from simulator.channels.models import draw_channel
 from tests.estimators import cases
@@ -74,7 +74,7 @@ def test_kernel_is_as_accurate_as_the_reference_on_every_kind_of_measurement(kin
 
 @given(cases.any_observation(), st.sampled_from([0.02, 0.5]))
 def test_kernel_reports_the_truth_about_its_answer(seen, floor):
-    settings, sounding = Settings(noise_floor=floor), Sounding(seen)
+    settings, measurement = Settings(noise_floor=floor), Measurement(seen)
     result = frank_wolfe.solve(seen, settings)
     beta, sigma = settings.radius(*seen.shape), max(seen.noise_std, floor / (2**seen.adc.bits - 1))
     expected = cases.log_likelihood(seen, result.channel, sigma)
@@ -86,7 +86,7 @@ def test_kernel_reports_the_truth_about_its_answer(seen, floor):
     if seen.training.num_taps > 1:
         assert result.duality_gap is None
     else:
-        gradient = sounding.adjoint(Likelihood(seen).gradient(sounding.apply(channel), sigma))
+        gradient = measurement.adjoint(Likelihood(seen).gradient(measurement.apply(channel), sigma))
         best = beta * np.linalg.norm(gradient, 2)
         gap = best - np.vdot(gradient, channel).real
         assert result.duality_gap == pytest.approx(gap, abs=1e-2 + 2e-3 * best)

@@ -3,9 +3,9 @@ import pytest
 from scipy.integrate import quad
 from scipy.stats import norm
 
-from hil_receiver.compiled import compiled
 from hil_receiver.estimators import likelihood
 from hil_receiver.estimators import likelihood_kernel as kernel
+from hil_receiver.support.compiled import compiled
 
 
 @compiled

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hil_receiver.antennas import AntennaArray
-from hil_receiver.arrays import ComplexArray, RealArray
 from hil_receiver.pulse import raised_cosine
+from hil_receiver.support.array_types import ComplexArray, RealArray
 
 WAVE, PULSE, ELEMENT = 0, 1, 2
 MAX_AXES, MAX_DIMENSIONS = 4, 3

@@ -7,11 +7,11 @@ beams. The exact likelihood can tell, from how often noise flips the weaker pilo
 
 import numpy as np
 
-from hil_receiver.arrays import ComplexArray, RealArray
-from hil_receiver.compiled import compiled
 from hil_receiver.estimators.adaptive.axes import WAVE, Axes
 from hil_receiver.estimators.adaptive.prior import Paths
 from hil_receiver.estimators.likelihood_kernel import log_cdf
+from hil_receiver.support.array_types import ComplexArray, RealArray
+from hil_receiver.support.compiled import compiled
 
 _SHIFTS = np.linspace(-1, 1, 33)  # beamwidths; the middle one is no shift
 _RESTS = (1.0, 0.4, 0.1)  # what was fitted beside the path is scaled with its sidelobes

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from hil_receiver.arrays import ComplexArray, RealArray
-from hil_receiver.compiled import inlined, subroutine
 from hil_receiver.estimators.adaptive.axes import Axis
+from hil_receiver.support.array_types import ComplexArray, RealArray
+from hil_receiver.support.compiled import inlined, subroutine
 
 _FAINTEST_BEAM = 0.2  # a beam that the pilots nearly miss is not scaled up past this
 

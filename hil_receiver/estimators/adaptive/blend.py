@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from hil_receiver.arrays import ComplexArray, RealArray
-from hil_receiver.compiled import compiled
 from hil_receiver.estimators.adaptive.beamspace import power
+from hil_receiver.support.array_types import ComplexArray, RealArray
+from hil_receiver.support.compiled import compiled
 
 # This share of the risk is each fit's own, not the mixture's. It favours a single good fit, so that
 # the shares follow the noise less.

@@ -13,8 +13,6 @@ import math
 
 import numpy as np
 
-from hil_receiver.arrays import ComplexArray, RealArray
-from hil_receiver.compiled import compiled, subroutine
 from hil_receiver.estimators.adaptive.axes import MAX_AXES, Axes, Weights
 from hil_receiver.estimators.adaptive.beamspace import (
     collapse,
@@ -26,6 +24,8 @@ from hil_receiver.estimators.adaptive.beamspace import (
 from hil_receiver.estimators.adaptive.constants import Constants
 from hil_receiver.estimators.adaptive.path_fit import responses
 from hil_receiver.estimators.adaptive.path_search import find_paths, superpose
+from hil_receiver.support.array_types import ComplexArray, RealArray
+from hil_receiver.support.compiled import compiled, subroutine
 
 _float = np.float32
 

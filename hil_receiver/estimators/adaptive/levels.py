@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from hil_receiver.arrays import ComplexArray, RealArray
-from hil_receiver.compiled import compiled, subroutine
 from hil_receiver.estimators.likelihood_kernel import interval_moments, probit_moments
+from hil_receiver.support.array_types import ComplexArray, RealArray
+from hil_receiver.support.compiled import compiled, subroutine
 
 _MOST_LEARNT = 0.995  # share of a prior variance that one round may remove
 _STRETCH = 264  # entries; a power of two would put the scratch rows on the same cache sets

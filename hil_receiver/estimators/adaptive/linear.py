@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from hil_receiver.antennas import AntennaArray
-from hil_receiver.arrays import ComplexArray, RealArray
 from hil_receiver.estimators.adaptive.axes import (
     UNUSED,
     Axes,
@@ -21,6 +20,7 @@ from hil_receiver.estimators.adaptive.axes import (
     mixed,
 )
 from hil_receiver.observation import Observation
+from hil_receiver.support.array_types import ComplexArray, RealArray
 from hil_receiver.training import Training
 
 MOST_POWER = 16.0  # no belief has more than this times the nominal power

@@ -11,11 +11,11 @@ import math
 
 import numpy as np
 
-from hil_receiver.arrays import ComplexArray, RealArray
-from hil_receiver.compiled import compiled, subroutine
 from hil_receiver.estimators.adaptive.axes import PULSE
 from hil_receiver.estimators.adaptive.beamspace import power
 from hil_receiver.estimators.adaptive.linear import Fit, Linear
+from hil_receiver.support.array_types import ComplexArray, RealArray
+from hil_receiver.support.compiled import compiled, subroutine
 
 _SOFTNESS = 0.7  # the width of the rounded cut, on Tracy and Widom's scale
 _HEAD_START = 0.7  # widths by which it begins below the edge

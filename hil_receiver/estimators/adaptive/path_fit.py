@@ -9,10 +9,10 @@ import math
 
 import numpy as np
 
-from hil_receiver.arrays import ComplexArray, IntArray, RealArray
-from hil_receiver.compiled import inlined, subroutine
 from hil_receiver.estimators.adaptive.axes import ELEMENT, PULSE, Axes, Axis, Weights
 from hil_receiver.pulse import raised_cosine
+from hil_receiver.support.array_types import ComplexArray, IntArray, RealArray
+from hil_receiver.support.compiled import inlined, subroutine
 
 _SETTLED = 0.1  # nats: a step that promises less is not worth taking
 _PARAMETER_PRECISION = 0.25  # keeps a step finite where the data say nothing

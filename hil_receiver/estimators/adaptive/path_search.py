@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from hil_receiver.arrays import ComplexArray, RealArray
-from hil_receiver.compiled import subroutine
 from hil_receiver.estimators.adaptive.axes import MAX_AXES, MAX_DIMENSIONS, Axes, Weights
 from hil_receiver.estimators.adaptive.beamspace import expand, outer_sum, power
 from hil_receiver.estimators.adaptive.path_fit import refine, responses
+from hil_receiver.support.array_types import ComplexArray, RealArray
+from hil_receiver.support.compiled import subroutine
 
 _KEPT = 0.8  # of the threshold, so that a path does not come and go
 _STEPS = 3

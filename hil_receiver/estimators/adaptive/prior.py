@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hil_receiver.arrays import ComplexArray, RealArray
-from hil_receiver.compiled import compiled
 from hil_receiver.estimators.adaptive.axes import ELEMENT, MAX_AXES, MAX_DIMENSIONS, Weights
 from hil_receiver.estimators.adaptive.blend import blend, risk
 from hil_receiver.estimators.adaptive.constants import Constants
 from hil_receiver.estimators.adaptive.geometry import fit_geometry
 from hil_receiver.estimators.adaptive.linear import Fit, Linear
 from hil_receiver.estimators.adaptive.low_rank import fit_low_rank
+from hil_receiver.support.array_types import ComplexArray, RealArray
+from hil_receiver.support.compiled import compiled
 
 TRUSTED = 0.3  # below this share of the blend, the paths are not the channel's own
 MOST_PATHS, _ENTRIES_PER_PATH = 32, 4

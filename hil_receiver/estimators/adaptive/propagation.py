@@ -11,8 +11,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hil_receiver.arrays import ComplexArray, RealArray
-from hil_receiver.compiled import compiled
 from hil_receiver.estimators.adaptive import constants
 from hil_receiver.estimators.adaptive.beam_sweep import search_departure
 from hil_receiver.estimators.adaptive.beamspace import power
@@ -21,6 +19,8 @@ from hil_receiver.estimators.adaptive.linear import MOST_POWER, Linear, linear_s
 from hil_receiver.estimators.adaptive.prior import NO_PATHS, TRUSTED, Answer, denoise
 from hil_receiver.estimators.noise import LEAST_AMPLITUDE_BITS, NOISE_STD_LIMITS, estimate_noise_std
 from hil_receiver.observation import Observation
+from hil_receiver.support.array_types import ComplexArray, RealArray
+from hil_receiver.support.compiled import compiled
 
 _MOST_ROUNDS = 30
 _SETTLED = 0.05  # a round's change, as a share of the predicted error

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from hil_receiver.antennas import AntennaArray
-from hil_receiver.arrays import ComplexArray, RealArray
 from hil_receiver.estimators.adaptive.axes import ELEMENT, Axes
 from hil_receiver.estimators.adaptive.linear import MOST_POWER
 from hil_receiver.estimators.adaptive.prior import TRUSTED, Paths
@@ -16,6 +15,7 @@ from hil_receiver.estimators.result import Estimate, PropagationPath
 from hil_receiver.estimators.settings import Settings
 from hil_receiver.metrics import decibels
 from hil_receiver.observation import Observation
+from hil_receiver.support.array_types import ComplexArray, RealArray
 
 _CLEAR_ENERGY = 30.0  # in units of the noise: a weaker channel says nothing of the geometry
 # Another layout of the same elements is believed if one wave on it explains this much of the

@@ -11,8 +11,6 @@ from collections.abc import Callable
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
-from hil_receiver.arrays import ComplexArray, IntArray, RealArray
-from hil_receiver.compiled import in_place, inlined, subroutine
 from hil_receiver.estimators.frank_wolfe.vectors import clear
 from hil_receiver.estimators.likelihood_kernel import (
     interval_moments,
@@ -32,6 +30,8 @@ from hil_receiver.estimators.simd import (
     store,
     total,
 )
+from hil_receiver.support.array_types import ComplexArray, IntArray, RealArray
+from hil_receiver.support.compiled import in_place, inlined, subroutine
 
 # φ/Φ(x) ≈ (a·P(a))² with a = _TOP − x on [−4, _TOP]; zero above, a straight line below.
 # A minimax fit: the error is under 0.5% of φ/Φ + 0.02 on that range, and under 2% beyond.

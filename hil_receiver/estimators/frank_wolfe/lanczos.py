@@ -7,9 +7,9 @@ coupling to the next.
 
 import math
 
-from hil_receiver.arrays import RealArray
-from hil_receiver.compiled import inlined
 from hil_receiver.estimators.frank_wolfe.vectors import add_scaled, copy, normalise
+from hil_receiver.support.array_types import RealArray
+from hil_receiver.support.compiled import inlined
 
 MOST_STEPS = 40
 

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from hil_receiver.antennas import AntennaArray
-from hil_receiver.arrays import ComplexArray, IntArray, RealArray
 from hil_receiver.estimators.frank_wolfe.gradient import TABLE_SIZE
 from hil_receiver.estimators.frank_wolfe.lanczos import MOST_STEPS
 from hil_receiver.estimators.frank_wolfe.vectors import GROUP
+from hil_receiver.estimators.measurement import is_separable, relative_sizes
 from hil_receiver.estimators.simd import LANES
-from hil_receiver.estimators.sounding import is_separable, relative_sizes
+from hil_receiver.support.array_types import ComplexArray, IntArray, RealArray
 from hil_receiver.training import Training
 
 

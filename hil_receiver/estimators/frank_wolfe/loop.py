@@ -7,8 +7,6 @@ import math
 
 import numpy as np
 
-from hil_receiver.arrays import ComplexArray, IntArray, RealArray
-from hil_receiver.compiled import compiled, in_place, inlined
 from hil_receiver.estimators.frank_wolfe.gradient import (
     precise_signs,
     rough_signs,
@@ -28,6 +26,8 @@ from hil_receiver.estimators.frank_wolfe.vectors import (
 )
 from hil_receiver.estimators.frank_wolfe.vertex import Filter, Search, find_vertex
 from hil_receiver.estimators.simd import LANES, fma, load, negate, splat, store, total
+from hil_receiver.support.array_types import ComplexArray, IntArray, RealArray
+from hil_receiver.support.compiled import compiled, in_place, inlined
 
 # Warm-started, two power steps give the NMSE of a full SVD to within 0.1 dB. Larger arrays, uneven
 # pilots and taps need more, and so do late iterations, to keep converging.

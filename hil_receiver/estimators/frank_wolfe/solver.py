@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from hil_receiver.arrays import ComplexArray, RealArray
 from hil_receiver.estimators.frank_wolfe.layout import layout_of
 from hil_receiver.estimators.frank_wolfe.loop import frank_wolfe_batch
+from hil_receiver.estimators.measurement import relative_sizes
 from hil_receiver.estimators.result import Estimate
 from hil_receiver.estimators.settings import Settings
 from hil_receiver.estimators.simd import LANES
-from hil_receiver.estimators.sounding import relative_sizes
 from hil_receiver.observation import Observation
+from hil_receiver.support.array_types import ComplexArray, RealArray
 from hil_receiver.training import Training
 
 _LONG_WORK = 10**8  # measurements × iterations: some tenths of a second

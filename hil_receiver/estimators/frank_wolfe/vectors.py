@@ -8,8 +8,6 @@ import math
 
 import numpy as np
 
-from hil_receiver.arrays import RealArray
-from hil_receiver.compiled import inlined
 from hil_receiver.estimators.simd import (
     LANES,
     Lanes,
@@ -23,6 +21,8 @@ from hil_receiver.estimators.simd import (
     store,
     total,
 )
+from hil_receiver.support.array_types import RealArray
+from hil_receiver.support.compiled import inlined
 
 GROUP = LANES // 2
 

@@ -10,8 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hil_receiver.arrays import RealArray
-from hil_receiver.compiled import in_place, subroutine
 from hil_receiver.estimators.frank_wolfe.vectors import (
     add_scaled,
     combine,
@@ -19,6 +17,8 @@ from hil_receiver.estimators.frank_wolfe.vectors import (
     project,
     weigh,
 )
+from hil_receiver.support.array_types import RealArray
+from hil_receiver.support.compiled import in_place, subroutine
 
 # Each step applies AᴴA less this share of its top eigenvalue, which damps the crowd of
 # eigenvalues just below. The last step is unshifted, so that b is the best for a.

@@ -6,13 +6,13 @@ from dataclasses import replace
 from time import perf_counter
 from typing import Any
 
-from hil_receiver.checks import real_number
-from hil_receiver.errors import InputError
 from hil_receiver.estimators.dispatch import load_method
 from hil_receiver.estimators.request import subject_of
 from hil_receiver.estimators.result import Estimate
 from hil_receiver.estimators.settings import Settings
 from hil_receiver.observation import Captured, Observation
+from hil_receiver.support.checks import real_number
+from hil_receiver.support.errors import InputError
 
 TRACKING_METHOD = "adaptive"
 

@@ -11,10 +11,10 @@ from typing import Self
 
 import numpy as np
 
-from hil_receiver.arrays import ComplexArray, RealArray
-from hil_receiver.errors import InputError
 from hil_receiver.estimators.adaptive.axes import ELEMENT, MAX_AXES, MAX_DIMENSIONS, Axes
 from hil_receiver.estimators.adaptive.prior import MOST_PATHS, NO_PATHS, Paths
+from hil_receiver.support.array_types import ComplexArray, RealArray
+from hil_receiver.support.errors import InputError
 
 WINDOWS = (5, 12, 32)  # frames
 MOST_FRAMES, CANDIDATES = WINDOWS[-1], len(WINDOWS) + 2

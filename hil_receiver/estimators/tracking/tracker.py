@@ -15,8 +15,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from hil_receiver.arrays import ComplexArray, RealArray
-from hil_receiver.errors import InputError
 from hil_receiver.estimators.adaptive import constants
 from hil_receiver.estimators.adaptive.axes import Axes
 from hil_receiver.estimators.adaptive.blend import best_shares
@@ -29,6 +27,8 @@ from hil_receiver.estimators.settings import Settings
 from hil_receiver.estimators.tracking.memory import MOST_FRAMES, WINDOWS, Memory
 from hil_receiver.estimators.tracking.windows import SPARSEST, Window, later, predictions
 from hil_receiver.observation import Observation
+from hil_receiver.support.array_types import ComplexArray, RealArray
+from hil_receiver.support.errors import InputError
 
 MAX_ENTRIES = 2**17  # receive antennas × transmit antennas × taps
 _WINDOW_ENTRIES, _FEWEST_FRAMES = 2**15, 3

@@ -4,13 +4,13 @@ import functools
 
 import numpy as np
 
-from hil_receiver.arrays import ComplexArray, RealArray
 from hil_receiver.estimators.adaptive import constants
 from hil_receiver.estimators.adaptive.axes import Axes, time_axis
 from hil_receiver.estimators.adaptive.geometry import sum_paths
 from hil_receiver.estimators.adaptive.linear import Fit, Linear
 from hil_receiver.estimators.adaptive.prior import NO_PATHS, Answer, Paths, denoise
 from hil_receiver.estimators.tracking.memory import Memory
+from hil_receiver.support.array_types import ComplexArray, RealArray
 
 SPARSEST = 3  # a window spans at most this many usual gaps for each of its frames
 _TICKS = 8  # times are rounded to this many parts of the usual gap

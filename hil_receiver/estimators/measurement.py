@@ -3,12 +3,12 @@
 import numpy as np
 
 from hil_receiver.antennas import AntennaArray
-from hil_receiver.arrays import ComplexArray, RealArray
 from hil_receiver.observation import Observation
+from hil_receiver.support.array_types import ComplexArray, RealArray
 from hil_receiver.training import Training
 
 
-class Sounding:
+class Measurement:
     """G = diag(rx gains)·H·diag(tx gains)·S, for H [num_rx, width] with its taps side by side.
 
     A prior or a constraint belongs on H, which has the nominal norm whatever the chains do.

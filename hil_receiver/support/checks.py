@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from hil_receiver.errors import InputError
+from hil_receiver.support.errors import InputError
 
 MAX_ANTENNAS = 1024
 MAX_TAPS = 256

@@ -10,7 +10,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from hil_receiver.errors import InputError, unknown_name
+from hil_receiver.support.errors import InputError, unknown_name
 
 
 def load_callable(spec: str, base: Path | None = None) -> Callable[..., Any]:

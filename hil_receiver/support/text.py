@@ -4,7 +4,7 @@ import codecs
 import re
 from pathlib import Path
 
-from hil_receiver.errors import InputError
+from hil_receiver.support.errors import InputError
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark it starts with
