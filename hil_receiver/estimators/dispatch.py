@@ -5,6 +5,7 @@ import importlib
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
+from types import ModuleType
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -15,7 +16,8 @@ from hil_receiver.estimators.custom import run_custom
 from hil_receiver.estimators.noise import estimate_noise_std
 from hil_receiver.estimators.request import Subject, read_arguments, subject_of
 from hil_receiver.estimators.result import Estimate
-from hil_receiver.estimators.settings import DEFAULT_METHOD, OPTIONS_USED, Settings
+from hil_receiver.estimators.settings import Settings
+from hil_receiver.estimators.traits import DEFAULT_METHOD, METHODS, traits_of
 from hil_receiver.observation import NOISE_STD_RANGE, Captured, Observation, quantize
 from hil_receiver.support.errors import InputError, unknown_name
 from hil_receiver.support.plugins import load_callable
@@ -23,15 +25,13 @@ from hil_receiver.training import Training
 
 Method = Callable[[Observation, Settings], Any]
 
-# Name → module with a solve(observation, settings). Loaded on first use: Numba is slow to import.
-METHODS = {name: name.replace("-", "_") for name in OPTIONS_USED}
 _BATCH_MEASUREMENTS = 2**15  # 32 of the paper's frames, which stay in the processor's cache
 
 
 def estimate(
     signs: ArrayLike | Observation | Captured,
     training: Training | str | Method | None = None,
-    noise_std: float | None = None,
+    noise_std: ArrayLike | None = None,
     method: str | Method = DEFAULT_METHOD,
     *,
     phases: ArrayLike | None = None,
@@ -39,20 +39,22 @@ def estimate(
     adc: Adc | None = None,
     rx_array: AntennaArray | str | None = None,
     tx_array: AntennaArray | str | None = None,
+    thresholds: ArrayLike | None = None,
     **options: Any,
 ) -> Estimate:
     """Estimate H from signs = quantize(H @ training.pilots + noise), or from a whole frame.
 
     `estimate(frame, method="adaptive")` takes a `Frame` or an `Observation`, with its own training,
-    noise level, phases, mask, converters and arrays; any that you pass replace the frame's. A
-    frame's calibration is applied to the result.
+    noise level, phases, mask, converters, thresholds and arrays. Any that you pass replace the
+    frame's. A frame's calibration is applied to the result.
 
     Raises `InputError`, a ValueError, for a bad argument.
 
     Args:
         signs: complex ±1±1j, or the levels of `adc`, [num_rx, num_pilots]
         training: the pilots that were sent
-        noise_std: σ in each of I and Q, for Σ_tap ‖H[tap]‖_F² = num_rx·num_tx; None estimates it
+        noise_std: σ in each of I and Q, for Σ_tap ‖H[tap]‖_F² = num_rx·num_tx: one number, or one
+            for each receive antenna. None estimates it.
         method: "frank-wolfe", "adaptive", "pga", "ml", "gamp" or "bussgang"; or your own
             function(observation, settings) that returns a channel or an `Estimate`, given itself
             or as "file.py:function"
@@ -60,10 +62,12 @@ def estimate(
         mask: true for each measurement that exists
         adc: the converters; one bit by default
         rx_array: geometry and chain gains, as is `tx_array`. The estimate includes the gains.
+        thresholds: the converters' known thresholds, in the units of σ: complex [num_rx] or
+            [num_rx, num_pilots], with I's in the real part and Q's in the imaginary part
         options: beta, max_iterations, tolerance and noise_floor; see `Settings`. Your own method
             finds any others in `settings.options`.
     """
-    details = {"adc": adc, "rx_array": rx_array, "tx_array": tx_array}
+    details = {"adc": adc, "rx_array": rx_array, "tx_array": tx_array, "thresholds": thresholds}
     subject, settings = read_arguments(
         signs, training, noise_std, method, options, phases=phases, mask=mask, **details
     )
@@ -84,7 +88,7 @@ def estimate_many(
         check_method(method)
     if not isinstance(observations, Iterable):
         raise InputError("estimate_many takes a list of frames. For one, call estimate().")
-    limit = _BATCH_MEASUREMENTS if method == "frank-wolfe" else 0
+    limit = _BATCH_MEASUREMENTS if traits_of(method).batches else 0
     return (
         subject.finished(result)
         for batch in _batches(map(subject_of, observations), limit)
@@ -110,16 +114,14 @@ def _batches(subjects: Iterator[Subject], limit: int) -> Iterator[list[Subject]]
 
 
 def solve(observation: Observation, settings: Settings) -> Estimate:
-    """Run the method that `settings` names. Every method is given a noise level.
-
-    The exception is `adaptive`, which estimates one better along with the channel.
-    """
+    """Run the method that `settings` names. It is given a noise level unless it finds its own."""
     chosen, name = settings.method, settings.method_name
-    if chosen == "frank-wolfe":
+    traits = traits_of(chosen)
+    if traits.batches:
         return solve_batch([observation], settings)[0]
     method = load_method(chosen) if isinstance(chosen, str) else _guarded(chosen, name)
     started = time.perf_counter()
-    if chosen != "adaptive":
+    if not traits.finds_noise:
         observation = _with_noise_level(observation)
     result = method(observation, settings)
     seconds = time.perf_counter() - started
@@ -130,20 +132,13 @@ def solve(observation: Observation, settings: Settings) -> Estimate:
 def solve_batch(observations: Sequence[Observation], settings: Settings) -> list[Estimate]:
     """Return `solve` of each frame.
 
-    Frank-Wolfe takes like frames together, and they share its time. That spares Python's costs,
-    and a service's threads from passing the GIL around.
+    A method that batches takes like frames together, and they share its time. That spares Python's
+    costs, and a service's threads from passing the GIL around.
     """
-    if settings.method != "frank-wolfe":
+    if not traits_of(settings.method).batches:
         return [solve(seen, settings) for seen in observations]
-    return _load_frank_wolfe()([_with_noise_level(seen) for seen in observations], settings)
-
-
-@functools.cache
-def _load_frank_wolfe() -> Callable[[Sequence[Observation], Settings], list[Estimate]]:
-    from hil_receiver.estimators import frank_wolfe
-
-    load_method("frank-wolfe")
-    return frank_wolfe.solve_batch
+    known = [_with_noise_level(seen) for seen in observations]
+    return _load_module(settings.method_name).solve_batch(known, settings)
 
 
 def _with_noise_level(observation: Observation) -> Observation:
@@ -166,13 +161,18 @@ def load_method(name: str) -> Method:
     check_method(name)
     if name not in METHODS:
         return _guarded(load_callable(name), name)
-    module = importlib.import_module(f"hil_receiver.estimators.{METHODS[name]}")
+    return _load_module(name).solve
+
+
+@functools.cache
+def _load_module(name: str) -> ModuleType:
+    module = importlib.import_module(f"hil_receiver.estimators.{METHODS[name].module}")
     if hasattr(module, "warm_up"):  # one with kernels that a plain frame does not reach
         module.warm_up()
     training = Training.zadoff_chu(4, 32)
     strong_path = quantize([training.pilots.sum(axis=0)] * 4)
     module.solve(Observation(strong_path, training, 1.0), Settings(max_iterations=1))
-    return module.solve
+    return module
 
 
 def _guarded(function: Method, name: str) -> Method:

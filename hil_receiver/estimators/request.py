@@ -4,7 +4,8 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from hil_receiver.estimators.result import Estimate
-from hil_receiver.estimators.settings import DEFAULT_METHOD, Settings
+from hil_receiver.estimators.settings import Settings
+from hil_receiver.estimators.traits import DEFAULT_METHOD
 from hil_receiver.observation import Captured, Observation
 from hil_receiver.support.errors import InputError
 
@@ -39,7 +40,7 @@ def subject_of(item: Any) -> Subject:
 def read_arguments(
     signs: Any,
     training: Any,
-    noise_std: float | None,
+    noise_std: Any,
     method: str | Callable[..., Any],
     options: Mapping[str, Any],
     **details: Any,

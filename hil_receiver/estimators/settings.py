@@ -1,4 +1,4 @@
-"""How to estimate: the methods, their options, and which uses which."""
+"""How to estimate: a method and its options."""
 
 import json
 import math
@@ -9,19 +9,11 @@ from typing import Any, Self
 import numpy as np
 
 from hil_receiver.adc import ONE_BIT, Adc
+from hil_receiver.estimators.traits import DEFAULT_METHOD, METHODS, OPTIONS, traits_of
 from hil_receiver.support.checks import MAX_ITERATIONS, real_number, whole_number
 from hil_receiver.support.errors import InputError, unknown_name
 
-DEFAULT_METHOD = "frank-wolfe"
-OPTIONS = ("beta", "max_iterations", "tolerance", "noise_floor")
-OPTIONS_USED = {
-    "frank-wolfe": OPTIONS,
-    "pga": OPTIONS,
-    "ml": ("max_iterations", "tolerance", "noise_floor"),
-    "gamp": ("max_iterations",),
-    "bussgang": (),
-    "adaptive": ("max_iterations",),
-}
+OPTIONS_USED = {name: traits.options for name, traits in METHODS.items()}
 MAX_OPTIONS_CHARACTERS = 4096  # as JSON; they travel in the header of every request
 _BETA_AT_16_BY_16 = 20.1  # the paper's: nine in ten of its channels lie inside
 
@@ -76,10 +68,6 @@ def _as_json(name: str, value: Any) -> str:
         ) from None
 
 
-def _is_own(method: str | Callable[..., Any]) -> bool:
-    return not isinstance(method, str) or method not in OPTIONS_USED
-
-
 _NO_OPTIONS = OwnOptions({})
 
 
@@ -117,7 +105,7 @@ class Settings:
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
-        if self.options and not _is_own(self.method):
+        if self.options and traits_of(self.method).built_in:
             raise unknown_name("option", next(iter(self.options)), OPTIONS)
 
     @staticmethod
@@ -133,7 +121,8 @@ class Settings:
 
     def with_method(self, method: str | Callable[..., Any]) -> Self:
         """Return these settings for another method. A built-in one drops the `options`. @private"""
-        return replace(self, method=method, options=self.options if _is_own(method) else {})
+        options = {} if traits_of(method).built_in else self.options
+        return replace(self, method=method, options=options)
 
     def to_json(self) -> dict[str, Any]:
         """Return plain values. A function is given by its name; `options` only if there are any.
@@ -177,9 +166,10 @@ class Settings:
         return max(noise_std, self.noise_floor / adc.top_level, 1e-4)
 
 
-_DEFAULTS = {method: Settings(method) for method in OPTIONS_USED}
+_DEFAULTS = {method: Settings(method) for method in METHODS}
 
 
 def unused_options(method: str | Callable[..., Any], names: Iterable[str]) -> list[str]:
     """Return those of the named options that have no effect. A user's method may use any."""
-    return [] if _is_own(method) else [n for n in names if n not in OPTIONS_USED[str(method)]]
+    traits = traits_of(method)
+    return [name for name in names if traits.built_in and name not in traits.options]
