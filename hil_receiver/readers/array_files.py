@@ -46,13 +46,19 @@ _FORMATS = ".npy, .npz, .mat, HDF5 or text"
 @contextlib.contextmanager
 def open_arrays(path: Path) -> Iterator[Variables]:
     """Yield a file's numeric arrays by name. Any failure inside becomes an error that names it."""
+    with failures_named(path), contextlib.ExitStack() as stack:
+        with path.open("rb") as file:
+            start = file.read(START_BYTES)
+        with np.errstate(all="ignore"):  # NaN and infinity are named later, with their place
+            variables = _reader(path, start)(path, stack)
+        yield _with_parts_joined(variables)
+
+
+@contextlib.contextmanager
+def failures_named(path: Path) -> Iterator[None]:
+    """Turn any failure inside into an error that names the file."""
     try:
-        with contextlib.ExitStack() as stack:
-            with path.open("rb") as file:
-                start = file.read(START_BYTES)
-            with np.errstate(all="ignore"):  # NaN and infinity are named later, with their place
-                variables = _reader(path, start)(path, stack)
-            yield _with_parts_joined(variables)
+        yield
     except InputError as error:
         message = str(error)
         raise InputError(message if str(path) in message else f"{path}: {message}") from None

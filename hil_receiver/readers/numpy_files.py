@@ -2,6 +2,8 @@
 
 import functools
 import math
+import shutil
+import struct
 import zipfile
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -10,20 +12,19 @@ from typing import IO, Any
 
 import numpy as np
 
-from hil_receiver.readers.variables import (
-    Sliced,
-    Variable,
-    check_entries,
-    from_records,
-    part_fields,
-)
+from hil_receiver.readers.mapping import mapped, scratch_file
+from hil_receiver.readers.variables import Variable, part_fields
 from hil_receiver.support.errors import InputError
 
-_Opener = Callable[[], IO[bytes]]
+_ZIP_HEADER = struct.Struct("<26xHH")  # ends with the lengths of the name and of the extra field
+_CHECKED_BYTES = 2**26  # a member up to this size is copied out, which verifies its checksum
+
+_Place = Callable[[], tuple[IO[bytes], int]]  # a file, and where the .npy starts in it
 
 
-def npy_variables(path: Path, _stack: ExitStack) -> dict[str, Variable]:
-    variable = _describe(lambda: path.open("rb"), path.stat().st_size, path)
+def npy_variables(path: Path, stack: ExitStack) -> dict[str, Variable]:
+    file = stack.enter_context(path.open("rb"))
+    variable = _describe(file, path.stat().st_size, lambda: (file, 0))
     if variable is None:
         raise InputError(
             "it holds Python objects or text, which are never loaded. "
@@ -33,44 +34,54 @@ def npy_variables(path: Path, _stack: ExitStack) -> dict[str, Variable]:
 
 
 def npz_variables(path: Path, stack: ExitStack) -> dict[str, Variable]:
-    archive = stack.enter_context(zipfile.ZipFile(path))
+    file = stack.enter_context(path.open("rb"))
+    archive = stack.enter_context(zipfile.ZipFile(file))
     members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
     if not members:
         raise InputError(
             "it is a zip archive with no NumPy array in it, which is unsupported. Unpack it; "
             "save a workbook as CSV, or a PyTorch tensor with numpy.save."
         )
-    found = {
-        member.filename.removesuffix(".npy"): _describe(
-            functools.partial(archive.open, member), member.file_size, None
-        )
-        for member in members
-    }
-    return {name: variable for name, variable in found.items() if variable is not None}
+
+    @functools.cache
+    def place(member: zipfile.ZipInfo) -> tuple[IO[bytes], int]:
+        if member.compress_type == zipfile.ZIP_STORED and member.file_size > _CHECKED_BYTES:
+            file.seek(member.header_offset)
+            lengths = _ZIP_HEADER.unpack(file.read(_ZIP_HEADER.size))
+            return file, file.tell() + sum(lengths)
+        copy = scratch_file(stack, member.file_size)
+        with archive.open(member) as packed:
+            shutil.copyfileobj(packed, copy)
+        copy.flush()
+        return copy, 0
+
+    found = {}
+    for member in members:
+        with archive.open(member) as packed:
+            variable = _describe(packed, member.file_size, functools.partial(place, member))
+        if variable is not None:
+            found[member.filename.removesuffix(".npy")] = variable
+    return found
 
 
-def _describe(opener: _Opener, size: int, mappable: Path | None) -> Variable | None:
+def _describe(file: IO[bytes], size: int, place: _Place) -> Variable | None:
     formats = np.lib.format
-    with opener() as file:
-        old = formats.read_magic(file) == (1, 0)
-        header = formats.read_array_header_1_0 if old else formats.read_array_header_2_0
-        shape, _, dtype = header(file)
-        present = size - file.tell()
+    old = formats.read_magic(file) == (1, 0)
+    header = formats.read_array_header_1_0 if old else formats.read_array_header_2_0
+    shape, fortran, dtype = header(file)
+    start = file.tell()
     paired = part_fields(dtype.names) is not None and not dtype.hasobject
     if dtype.kind not in "biufc" and not paired:
         return None
 
     def view() -> Any:
-        if math.prod(shape) * dtype.itemsize > present:
+        needed = math.prod(shape) * dtype.itemsize
+        if needed > size - start:
             raise InputError(
-                f"it is truncated: shape {list(shape)} needs {math.prod(shape) * dtype.itemsize:,} "
-                f"bytes, and {present:,} are there. Copy or save it again."
+                f"it is truncated: shape {list(shape)} needs {needed:,} bytes, and "
+                f"{size - start:,} are there. Copy or save it again."
             )
-        if mappable is not None and 0 not in shape:
-            # Mapped anew for each slice, so that a long capture's pages do not pile up.
-            return Sliced(lambda index: from_records(np.load(mappable, mmap_mode="r")[index]))
-        check_entries(shape)
-        with opener() as file:
-            return from_records(formats.read_array(file, allow_pickle=False))
+        holder, offset = place()
+        return mapped(holder, offset + start, dtype, shape, fortran)
 
     return Variable(shape, view, paired or dtype.kind == "c")

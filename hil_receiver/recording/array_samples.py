@@ -1,13 +1,23 @@
-"""Samples saved as an array: .mat, MATLAB's .bb, .npy, .npz, HDF5 or text."""
+"""Samples in an array: in memory, or in .mat, MATLAB's .bb, .npy, .npz, HDF5 or text."""
 
+import itertools
 import logging
+import math
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from hil_receiver.readers.array_files import Variables, choose_variable, number_named, open_arrays
+from hil_receiver.readers.array_files import (
+    Variables,
+    choose_variable,
+    failures_named,
+    number_named,
+    open_arrays,
+)
 from hil_receiver.readers.variables import Variable
 from hil_receiver.recording.raw_samples import CHUNK_BYTES, Chunks, SampleFile
 from hil_receiver.recording.sample_types import to_floats
@@ -17,36 +27,76 @@ _log = logging.getLogger(__name__)
 _RATE_NAMES = r"(fs|sr|(baseband)?(samp|sample|sampling)(rate|freq|frequency))(hz)?"
 _RECEIVED_NAMES = re.compile(r"rx|receiv|captur|^y$", re.IGNORECASE)
 _MOST_CHANNELS = 8  # past this, and unlike the bench's chains, an axis counts buffers
+_FEWEST_SAMPLES = 64  # no packet is shorter, so a shorter last axis is not time
+IN_MEMORY = Path("the array")
 
 
 @dataclass(frozen=True)
 class _Axes:
-    """Which axis is time, which counts buffers, and whether real values pair up along time."""
+    """How an array holds its samples.
+
+    time, captures, parts  the axis of each, where there is one
+    interleaved            real values pair up along time
+    joined                 the captures are consecutive buffers
+    """
 
     time: int
-    buffers: int | None
+    captures: int | None
     parts: int | None
     interleaved: bool
+    joined: bool
+    notes: tuple[str, ...]
+
+    def chains(self, variable: Variable) -> int:
+        taken = (self.time, self.captures)
+        values = math.prod(n for k, n in enumerate(variable.shape) if k not in taken)
+        return values if variable.is_complex or self.interleaved else values // 2
 
 
-def open_array_samples(path: Path, wanted: str | None) -> SampleFile:
+def open_array_samples(path: Path, wanted: str | None, apart: bool) -> SampleFile:
     with open_arrays(path) as variables:
         name, variable = _choose(variables, wanted)
-        rate = number_named(variables, _RATE_NAMES)
+        rate_hz, rate_text = stated_rate(variables, path)
     for note in variable.notes:
         _log.warning("%s: %s.", path.name, note)
     description = f"{name if len(variables) > 1 else 'an array'} of shape {list(variable.shape)}"
-    if rate is not None and not 1e3 <= rate[1] <= 1e12:
-        _log.warning("%s: %s = %g is no rate in Hz, and is ignored.", path.name, *rate)
-        rate = None
-    if rate is not None:
-        description += f", at {rate[1] / 1e6:g} MS/s by {rate[0]}"
 
-    def chunks(chains: int) -> Chunks:
+    def streams(chains: int | None) -> Iterator[Chunks]:
         with open_arrays(path) as variables:
-            yield from _chunks(variables[name], _axes(variables[name], chains, path))
+            yield from _streams(variables[name], _axes(variables[name], chains, apart), path)
 
-    return SampleFile(path, description, lambda chains: iter([chunks(chains)]), rate and rate[1])
+    return SampleFile(path, description + rate_text, streams, rate_hz, chains=_chains(variable))
+
+
+def samples_in_memory(capture: Any) -> SampleFile:
+    """Open an array [samples], [chains, samples] or [captures, chains, samples]."""
+    try:
+        values = np.asarray(capture)
+    except (ValueError, TypeError):
+        values = np.array(None)
+    if values.dtype.kind not in "biufc" or values.size < 2:
+        raise InputError(
+            "a capture is a file, a list of files, or an array of numbers [chains, samples] or "
+            "[captures, chains, samples], with as many samples in every row."
+        )
+    variable = Variable.of(values)
+
+    def streams(chains: int | None) -> Iterator[Chunks]:
+        return _streams(variable, _axes(variable, chains, apart=True), IN_MEMORY)
+
+    description = f"samples of shape {list(values.shape)}"
+    return SampleFile(IN_MEMORY, description, streams, chains=_chains(variable))
+
+
+def stated_rate(variables: Variables, path: Path) -> tuple[float | None, str]:
+    """Return the sample rate that lies beside the samples, and words that say so."""
+    rate = number_named(variables, _RATE_NAMES)
+    if rate is None:
+        return None, ""
+    if not 1e3 <= rate[1] <= 1e12:
+        _log.warning("%s: %s = %g is no rate in Hz, and is ignored.", path.name, *rate)
+        return None, ""
+    return rate[1], f", at {rate[1] / 1e6:g} MS/s by {rate[0]}"
 
 
 def _choose(variables: Variables, wanted: str | None) -> tuple[str, Variable]:
@@ -56,53 +106,80 @@ def _choose(variables: Variables, wanted: str | None) -> tuple[str, Variable]:
         variables = {n: v for n, v in variables.items() if 20 * max(v.shape, default=0) > longest}
         variables = {n: v for n, v in variables.items() if v.is_complex} or variables
         variables = {n: v for n, v in variables.items() if _RECEIVED_NAMES.search(n)} or variables
-    name, variable = choose_variable(variables, wanted, ("rx",), "--variable")
+    name, variable = choose_variable(variables, wanted, ("rx", "samples"), "--variable")
     if variable.size < 2:
         raise InputError(f"{name} holds no samples. Name the capture with --variable.")
     return name, variable
 
 
-def _axes(variable: Variable, chains: int, path: Path) -> _Axes:
-    shape = variable.shape
+def _chains(variable: Variable) -> int:
+    return _axes(variable, None, apart=True).chains(variable)
+
+
+def _axes(variable: Variable, chains: int | None, apart: bool) -> _Axes:
+    shape, notes = variable.shape, []
     time = int(np.argmax(shape))
+    stacked = apart and len(shape) == 3 and not variable.column_major
+    if stacked and shape[2] >= max(shape[1], _FEWEST_SAMPLES):
+        time = 2  # even where the captures outnumber their samples
     others = [k for k, n in enumerate(shape) if k != time and n > 1]
+    if len(shape) == 3 and variable.is_complex and shape[1] == 1 and chains in (None, 1):
+        others = [k for k in range(3) if k != time]  # several captures of a single chain
     parts, interleaved = None, False
     if not variable.is_complex:
         parts = next((k for k in reversed(others) if shape[k] == 2), None)
-        side_by_side = [shape[k] for k in others] == [2 * chains]  # I0, Q0, I1, Q1
-        interleaved = parts is None and not side_by_side
-        others = [k for k in others if k != parts and not side_by_side]
-    if interleaved:
-        _log.warning("%s: its values are real, and are read as I, Q, I, Q, …", path.name)
-    many = [k for k in others if shape[k] != chains and shape[k] > _MOST_CHANNELS]
-    if len(others) > 1 + len(many[:1]):
+        width = shape[others[0]] if len(others) == 1 else 1
+        if parts is not None:
+            others.remove(parts)
+        elif width == 2 * (chains or 0) or (chains is None and width % 2 == 0):
+            others = []
+            if chains is None:
+                notes.append("its values are real, and are read as I0, Q0, I1, Q1, …")
+        else:
+            interleaved = True
+            notes.append("its values are real, and are read as I, Q, I, Q, …")
+    if len(others) > 2:
         raise InputError(
-            f"shape {list(shape)} has too many axes. Save the capture as [samples, channels]."
+            f"shape {list(shape)} has too many axes. Save the capture as [chains, samples] or "
+            "[captures, chains, samples]."
         )
-    if many:
-        _log.warning("%s: read as %d buffers, one after another.", path.name, shape[many[0]])
-    return _Axes(time, many[0] if many else None, parts, interleaved)
+    many = [k for k in others if chains not in (None, shape[k]) and shape[k] > _MOST_CHANNELS]
+    if len(others) == 2:  # the chains lie next to time, unless their number shows otherwise
+        others.sort(key=lambda k: (shape[k] != chains, k in many, abs(k - time), -k))
+        captures: int | None = others[1]
+    else:
+        captures = many[0] if many and (chains == 1 or not apart) else None
+    joined = captures in many and not apart
+    if captures is not None and joined:
+        notes.append(f"read as {shape[captures]} buffers, one after another")
+    return _Axes(time, captures, parts, interleaved, joined, tuple(notes))
 
 
-def _chunks(variable: Variable, axes: _Axes) -> Chunks:
-    view, shape = variable.view(), variable.shape
+def _streams(variable: Variable, axes: _Axes, path: Path) -> Iterator[Chunks]:
+    for note in axes.notes:
+        _log.warning("%s: %s.", path.name, note)
+    view = variable.view()
+    count = 1 if axes.captures is None else variable.shape[axes.captures]
+    captures = (_chunks(variable, view, axes, k, path) for k in range(count))
+    yield from [itertools.chain.from_iterable(captures)] if axes.joined else captures
+
+
+def _chunks(variable: Variable, view: Any, axes: _Axes, capture: int, path: Path) -> Chunks:
+    shape = variable.shape
     length = shape[axes.time] // 2 * 2 if axes.interleaved else shape[axes.time]
-    buffers = 1 if axes.buffers is None else shape[axes.buffers]
-    step = 2 * max(1, CHUNK_BYTES * shape[axes.time] * buffers // (16 * variable.size))
+    step = 2 * max(1, CHUNK_BYTES // (16 * axes.chains(variable)))
     index = [slice(None)] * len(shape)
-    for buffer in range(buffers):
-        if axes.buffers is not None:
-            index[axes.buffers] = slice(buffer, buffer + 1)
-        for at in range(0, length, step):
-            index[axes.time] = slice(at, min(at + step, length))
+    if axes.captures is not None:
+        index[axes.captures] = slice(capture, capture + 1)
+    for at in range(0, length, step):
+        index[axes.time] = slice(at, min(at + step, length))
+        with failures_named(path):
             block = np.asarray(view[tuple(index)])
-            if variable.is_complex:
-                block = block[..., None].view(block.real.dtype)
-            elif axes.interleaved:
-                pairs = [
-                    np.take(block, range(k, block.shape[axes.time], 2), axes.time) for k in (0, 1)
-                ]
-                block = np.stack(pairs, axis=-1)
-            moved = [axes.time] if axes.parts is None else [axes.time, axes.parts]
-            block = np.moveaxis(block, moved, [0, -1][: len(moved)])
-            yield to_floats(block).reshape(len(block), -1).view(np.complex64).T
+        if variable.is_complex:
+            block = np.stack([block.real, block.imag], axis=-1)
+        elif axes.interleaved:
+            pairs = [np.take(block, range(k, block.shape[axes.time], 2), axes.time) for k in (0, 1)]
+            block = np.stack(pairs, axis=-1)
+        moved = [axes.time] if axes.parts is None else [axes.time, axes.parts]
+        block = np.moveaxis(block, moved, [0, -1][: len(moved)])
+        yield to_floats(block).reshape(len(block), -1).view(np.complex64).T

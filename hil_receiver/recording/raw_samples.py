@@ -33,16 +33,20 @@ class SampleFile:
     """A capture, whatever holds it.
 
     description  how it is read
-    streams      given the receive chains to expect where the file does not say, yields each
-                 stretch that was recorded without a break, as complex64 chunks [channels, n]
+    streams      given the receive chains to expect, or None for as many as the file has, yields
+                 each stretch that was recorded without a break, as complex64 chunks [channels, n]
     run          is set for a file from --record-samples, where each stretch is one frame's capture
+    chains       how many `streams(None)` yields. None for raw samples, which it takes as one chain.
+    bits         of the converter, where the samples take so few values that they show it
     """
 
     path: Path
     description: str
-    streams: Callable[[int], Iterator[Chunks]]
+    streams: Callable[[int | None], Iterator[Chunks]]
     sample_rate_hz: float | None = None
     run: RunInfo | None = None
+    chains: int | None = None
+    bits: int | None = None
 
 
 def choose_component(

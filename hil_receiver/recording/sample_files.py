@@ -11,13 +11,16 @@ import os
 import re
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from numpy.typing import ArrayLike
+
 from hil_receiver.readers.array_files import START_BYTES, binary_reader, unsupported_kind
-from hil_receiver.recording.array_samples import open_array_samples
+from hil_receiver.recording.array_samples import IN_MEMORY, open_array_samples, samples_in_memory
+from hil_receiver.recording.chain_samples import side_by_side
 from hil_receiver.recording.raw_samples import (
     CHUNK_BYTES,
     Chunks,
@@ -32,6 +35,7 @@ from hil_receiver.recording.sample_types import component_named, name_of
 from hil_receiver.recording.sigmf_files import DAMAGE, DATA, META, find_sigmf, is_tar
 from hil_receiver.recording.sigmf_samples import open_sigmf
 from hil_receiver.recording.wav_samples import is_wav, open_wav
+from hil_receiver.support.checks import MAX_ANTENNAS
 from hil_receiver.support.errors import InputError
 from hil_receiver.support.text import looks_like_text
 
@@ -43,35 +47,74 @@ _COMPRESSED: dict[bytes, Callable[[Path], Any]] = {
 }
 _GUESS_BYTES, _MOST_SILENCE_BYTES = 2**15, 2**26
 
+Capture = str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | ArrayLike
+
+
+@dataclass(frozen=True)
+class _Hints:
+    datatype: str | None
+    variable: str | None
+    apart: bool
+
 
 def open_samples(
-    path: str | os.PathLike[str], datatype: str | None = None, *, variable: str | None = None
+    capture: Capture,
+    datatype: str | None = None,
+    *,
+    variable: str | None = None,
+    apart: bool = False,
 ) -> SampleFile:
     """Open SigMF, WAV, an array in .mat, .bb, .npy, HDF5 or text, or raw interleaved I/Q.
 
-    path      may be compressed, or a pipe; "-" is standard input
+    capture   a file, which may be compressed or a pipe ("-" is standard input); a list of files,
+              one for each chain; or an array [chains, samples] or [captures, chains, samples]
     datatype  of raw or SigMF samples, such as "cf32", "sc16" or "cu8"
     variable  which array, where a file holds several
+    apart     never join the captures of an array. Otherwise a file with more than eight of them
+              is taken to hold the consecutive buffers of one capture.
     """
-    path = Path(path)
+    hints = _Hints(datatype, variable, apart)
     if datatype is not None:
         component_named(datatype)
+    paths = capture_paths(capture)
+    if not paths:
+        _warn_unused("--format", datatype, IN_MEMORY)
+        _warn_unused("--variable", variable, IN_MEMORY)
+        return samples_in_memory(capture)
+    return side_by_side([_open_path(path, hints) for path in paths])
+
+
+def capture_paths(capture: Capture) -> list[Path]:
+    """Return the files that a capture names, or none if it is an array."""
+    listed = list(capture) if isinstance(capture, list | tuple) else [capture]
+    paths = [Path(item) for item in listed if isinstance(item, str | os.PathLike)]
+    if 0 < len(paths) < len(listed):
+        raise InputError("a capture is a list of files or an array. Do not mix the two.")
+    if len(paths) > MAX_ANTENNAS:
+        raise InputError(f"a capture has at most {MAX_ANTENNAS:,} files, one for each chain.")
+    if len({os.path.realpath(path) for path in paths}) < len(paths):
+        raise InputError("a file is named twice. Give one file for each receive chain.")
+    return paths
+
+
+def _open_path(path: Path, hints: _Hints) -> SampleFile:
     try:
         if str(path) == "-":
             if sys.stdin is None or sys.stdin.isatty():
                 raise InputError("- reads a pipe, and there is none. Name a file, or pipe one in.")
             pieces = _arriving(lambda: contextlib.nullcontext(sys.stdin.buffer), path)
-            return _open_stream(Path("standard input"), pieces, datatype, variable)
+            return _open_stream(Path("standard input"), pieces, hints)
         if path.exists() and not path.is_file() and not path.is_dir():
-            return _open_stream(path, _arriving(lambda: path.open("rb"), path), datatype, variable)
-        return _open_file(path, datatype, variable)
+            return _open_stream(path, _arriving(lambda: path.open("rb"), path), hints)
+        return _open_file(path, hints)
     except FileNotFoundError:
         raise InputError(f"there is no file {path}. Check the path.") from None
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror or error}.") from None
 
 
-def _open_file(path: Path, datatype: str | None, variable: str | None) -> SampleFile:
+def _open_file(path: Path, hints: _Hints) -> SampleFile:
+    datatype, variable = hints.datatype, hints.variable
     alone = path.suffix == DATA and datatype is not None and not path.with_suffix(META).exists()
     files = None if alone else find_sigmf(path)
     if files is not None:
@@ -86,31 +129,27 @@ def _open_file(path: Path, datatype: str | None, variable: str | None) -> Sample
             if (start := next(pieces, b"")).startswith(tuple(_COMPRESSED)):
                 raise InputError(f"{path} is compressed twice. Unpack it.")
             pieces = itertools.chain([start], pieces)
-            return replace(
-                _open_stream(path.with_suffix(""), pieces, datatype, variable), path=path
-            )
+            return replace(_open_stream(path.with_suffix(""), pieces, hints), path=path)
     if is_wav(start):
         _warn_unused("--format", datatype, path)
         _warn_unused("--variable", variable, path)
         return open_wav(path)
-    if _holds_arrays(path, start):
+    if holds_arrays(path, start):
         _warn_unused("--format", datatype, path)
-        return open_array_samples(path, variable)
-    _check_raw(path, start, datatype, variable)
+        return open_array_samples(path, variable, hints.apart)
+    _check_raw(path, start, hints)
     component = choose_component(path, datatype, sample)
 
-    def streams(chains: int) -> Iterator[Chunks]:
+    def streams(chains: int | None) -> Iterator[Chunks]:
         with path.open("rb") as data:
-            yield decode(read_spans(data, [whole], path), component, chains, path)
+            yield decode(read_spans(data, [whole], path), component, chains or 1, path)
 
     return SampleFile(path, f"raw {name_of(component)}", streams)
 
 
-def _open_stream(
-    path: Path, pieces: Iterator[bytes], datatype: str | None, variable: str | None
-) -> SampleFile:
+def _open_stream(path: Path, pieces: Iterator[bytes], hints: _Hints) -> SampleFile:
     """Raw samples are decoded as they come. A container needs seeking, so it is stored first."""
-    head = bytearray()
+    datatype, head = hints.datatype, bytearray()
     for piece in pieces:
         head += piece
         heard = len(head) - head.count(0) if datatype is None else _GUESS_BYTES
@@ -118,29 +157,27 @@ def _open_stream(
             break
     start, everything = bytes(head[:START_BYTES]), itertools.chain([bytes(head)], pieces)
     packed = is_tar(start) or start.startswith(tuple(_COMPRESSED))
-    if packed or is_wav(start) or _holds_arrays(path, start):
-        return _spooled(path, everything, datatype, variable)
-    _check_raw(path, start, datatype, variable)
+    if packed or is_wav(start) or holds_arrays(path, start):
+        return _spooled(path, everything, hints)
+    _check_raw(path, start, hints)
     component = choose_component(path, datatype, bytes(head))
 
-    def streams(chains: int) -> Iterator[Chunks]:
-        yield decode(everything, component, chains, path)
+    def streams(chains: int | None) -> Iterator[Chunks]:
+        yield decode(everything, component, chains or 1, path)
 
     return SampleFile(path, f"raw {name_of(component)}", streams)
 
 
-def _spooled(
-    path: Path, pieces: Iterator[bytes], datatype: str | None, variable: str | None
-) -> SampleFile:
+def _spooled(path: Path, pieces: Iterator[bytes], hints: _Hints) -> SampleFile:
     folder = tempfile.TemporaryDirectory(prefix="hil-", ignore_cleanup_errors=True)
     with contextlib.ExitStack() as on_failure:
         copy = Path(on_failure.enter_context(folder)) / path.name
         with copy.open("wb") as file:
             file.writelines(pieces)
-        samples = _open_file(copy, datatype, variable)
+        samples = _open_file(copy, hints)
         on_failure.pop_all()
 
-    def streams(chains: int) -> Iterator[Chunks]:
+    def streams(chains: int | None) -> Iterator[Chunks]:
         with folder:
             yield from samples.streams(chains)
 
@@ -157,7 +194,7 @@ def _arriving(opener: Callable[[], Any], path: Path) -> Iterator[bytes]:
             warn_cut_short(path)
 
 
-def _holds_arrays(path: Path, start: bytes) -> bool:
+def holds_arrays(path: Path, start: bytes) -> bool:
     """Unsigned bytes can pass for text, but hardly for text that is mostly numbers."""
     plain = start.replace(b"\0", b"")
     figures = len(re.findall(rb"[-+\d.,;\s()\[\]ij]", plain))
@@ -165,14 +202,14 @@ def _holds_arrays(path: Path, start: bytes) -> bool:
     return is_table or binary_reader(path, start) is not None
 
 
-def _check_raw(path: Path, start: bytes, datatype: str | None, variable: str | None) -> None:
+def _check_raw(path: Path, start: bytes, hints: _Hints) -> None:
     if not start:
         raise InputError(f"{path} is empty. Record or copy it again.")
-    if datatype is None and (kind := unsupported_kind(start)):
+    if hints.datatype is None and (kind := unsupported_kind(start)):
         raise InputError(
             f"{path} is {kind}, which is unsupported. Give SigMF, WAV, .mat, .npy or raw I/Q."
         )
-    _warn_unused("--variable", variable, path)
+    _warn_unused("--variable", hints.variable, path)
 
 
 def _warn_unused(flag: str, value: str | None, path: Path) -> None:

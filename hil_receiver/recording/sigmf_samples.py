@@ -64,12 +64,12 @@ def _open(files: SigmfFiles, datatype: str | None) -> SampleFile:
         check_version(described["hil:samples_version"], FORMAT_VERSION, path)
         run, stretches = RunInfo.from_json(described.get("hil:run"), path), stretches[1:]
 
-    def streams(_chains: int) -> Iterator[Chunks]:
+    def streams(_chains: int | None) -> Iterator[Chunks]:
         with open_data() as data:
             for spans in stretches:
                 yield decode(read_spans(data, spans, path), component, channels, path)
 
-    return SampleFile(path, f"SigMF, {name_of(component)}", streams, rate, run)
+    return SampleFile(path, f"SigMF, {name_of(component)}", streams, rate, run, channels)
 
 
 def _metadata(text: str) -> tuple[dict[str, Any], list[dict[str, Any]]]:

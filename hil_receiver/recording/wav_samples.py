@@ -54,7 +54,9 @@ def open_wav(path: Path) -> SampleFile:
                 warn_cut_short(path)
 
     description = f"WAV, {subtype.lower()}, at {rate_hz / 1e6:g} MS/s"
-    return SampleFile(path, description, lambda _chains: iter([chunks()]), float(rate_hz))
+    return SampleFile(
+        path, description, lambda _chains: iter([chunks()]), float(rate_hz), chains=channels // 2
+    )
 
 
 @contextlib.contextmanager
