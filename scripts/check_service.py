@@ -76,7 +76,7 @@ def cases(seed: int) -> Iterator[Case]:
             case("taps", observe(taps, wide, rng), method),
         ]
         seen, settings = observe(small[0], short, rng), Settings("adaptive")
-        message = requests.encode_request(0, [seen], settings, requests.Track(float(k), memory))
+        message = requests.encode_request(0, [seen], settings, requests.TrackStep(float(k), memory))
         result, memory = step(seen, float(k), memory, settings)
         yield from (*good, Case("tracked", message, result, memory))
         victim = [*(one.message for one in good), message][k % 10]

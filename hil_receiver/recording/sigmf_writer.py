@@ -20,25 +20,20 @@ class SigmfWriter:
     def __init__(
         self, meta_path: Path, datatype: str, channels: int, fields: dict[str, Any]
     ) -> None:
-        import sigmf
-
-        described = sigmf.SigMFFile(
-            global_info={
-                "core:datatype": datatype,
-                "core:num_channels": channels,
-                "core:recorder": "hil-receiver",
-                "core:extensions": [{"name": "hil", "version": "1.0.0", "optional": True}],
-                **fields,
-            }
-        )
-        described.validate()
-        head = json.dumps(json.loads(described.dumps())["global"], indent=2)
-        opening = f'{{\n"global": {head},\n"annotations": [],\n"captures": ['
+        self._fields = {"core:datatype": datatype, "core:num_channels": channels, **fields}
         self._component = np.dtype(_COMPONENTS[datatype])
+        self._opening = _opening(self._fields)
         self._data = GrowingFile(meta_path.with_suffix(".sigmf-data"))
-        self._meta = GrowingFile(meta_path, opening.encode(), b"\n]}\n")
+        self._meta = GrowingFile(meta_path, self._opening, b"\n]}\n")
         self._separator = "\n"
         self._samples = 0
+
+    def restate(self, fields: dict[str, Any]) -> None:
+        """Change global fields in place, to values whose text is as long."""
+        opening = _opening(self._fields | fields)
+        assert len(opening) == len(self._opening)
+        self._meta.overwrite(0, opening)
+        self._fields |= fields
 
     def append(self, samples: ComplexArray, fields: dict[str, Any]) -> None:
         """Add samples [channels, n] as one capture segment, or raise OSError and add nothing."""
@@ -60,3 +55,12 @@ class SigmfWriter:
     def close(self) -> None:
         self._data.close()
         self._meta.close()
+
+
+def _opening(fields: dict[str, Any]) -> bytes:
+    import sigmf
+
+    described = sigmf.SigMFFile(global_info={"core:recorder": "hil-receiver", **fields})
+    described.validate()
+    head = json.dumps(json.loads(described.dumps())["global"], indent=2)
+    return f'{{\n"global": {head},\n"annotations": [],\n"captures": ['.encode()

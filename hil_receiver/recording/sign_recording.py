@@ -1,6 +1,7 @@
-"""Recordings of signs or levels: one SigMF capture segment a frame. See docs/runs.md.
+"""Recordings of signs or levels: one SigMF capture segment a frame.
 
-Version 2 adds levels, taps, chain gains and a payload. A run that needs none is written as 1.
+docs/hil.sigmf-ext.md is the specification. Version 2 adds levels, taps, chain gains and a payload,
+and version 3 thresholds and each antenna's noise. A recording has the oldest that holds its frames.
 """
 
 import base64
@@ -27,16 +28,19 @@ from hil_receiver.support.checks import check_version, real_number
 from hil_receiver.support.errors import InputError
 
 _log = logging.getLogger(__name__)
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # What each segment's checksum covers, in order: numbers, and arrays with their types.
 _NUMBERS = {1: ("noise_std",), 2: ("noise_std", "step", "payload_step", "time_s")}
+_NUMBERS[3] = (*_NUMBERS[2], "unscored")
 _DTYPES = {
     "phases": "<f4",
     "mask": "?",
     **dict.fromkeys(("truth", "reference", "correction", "rx_gains", "tx_gains", "beams"), "<c16"),
     "payload_phases": "<f4",
+    "thresholds": "<c8",
+    "antenna_noise_std": "<f4",
 }
-_ARRAYS = {1: tuple(_DTYPES)[:5], 2: tuple(_DTYPES)}
+_ARRAYS = {1: tuple(_DTYPES)[:5], 2: tuple(_DTYPES)[:9], 3: tuple(_DTYPES)}
 # Readers of version 1 refuse other keys in hil:link, so these are stored beside it.
 _BESIDE_LINK = ("reference_floor_db", "reference_bits", "unscored")
 _MOST_WARNINGS = 5
@@ -48,11 +52,11 @@ class Recorder:
     def __init__(self, folder: Path, info: RunInfo) -> None:
         self._folder, self._info = folder, info
         self._samples: SigmfWriter | None = None
-        self._version = 2 if info.bench.get("calibration") else info.format_version
+        self._version = max(info.format_version, 2 if info.bench.get("calibration") else 1)
         kind = "One-bit" if info.bits == 1 else f"{info.bits}-bit"
         fields = {
             "core:description": f"{kind} pilot measurements: a channel for each receive antenna.",
-            "hil:format_version": self._version,
+            **_declared("format_version", self._version),
             "hil:run": info.to_json(),
         }
         self._levels = SigmfWriter(folder / SIGNS, "ci8", info.num_rx, fields)
@@ -66,6 +70,12 @@ class Recorder:
         if seen is not None:
             levels = seen.levels
             parts |= {"phases": seen.phases, "mask": seen.mask}
+            if seen.thresholds is not None or seen.antenna_noise_std is not None:
+                parts |= {
+                    "thresholds": seen.thresholds,
+                    "antenna_noise_std": seen.antenna_noise_std,
+                }
+                self._raise_version(3)
             parts["step"] = seen.adc.step if seen.adc.bits > 1 else None
             for name, array in (("rx_gains", seen.rx_array), ("tx_gains", seen.tx_array)):
                 parts[name] = array.gains if array.has_gains else None
@@ -84,12 +94,18 @@ class Recorder:
             self._append_samples(frame.index, frame.samples)
         self._levels.append(levels, fields)
 
+    def _raise_version(self, version: int) -> None:
+        """Declare it before the first frame that needs it, so that no old reader misreads that."""
+        if version > self._version:
+            self._levels.restate(_declared("format_version", version))
+            self._version = version
+
     def _append_samples(self, index: int, samples: NDArray[Any]) -> None:
         radio = self._info.bench.get("radio") or {}
         if self._samples is None:
             fields = {
                 "core:description": "Whole captures before the comparator, in ADC counts.",
-                "hil:samples_version": self._info.format_version,
+                **_declared("samples_version", self._info.format_version),
                 "hil:run": self._info.to_json(),
             }
             if radio.get("sample_rate_hz"):
@@ -102,6 +118,11 @@ class Recorder:
         self._levels.close()
         if self._samples is not None:
             self._samples.close()
+
+
+def _declared(key: str, version: int) -> dict[str, Any]:
+    extension = {"name": "hil", "version": f"{version}.0.0", "optional": True}
+    return {f"hil:{key}": version, "core:extensions": [extension]}
 
 
 def _encoded(name: str, value: Any) -> Any:
@@ -178,7 +199,9 @@ def _frame(segment: dict[str, Any], info: RunInfo, data: IO[bytes], version: int
         raise EOFError
     parts = np.frombuffer(raw, np.int8).astype(np.float32)
     levels = parts.view(np.complex64).reshape(pilots + symbols, info.num_rx).T
-    if segment["hil:crc32"] != _checksum(levels, segment, version):
+    # Frames from before the first that needed version 3 have an older version's checksum.
+    versions = (3, 2, 1) if version == 3 else (version,)
+    if all(segment["hil:crc32"] != _checksum(levels, segment, each) for each in versions):
         raise ValueError("wrong checksum")
 
     def array(name: str, *shape: int) -> Any:
@@ -189,10 +212,15 @@ def _frame(segment: dict[str, Any], info: RunInfo, data: IO[bytes], version: int
     seen = payload = None
     if link.locked:
         rx_gains, tx_gains = array("rx_gains", -1), array("tx_gains", -1)
+        each_noise, thresholds = (
+            array("antenna_noise_std", -1),
+            array("thresholds", info.num_rx, -1),
+        )
         seen = Observation(
             levels[:, :pilots],
             info.training,
-            segment["hil:noise_std"],
+            segment["hil:noise_std"] if each_noise is None else each_noise,
+            thresholds=thresholds,
             phases=array("phases", info.num_rx, pilots),
             mask=array("mask", info.num_rx, pilots),
             adc=Adc(info.bits, segment["hil:step"]) if info.bits > 1 else None,

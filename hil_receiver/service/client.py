@@ -12,13 +12,14 @@ from numpy.typing import ArrayLike
 
 from hil_receiver.adc import Adc
 from hil_receiver.antennas import AntennaArray
+from hil_receiver.estimators.following import Item, TrackMemory, follow
 from hil_receiver.estimators.request import Subject, read_arguments, subject_of
 from hil_receiver.estimators.result import Estimate
 from hil_receiver.estimators.settings import DEFAULT_METHOD, Settings
-from hil_receiver.estimators.tracking import TRACKING_METHOD, Item, follow
+from hil_receiver.estimators.tracking import TRACKING_METHOD
 from hil_receiver.observation import Captured, Observation
 from hil_receiver.service.exchange import Exchange, Ticket
-from hil_receiver.service.requests import Track
+from hil_receiver.service.requests import TrackStep
 from hil_receiver.service.security import DEFAULT_ENDPOINT, checked_endpoint, read_key
 from hil_receiver.support.checks import real_number
 from hil_receiver.support.errors import HilError, InputError, ServiceError
@@ -90,7 +91,7 @@ class Client:
         self,
         signs: ArrayLike | Observation | Captured,
         training: Training | str | None = None,
-        noise_std: float | None = None,
+        noise_std: ArrayLike | None = None,
         method: str = DEFAULT_METHOD,
         *,
         phases: ArrayLike | None = None,
@@ -98,10 +99,11 @@ class Client:
         adc: Adc | None = None,
         rx_array: AntennaArray | str | None = None,
         tx_array: AntennaArray | str | None = None,
+        thresholds: ArrayLike | None = None,
         **options: Any,
     ) -> Estimate:
         """Return what `hil_receiver.estimate` would for the same arguments."""
-        details = {"adc": adc, "rx_array": rx_array, "tx_array": tx_array}
+        details = {"adc": adc, "rx_array": rx_array, "tx_array": tx_array, "thresholds": thresholds}
         subject, settings = read_arguments(
             signs, training, noise_std, method, options, phases=phases, mask=mask, **details
         )
@@ -142,14 +144,12 @@ class Client:
         self, observations: Iterable[Item], *, times: Iterable[float] | None = None, **options: Any
     ) -> Iterator[Estimate | None]:
         """Yield what `hil_receiver.track` would. Its memory stays here, so services may restart."""
+        settings = Settings.from_options(TRACKING_METHOD, options)
 
-        def step(
-            seen: Observation, time: float, memory: bytes | None, settings: Settings
-        ) -> tuple[Estimate, bytes]:
-            ticket = self.submit(seen, settings, time=time, memory=memory)
-            return self._wait(ticket), ticket.memory or b""
+        def step(seen: Observation, time: float, memory: TrackMemory) -> Estimate:
+            return self._wait(self.submit(seen, settings, time=time, memory=memory))
 
-        return follow(observations, times, Settings.from_options(TRACKING_METHOD, options), step)
+        return follow(observations, times, step)
 
     def status(self) -> dict[str, dict[str, Any] | None]:
         """Return each endpoint's uptime, rate, queue, latency and errors; None if it is down."""
@@ -181,11 +181,11 @@ class Client:
         settings: Settings,
         *,
         time: float | None = None,
-        memory: bytes | None = None,
+        memory: TrackMemory | bytes | None = None,
     ) -> Ticket:
         """Queue one frame without waiting.
 
-        With `time` the frame is tracked, and `memory` is the last such ticket's.
+        With `time` the frame is tracked, and its result renews `memory`.
 
         @private
         """
@@ -194,9 +194,14 @@ class Client:
                 'a function cannot be sent to a service. Name it as "file.py:function", and start '
                 "the service with --allow-method file.py:function."
             )
-        track = None if time is None else Track(real_number("a track's time", time), memory)
+        track = None
+        if time is not None:
+            memory = memory if isinstance(memory, TrackMemory) else TrackMemory(memory)
+            track = TrackStep(real_number("a track's time", time), memory.packed)
         with self._lock:
-            return self._open().submit(observation, settings, track)
+            ticket = self._open().submit(observation, settings, track)
+            ticket.renews = memory if track else None
+        return ticket
 
     def collect(self, ticket: Ticket, wait_s: float) -> Estimate | None:
         """Return a ticket's estimate, or None after `wait_s` without it. @private"""

@@ -9,6 +9,7 @@ from typing import Any
 
 import zmq
 
+from hil_receiver.estimators.following import TrackMemory
 from hil_receiver.estimators.result import Estimate
 from hil_receiver.estimators.settings import Settings
 from hil_receiver.observation import Observation
@@ -23,13 +24,18 @@ _BATCH_FRAMES, _BATCH_MEASUREMENTS = 128, 2**17
 _FIRST_CONTACT_S = 4.0
 _TICK_S = 0.05
 _BUSY_PAUSE_S = (0.01, 0.5)
+_LIMITS_OF_VERSION = {
+    1: "version 1, which has one bit, one tap, built-in pilots and ideal lines, with no chain "
+    "gains, tracking or method options",
+    2: "versions 1 and 2, which have no thresholds, and one noise level for all antennas",
+}
 
 
 @dataclass(eq=False, slots=True)
 class Ticket:
     """One frame on its way. Frames of equal `kind` can share a request.
 
-    memory  for a tracked frame that has its result: what the next frame of the track sends
+    renews  the track's memory, which the reply replaces
     """
 
     observation: Observation
@@ -37,10 +43,14 @@ class Ticket:
     kind: tuple[Any, ...]
     batch_limit: int
     version: int
-    track: requests.Track | None
-    memory: bytes | None = None
+    track: requests.TrackStep | None
+    renews: TrackMemory | None = None
     attempts: int = 0
     result: Estimate | HilError | None = None
+
+    @property
+    def memory(self) -> bytes | None:
+        return self.renews.packed if self.renews else None
 
 
 class Exchange:
@@ -79,7 +89,9 @@ class Exchange:
             self.close()
             raise
 
-    def submit(self, seen: Observation, settings: Settings, track: requests.Track | None) -> Ticket:
+    def submit(
+        self, seen: Observation, settings: Settings, track: requests.TrackStep | None
+    ) -> Ticket:
         training = seen.training
         size = requests.measurements(len(seen.levels), training.width, training.num_pilots)
         passes = requests.passes(settings.max_iterations, training.width, training.kind == CUSTOM)
@@ -174,8 +186,7 @@ class Exchange:
     def _troubles(self) -> str:
         return "\n".join(
             f"the service at {link.endpoint} is too old for this request: it speaks only protocol "
-            "version 1, which has one bit, one tap, built-in pilots and ideal lines, with no chain "
-            "gains, tracking or method options. Upgrade hil-receiver there."
+            f"{_LIMITS_OF_VERSION[2 if link.speaks(2) else 1]}. Upgrade hil-receiver there."
             if link.up
             else f"no service at {link.endpoint}: {link.trouble}."
             for link in self.connections
@@ -196,8 +207,8 @@ class Exchange:
         results: Sequence[Estimate | HilError]
         try:
             results = replies.decode_reply(header, payload, len(batch))
-            if batch[0].track:
-                batch[0].memory = replies.reply_memory(header, payload)
+            if batch[0].renews:
+                batch[0].renews.packed = replies.reply_memory(header, payload)
         except HilError as error:
             results = [error] * len(batch)
         for ticket, result in zip(batch, results, strict=True):

@@ -1,4 +1,7 @@
-"""Estimates and refusals, which have the same form in every version."""
+"""Estimates and refusals, which have the same form in every version.
+
+Every client ignores the keys that it does not know, so a reply can grow.
+"""
 
 from collections.abc import Sequence
 from dataclasses import fields
@@ -8,6 +11,7 @@ import numpy as np
 
 from hil_receiver.estimators.result import Estimate, PropagationPath
 from hil_receiver.service.wire import INVALID, OK, pack
+from hil_receiver.support.array_types import ComplexArray
 from hil_receiver.support.errors import HilError, InputError, ServiceError
 
 _DETAILS = [field.name for field in fields(PropagationPath)[3:]]
@@ -44,6 +48,12 @@ def _described(result: Estimate) -> dict[str, Any]:
         described["path_details"] = details
     if result.geometry_fits is not None:
         described["geometry_fits"] = bool(result.geometry_fits)
+    if result.warnings:
+        described["warnings"] = result.warnings
+    if result.thresholds is not None:
+        described["thresholds"] = [[_number(x.real), _number(x.imag)] for x in result.thresholds]
+    if result.path_share is not None:
+        described["path_share"] = _number(result.path_share)
     return described
 
 
@@ -71,6 +81,9 @@ def decode_reply(header: dict[str, Any], payload: memoryview, count: int) -> lis
                 result["iterations"],
                 paths=_paths(result),
                 geometry_fits=result.get("geometry_fits"),
+                warnings=tuple(map(str, result.get("warnings", ()))),
+                thresholds=_complex(result.get("thresholds")),
+                path_share=result.get("path_share"),
                 **{name: result[name] for name in _NUMBERS},
             )
             for channel, result in zip(channels, header["results"], strict=True)
@@ -82,6 +95,10 @@ def decode_reply(header: dict[str, Any], payload: memoryview, count: int) -> lis
 def reply_memory(header: dict[str, Any], payload: memoryview) -> bytes:
     """Return what the next frame of a track sends, from a reply that `decode_reply` took."""
     return bytes(payload[len(payload) - header.get("memory", 0) :])
+
+
+def _complex(pairs: list[list[float]] | None) -> ComplexArray | None:
+    return None if pairs is None else np.array(pairs, float).view(complex).ravel()
 
 
 def _paths(result: dict[str, Any]) -> tuple[PropagationPath, ...]:

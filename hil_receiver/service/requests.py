@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hil_receiver.adc import MAX_BITS, ONE_BIT, Adc
 from hil_receiver.antennas import AntennaArray
@@ -17,16 +18,20 @@ from hil_receiver.support.checks import MAX_PILOTS, check_size, real_number, who
 from hil_receiver.support.errors import InputError, unknown_name
 from hil_receiver.training import CUSTOM, Training
 
-MAX_HEADER_BYTES = {1: 2**16, 2: 2**19}
+MAX_HEADER_BYTES = {1: 2**16, 2: 2**19, 3: 2**19}
 MAX_MEMORY_BYTES = 2**24  # of a track
 MAX_FRAMES = 256
 MAX_MEASUREMENTS = 2**22  # in one request, over all its frames
 MAX_WORK = 2**30  # measurements × passes
 
-_SINCE_VERSION_2 = ("bits", "step", "rx_array", "tx_array", "track")
+_SINCE_VERSION = {
+    **dict.fromkeys(("bits", "step", "rx_array", "tx_array", "track"), 2),
+    **dict.fromkeys(("thresholds", "antenna_noise"), 3),
+}
+_THRESHOLDS = (None, "antenna", "sample")  # by the number of their axes
 _REQUEST_KEYS = (
     *("op", "num_rx", "training", "settings", "noise_std", "phases", "mask"),
-    *_SINCE_VERSION_2,
+    *_SINCE_VERSION,
 )
 _TRAINING_KEYS = ("kind", "num_tx", "num_pilots", "num_taps", "root", "partial_columns")
 _OWN_KEYS = (*_TRAINING_KEYS[:4], "block_length")
@@ -47,23 +52,29 @@ class Form(NamedTuple):
     bits: int
     rx_array: AntennaArray | None  # None for the paper's
     tx_array: AntennaArray | None
+    thresholds: str | None
+    antenna_noise: bool
 
     @classmethod
     def of(cls, seen: Observation) -> Self:
         rx, tx = (None if array.is_default else array for array in (seen.rx_array, seen.tx_array))
         has = seen.phases is not None, seen.mask is not None
-        return cls(len(seen.levels), seen.training, *has, seen.adc.bits, rx, tx)
+        thresholds = None if seen.thresholds is None else _THRESHOLDS[seen.thresholds.ndim]
+        chains = thresholds, seen.antenna_noise_std is not None
+        return cls(len(seen.levels), seen.training, *has, seen.adc.bits, rx, tx, *chains)
 
 
-class Track(NamedTuple):
+class TrackStep(NamedTuple):
     """When a tracked frame was taken, and the memory that came back with the one before it."""
 
     time: float
     memory: bytes | None
 
 
-def version_for(seen: Observation, settings: Settings, track: Track | None = None) -> int:
+def version_for(seen: Observation, settings: Settings, track: TrackStep | None = None) -> int:
     """Return the oldest version that can carry this frame."""
+    if seen.thresholds is not None or seen.antenna_noise_std is not None:
+        return 3
     return 1 if seen.is_basic and not settings.options and track is None else 2
 
 
@@ -97,7 +108,7 @@ class _OwnPilots(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Request:
+class RequestHeader:
     """The header of an estimate request, with one noise level and one converter for each frame.
 
     track  the time, and the bytes of memory that end the payload
@@ -114,6 +125,8 @@ class Request:
     rx_array: AntennaArray | None
     tx_array: AntennaArray | None
     track: tuple[float, int] | None
+    thresholds: str | None
+    antenna_noise: bool
 
     @property
     def width(self) -> int:
@@ -133,10 +146,13 @@ class Request:
         """The bytes in each section of the payload."""
         training, count, one_bit = self.training, len(self.adcs), self.adcs[0].bits == 1
         size = self.num_rx * training.num_pilots
+        thresholds = {None: 0, "antenna": self.num_rx, "sample": size}[self.thresholds]
         return {
             "signs" if one_bit else "levels": count * (-(-size // 4) if one_bit else 2 * size),
             "phases": count * 4 * size * self.phases,
             "masks": count * -(-size // 8) * self.mask,
+            "thresholds": count * 8 * thresholds,
+            "antenna noise": count * 4 * self.num_rx * self.antenna_noise,
             "pilots": 16 * training.num_tx * training.num_pilots * isinstance(training, _OwnPilots),
             "memory": self.track[1] if self.track else 0,
         }
@@ -149,37 +165,43 @@ class Request:
                 f"{sum(self._lengths.values()):,}: {parts}."
             )
 
-    def observations(self, payload: memoryview) -> list[Observation]:
+    def _sections(self, payload: memoryview) -> dict[str, NDArray[np.uint8]]:
+        """Return the bytes of each section that the payload has."""
         self.check_payload(payload)
+        data, ends = np.frombuffer(payload, np.uint8), itertools.accumulate(self._lengths.values())
+        parts = zip(self._lengths.items(), ends, strict=True)
+        return {name: data[end - size : end] for (name, size), end in parts if size}
+
+    def observations(self, payload: memoryview) -> list[Observation]:
+        sections = self._sections(payload)
         count, shape = len(self.adcs), (self.num_rx, self.training.num_pilots)
-        size, data = shape[0] * shape[1], np.frombuffer(payload, np.uint8)
-        ends = list(itertools.accumulate(self._lengths.values()))
-        training = self.training
+        size, training = shape[0] * shape[1], self.training
         if isinstance(training, _OwnPilots):
-            training = _own_training(training, bytes(payload[ends[2] : ends[3]]))
-        one_bit = self.adcs[0].bits == 1
-        if one_bit:
-            levels = _SAMPLES.take(data[: ends[0]], axis=0).reshape(count, -1)
+            training = _own_training(training, sections["pilots"].tobytes())
+        if "signs" in sections:
+            values = _SAMPLES.take(sections["signs"], axis=0)
         else:
-            levels = data[: ends[0]].view(np.int8).astype(np.float32).view(np.complex64)
-            levels = levels.reshape(count, -1)
-        frames = [
-            (levels[k, :size].reshape(shape), training, x) for k, x in enumerate(self.noise_stds)
-        ]
+            values = sections["levels"].view(np.int8).astype(np.float32).view(np.complex64)
+        levels = [frame[:size].reshape(shape) for frame in values.reshape(count, -1)]
         arrays: dict[str, Any] = {"rx_array": self.rx_array, "tx_array": self.tx_array}
-        if one_bit and not self.phases and not self.mask:  # any bits are valid signs
-            return [Observation.trusted(*frame, **arrays) for frame in frames]
-        phases: Any = [None] * count
-        masks: Any = [None] * count
+        if sections.keys() <= {"signs", "pilots", "memory"}:  # any bits are valid signs
+            frames = zip(levels, self.noise_stds, strict=True)
+            return [Observation.trusted(signs, training, x, **arrays) for signs, x in frames]
+        each: dict[str, Any] = {"signs": levels, "noise_std": self.noise_stds, "adc": self.adcs}
         if self.phases:
-            phases = data[ends[0] : ends[1]].view("<f4").reshape(count, *shape)
+            each["phases"] = sections["phases"].view("<f4").reshape(count, *shape)
         if self.mask:
-            packed = data[ends[1] : ends[2]].reshape(count, -1)
+            packed = sections["masks"].reshape(count, -1)
             bits = np.unpackbits(packed, axis=1, count=size, bitorder="little")
-            masks = bits.reshape(count, *shape)
+            each["mask"] = bits.reshape(count, *shape)
+        if self.thresholds:
+            axes = shape[: _THRESHOLDS.index(self.thresholds)]
+            each["thresholds"] = sections["thresholds"].view("<c8").reshape(count, *axes)
+        if self.antenna_noise:
+            each["noise_std"] = sections["antenna noise"].view("<f4").reshape(count, -1)
         return [
-            Observation(*frame, phases=phase, mask=mask, adc=adc, **arrays)
-            for frame, phase, mask, adc in zip(frames, phases, masks, self.adcs, strict=True)
+            Observation(training=training, **arrays, **{name: x[k] for name, x in each.items()})
+            for k in range(count)
         ]
 
     def memory(self, payload: memoryview) -> bytes | None:
@@ -187,7 +209,10 @@ class Request:
 
 
 def encode_request(
-    request_id: int, frames: Sequence[Observation], settings: Settings, track: Track | None = None
+    request_id: int,
+    frames: Sequence[Observation],
+    settings: Settings,
+    track: TrackStep | None = None,
 ) -> bytes:
     """The frames must agree in their `Form`. A tracked frame goes alone."""
     form = Form.of(frames[0])
@@ -199,6 +224,9 @@ def encode_request(
         varying["step"] = [frame.adc.step for frame in frames]
     payload += [f.phases.astype("<f4").tobytes() for f in frames if f.phases is not None]
     payload += [_packed(frame.mask) for frame in frames if frame.mask is not None]
+    payload += [f.thresholds.astype("<c8").tobytes() for f in frames if f.thresholds is not None]
+    if form.antenna_noise:
+        payload.append(np.array([f.antenna_noise_std for f in frames], "<f4").tobytes())
     if form.training.kind == CUSTOM:
         payload.append(form.training.pilots.astype("<c16").tobytes())
     if track is not None:
@@ -222,6 +250,10 @@ def _fixed_header(form: Form, settings: Settings) -> bytes:
     }
     if form.bits > 1:
         header["bits"] = form.bits
+    if form.thresholds:
+        header["thresholds"] = form.thresholds
+    if form.antenna_noise:
+        header["antenna_noise"] = True
     for name, array in (("rx_array", form.rx_array), ("tx_array", form.tx_array)):
         if array is not None:
             header[name] = array.to_json()
@@ -233,7 +265,7 @@ def _packed(bits: Any) -> bytes:
 
 
 @functools.lru_cache(_CACHED_HEADERS)
-def decode_request(text: bytes, version: int = 1) -> Request | None:
+def decode_request(text: bytes, version: int = 1) -> RequestHeader | None:
     """Check a request's header; None asks for the status. Nothing of its size is allocated."""
     if len(text) > MAX_HEADER_BYTES[version]:
         raise InputError(
@@ -251,40 +283,55 @@ def decode_request(text: bytes, version: int = 1) -> Request | None:
     listed = _as_list(header.get("noise_std"))
     whole_number("the number of frames, one for each noise_std,", len(listed), 1, MAX_FRAMES)
     noise_stds = [x if x is None else real_number("noise_std", x, *NOISE_STD_RANGE) for x in listed]
-    phases, mask = header.get("phases", False), header.get("mask", False)
-    if not isinstance(phases, bool) or not isinstance(mask, bool):
-        raise InputError('"phases" and "mask" are true or false; their values go in the payload.')
-    if version == 1:
-        _refuse_newer(header, training, settings)
-    request = Request(
+    _refuse_newer(header, training, settings, version)
+    request = RequestHeader(
         version,
         num_rx,
         training,
         settings,
         tuple(noise_stds),
         _adcs(header, len(listed)),
-        phases,
-        mask,
+        _flag(header, "phases"),
+        _flag(header, "mask"),
         _array(header.get("rx_array"), num_rx),
         _array(header.get("tx_array"), training.num_tx),
         _track(header.get("track"), len(listed)),
+        _thresholds(header.get("thresholds")),
+        _flag(header, "antenna_noise"),
     )
     check_work(request.measurements, request.passes)
     return request
 
 
 def _refuse_newer(
-    header: dict[str, Any], training: Training | _OwnPilots, settings: Settings
+    header: dict[str, Any], training: Training | _OwnPilots, settings: Settings, version: int
 ) -> None:
-    """What this service takes as version 1, every service does."""
-    newer = {key: key in header for key in _SINCE_VERSION_2} | {
+    """What this service takes in a version, every service that speaks that version does."""
+    used = {
         "num_taps": "num_taps" in header["training"],
         CUSTOM: isinstance(training, _OwnPilots),
         "options": bool(settings.options),
     }
-    for name, used in newer.items():
-        if used:
-            raise InputError(f'"{name}" needs protocol version 2. Put 2 in the fourth byte.')
+    needs = {key: since for key, since in _SINCE_VERSION.items() if key in header}
+    needs |= {name: 2 for name in used if used[name]}
+    if needs and (since := max(needs.values())) > version:
+        name = max(needs, key=needs.__getitem__)
+        raise InputError(
+            f'"{name}" needs protocol version {since}. Put {since} in the fourth byte.'
+        )
+
+
+def _flag(header: dict[str, Any], key: str) -> bool:
+    value = header.get(key, False)
+    if not isinstance(value, bool):
+        raise InputError(f'"{key}" is true or false; its values go in the payload.')
+    return value
+
+
+def _thresholds(each: Any) -> str | None:
+    if each not in _THRESHOLDS:
+        raise InputError('"thresholds" is "antenna" or "sample"; their values go in the payload.')
+    return each
 
 
 def _as_list(value: Any) -> list[Any]:

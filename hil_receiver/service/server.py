@@ -149,7 +149,7 @@ class Server:
             self._refuse(route, request_id, *_blame(error))
 
     def _accept(
-        self, route: _Route, request_id: int, request: requests.Request, payload: memoryview
+        self, route: _Route, request_id: int, request: requests.RequestHeader, payload: memoryview
     ) -> None:
         method = str(request.settings.method)
         if method not in self._methods:
@@ -173,7 +173,7 @@ class Server:
         ):
             self._refuse(route, request_id, wire.BUSY, "the queue is full. Try again shortly.")
 
-    def _is_loaded(self, request: requests.Request) -> bool:
+    def _is_loaded(self, request: requests.RequestHeader) -> bool:
         """Beyond the paper's case, a frame may reach a kernel that has yet to be compiled."""
         return request.version == 1 and request.settings.method in self._loaded
 
@@ -184,7 +184,7 @@ class Server:
         self,
         route: _Route,
         request_id: int,
-        request: requests.Request,
+        request: requests.RequestHeader,
         payload: memoryview,
         received: float,
     ) -> Callable[[], None]:
@@ -241,7 +241,7 @@ class Server:
 
 
 def _estimate(
-    request: requests.Request, payload: memoryview
+    request: requests.RequestHeader, payload: memoryview
 ) -> tuple[list[Estimate], bytes | None]:
     frames = request.observations(payload)
     if request.track is None:

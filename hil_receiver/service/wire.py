@@ -1,4 +1,4 @@
-"""The envelope of every message, in versions 1 and 2. docs/protocol.md is the specification.
+"""The envelope of every message, in versions 1 to 3. docs/protocol.md is the specification.
 
 "HIL" | version byte | id, uint32 | header length, uint32 | header, JSON | payload
 """
@@ -9,8 +9,8 @@ from typing import Any
 
 from hil_receiver.support.errors import InputError
 
-VERSIONS = (1, 2)
-MAX_MESSAGE_BYTES = {1: 2**25, 2: 2**26}
+VERSIONS = (1, 2, 3)
+MAX_MESSAGE_BYTES = {1: 2**25, 2: 2**26, 3: 3 * 2**25}
 OK, BUSY, INVALID, FAILED = "ok", "busy", "invalid", "failed"
 
 _MAGIC = b"HIL"
@@ -36,7 +36,7 @@ def unpack(message: bytes) -> tuple[int, bytes, memoryview]:
     _, version, message_id, length = _PREFIX.unpack_from(message)
     if version not in VERSIONS:
         raise InputError(
-            f"the message has protocol version {version}, and this end speaks 1 and 2. "
+            f"the message has protocol version {version}, and this end speaks 1 to 3. "
             "Upgrade the older end."
         )
     end = _PREFIX.size + length

@@ -11,6 +11,7 @@ from hil_receiver.frames import LinkStatus
 from hil_receiver.pipeline.info import RunInfo
 from hil_receiver.recording.sigmf_files import find_sigmf
 from hil_receiver.recording.sign_recording import Recorder, recorded_frames, recorded_run
+from tests.helpers import ROOT
 
 TRAINING = Training.zadoff_chu(4, 14, root=3)
 
@@ -93,7 +94,7 @@ def test_any_damage_to_the_metadata_is_survived(recording):
 @pytest.mark.parametrize(
     ("old", "new", "words"),
     [
-        ('"hil:format_version": 1', '"hil:format_version": 3', "Upgrade"),
+        ('"hil:format_version": 1', '"hil:format_version": 4', "Upgrade"),
         ('"num_rx": 3', '"num_rx": 3000000000', "1,024"),
         ('"core:num_channels": 3', '"core:num_channels": 99999999999', "declares"),
     ],
@@ -103,3 +104,55 @@ def test_unreadable_declarations_are_refused(recording, old, new, words):
     path.write_text(path.read_text().replace(old, new))
     with pytest.raises(InputError, match=words):
         read(path)
+
+
+def recorded(folder, frames):
+    """Return the frames as they are read back, and the versions that their file declares."""
+    recorder = Recorder(folder, RunInfo("twin", 3, TRAINING, Settings(), {}))
+    for frame in frames:
+        recorder.append(frame)
+    recorder.close()
+    path = folder / "capture.sigmf-meta"
+    sigmf.fromfile(path).validate()
+    described = json.loads(path.read_text())["global"]
+    return read(path), (described["hil:format_version"], described["core:extensions"][0]["version"])
+
+
+@pytest.mark.parametrize("first", [0, 3])
+@pytest.mark.parametrize(
+    "stated",
+    [
+        {"thresholds": [0.1, 0.2j, -1 / 3]},
+        {"thresholds": np.arange(42).reshape(3, 14) * (0.1 - 0.7j)},
+        {"noise_std": [0.1, 0.7, 1 / 3]},
+    ],
+)
+def test_thresholds_and_each_antennas_noise_come_back_exactly(recording, tmp_path, stated, first):
+    _, frames = recording
+    assert recorded(tmp_path, frames)[1] == (1, "1.0.0")
+    frames[first] = replace(frames[first], observation=frames[first].observation.replace(**stated))
+    back, versions = recorded(tmp_path, frames)
+    assert versions == (3, "3.0.0")
+    for a, b in zip(frames, back, strict=True):
+        for name in ("levels", "thresholds", "noise_std", "antenna_noise_std"):
+            np.testing.assert_equal(*(getattr(x.observation, name, None) for x in (a, b)))
+    path = tmp_path / "capture.sigmf-meta"
+    path.write_text(path.read_text().replace('thresholds"', 'x"').replace("antenna_noise", "x"))
+    assert [frame.index for frame in read(path)] == [k for k in range(6) if k != first]
+
+
+def test_all_that_the_link_said_of_a_frame_is_recorded(recording, tmp_path):
+    link = LinkStatus(True, 0.9, 12.5, -3.0, -20.0, 7.0, True, ("dither",), ("w",), -31.0, 12, True)
+    (back,), _ = recorded(tmp_path, [replace(recording[1][0], link=link)])
+    assert back.link == link and back.link.unscored is True
+
+
+def test_the_stored_recording_of_version_3_opens_whole():
+    plain, each_antenna, each_sample = (
+        frame.observation for frame in read(ROOT / "tests/fixtures/recording_v3/capture")
+    )
+    assert (plain.noise_std, plain.antenna_noise_std, plain.thresholds) == (0.5, None, None)
+    assert each_antenna.antenna_noise_std.tolist() == [0.25, 0.5, 0.75, 1]
+    assert each_antenna.thresholds.tolist() == [0.5, -0.75j, 1 + 0.5j, -0.25]
+    ramps = np.outer([1, 1j, -1, -1j], np.linspace(-1, 1, 64))
+    np.testing.assert_array_equal(each_sample.thresholds, ramps.astype(np.complex64))

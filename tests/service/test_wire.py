@@ -1,4 +1,5 @@
 import struct
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -19,7 +20,9 @@ from hil_receiver.antennas import AntennaArray
 from hil_receiver.service import replies, requests, wire
 
 HEADER = {"op": "estimate", "num_rx": 1, "training": {"kind": "dft", "num_tx": 5, "num_pilots": 5}}
-WORDS = st.sampled_from(["zc", "custom", "linear", "planar", "at", "separate", "a:b", "", "é"])
+WORDS = st.sampled_from(
+    ["zc", "custom", "linear", "planar", "at", "separate", "a:b", "", "é", "antenna"]
+)
 KEYS = st.sampled_from(
     ["kind", "method", "beta", "options", "shape", "gains", "positions", "time", "memory", "self"]
 )
@@ -124,6 +127,7 @@ def test_the_general_model_survives_the_trip_in_the_oldest_version_that_holds_it
 def test_replies_carry_every_field(memory):
     paths = (PropagationPath(1, 2, 3j), PropagationPath(None, 2, 1, 4, 5, 0.0, -0.1, 0, True))
     sent = Estimate(np.full((3, 1, 2), 2j / 3), "m", 3, -1.5, 0.1, 2.0, 1e-4, paths, -7.0, False)
+    sent = replace(sent, warnings=("σ is wrong.",), thresholds=np.array([1 / 3 - 2j]), path_share=0)
     _, text, payload = wire.unpack(replies.encode_reply(1, [sent], 2, memory))
     header = wire.parse_header(text)
     (received,) = replies.decode_reply(header, payload, 1)
@@ -153,7 +157,7 @@ def test_any_header_value_is_accepted_or_refused(key, value, length, random):
         **HEADER,
         **({"training": training} if key in requests._TRAINING_KEYS else {key: value}),
     }
-    accepted_or_refused(wire.pack(1, header, random.randbytes(length), version=2))
+    accepted_or_refused(wire.pack(1, header, random.randbytes(length), version=3))
 
 
 @settings(max_examples=500)
@@ -164,7 +168,7 @@ def test_any_damage_is_accepted_or_refused(at, inserted, removed):
     )
     for good in (
         wire.pack(1, {**HEADER, "phases": True}, bytes(22)),
-        requests.encode_request(1, [general], Settings(), requests.Track(0.0, b"memory")),
+        requests.encode_request(1, [general], Settings(), requests.TrackStep(0.0, b"memory")),
     ):
         start = at % len(good)
         accepted_or_refused(good[:start] + inserted + good[start + removed :])
@@ -186,3 +190,49 @@ def test_limits_lie_above_real_use():
     ):
         with pytest.raises(InputError, match=r"limit|from [01] to"):
             decode(wire.pack(1, {**large, **change}, version=2))
+
+
+def test_the_documented_bytes_of_version_3():
+    header = (
+        b'{"op":"estimate","num_rx":2,"thresholds":"antenna","antenna_noise":true,'
+        b'"training":{"kind":"dft","num_tx":2,"num_pilots":2}}'
+    )
+    payload = b"\x27" + struct.pack("<6f", 0.5, -1, 0, 2, 1, 7)
+    (seen,), _ = decode(b"HIL\x03" + struct.pack("<II", 1, len(header)) + header + payload)
+    assert seen.thresholds.tolist() == [0.5 - 1j, 2j]
+    assert (seen.antenna_noise_std.tolist(), seen.noise_std) == ([1, 7], 5)
+    for wrong in (np.nan, -1, 1e30):
+        with pytest.raises(InputError, match="noise_std"):
+            decode(wire.pack(1, header, payload[:-4], struct.pack("<f", wrong), version=3))
+    with pytest.raises(InputError, match="thresholds must be finite"):
+        decode(wire.pack(1, header, payload[:1], b"\xff" * 4, payload[5:], version=3))
+
+
+@given(st.integers(1, 3), st.integers(1, 3), st.sampled_from([0, 1, 2]), *[st.booleans()] * 3)
+def test_thresholds_and_each_antennas_noise_use_version_3_and_nothing_else_does(
+    bits, count, axes, unequal, own, masked
+):
+    rng, shape = np.random.default_rng(bits), (3, 5)
+
+    def noise(*size):
+        return rng.normal(size=size) + 1j * rng.normal(size=size)
+
+    training = Training.from_pilots(noise(2, 5)) if own else Training.zadoff_chu(2, 5)
+    sent = [
+        Observation(
+            Adc(bits).quantize(noise(*shape)),
+            training,
+            rng.uniform(0.1, 2, 3) if unequal else [0.3] * 3,
+            thresholds=noise(*shape[:axes]) if axes else np.zeros(3),
+            mask=np.arange(5) != k if masked else None,
+            adc=Adc(bits),
+        )
+        for k in range(count)
+    ]
+    message = requests.encode_request(7, sent, Settings())
+    for a, b in zip(sent, decode(message)[0], strict=True):
+        np.testing.assert_equal(*([getattr(x, name) for name in x.__slots__] for x in (a, b)))
+    assert (message[3] == 3) == bool(axes or unequal)
+    if message[3] == 3:
+        with pytest.raises(InputError, match="needs protocol version 3"):
+            decode(b"HIL\x02" + message[4:])
