@@ -1,4 +1,4 @@
-"""The payload: its bits, their Gray-mapped symbols, and the beams that carry them."""
+"""The payload: its bits, their Gray-mapped symbols, and the blocks and beams that carry them."""
 
 import hashlib
 import math
@@ -14,6 +14,7 @@ from hil_receiver.support.checks import whole_number
 from hil_receiver.support.errors import unknown_name
 
 Bits = NDArray[np.uint8]
+MAX_SUBCARRIERS = 4096
 
 
 @dataclass(frozen=True)
@@ -69,14 +70,38 @@ def modulation_named(name: str) -> Modulation:
     raise unknown_name("modulation", name, MODULATIONS)
 
 
+def from_subcarriers(symbols: ComplexArray, block_length: int) -> ComplexArray:
+    """Return the OFDM samples of symbols [streams, samples]: each block's unitary inverse FFT."""
+    blocks = symbols.reshape(len(symbols), -1, block_length)
+    return np.fft.ifft(blocks, norm="ortho").reshape(symbols.shape)
+
+
+def through_taps(
+    channel: ComplexArray, samples: ComplexArray, block_length: int = 0
+) -> ComplexArray:
+    """Return Σ_tap H[tap] @ (samples delayed by tap), shape [num_rx, samples].
+
+    Delays wrap round within each block, as they do behind a cyclic prefix. With `block_length` 0,
+    the samples are one block. A channel [num_rx, num_tx] has one tap.
+    """
+    if channel.ndim == 2:
+        return channel @ samples
+    length = block_length or samples.shape[1]
+    spectra = np.fft.fft(samples.reshape(len(samples), -1, length)).transpose(2, 0, 1)
+    received = np.fft.fft(channel, length, axis=0) @ spectra
+    return np.fft.ifft(received.transpose(1, 2, 0)).reshape(channel.shape[1], -1)
+
+
 def beams(channel_estimate: ComplexArray, streams: int) -> ComplexArray:
     """Return the strongest right singular vectors of an estimate, shape [num_tx, streams].
 
     The streams share the power of one pilot equally: beams @ symbols has unit mean squared norm.
     Each beam's largest entry is real and positive, so that every LAPACK gives the same beams.
+    With taps, one set of beams serves the whole band: those that deliver the most power over it.
     """
-    whole_number("the number of streams", streams, 1, min(channel_estimate.shape))
-    vectors = np.linalg.svd(channel_estimate, full_matrices=False)[2][:streams].conj().T
+    whole_number("the number of streams", streams, 1, min(channel_estimate.shape[-2:]))
+    rows = channel_estimate.reshape(-1, channel_estimate.shape[-1])
+    vectors = np.linalg.svd(rows, full_matrices=False)[2][:streams].conj().T
     sizes = np.abs(vectors)
     largest = vectors[np.argmax(sizes > 0.999 * sizes.max(axis=0), axis=0), np.arange(streams)]
     return vectors * (largest.conj() / np.abs(largest) / math.sqrt(streams))

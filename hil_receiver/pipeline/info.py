@@ -2,7 +2,7 @@
 
 import importlib.metadata
 import json
-from dataclasses import asdict, dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from datetime import UTC, datetime
 from typing import Any, Literal, Self
 
@@ -52,6 +52,7 @@ class RunInfo:
     tx_array: AntennaArray = _LINEAR
     track: bool = False
     payload: PayloadFormat | None = None
+    data_aided: bool = False
 
     def __post_init__(self) -> None:
         training = self.training
@@ -76,6 +77,8 @@ class RunInfo:
     @property
     def format_version(self) -> int:
         """The oldest version of the stored formats that can describe this run."""
+        if self.payload and (self.data_aided or self.payload.ofdm or self.training.num_taps > 1):
+            return 3
         plain_training = self.training.own is None and self.training.num_taps == 1
         plain_settings = "options" not in self.settings.to_json()
         return 1 if plain_training and plain_settings and not self._beyond_the_paper() else 2
@@ -87,7 +90,7 @@ class RunInfo:
     def to_json(self) -> dict[str, Any]:
         """Return strict JSON values, whatever a user's radio put among its settings."""
         stored = {part.name: getattr(self, part.name) for part in fields(self)}
-        for name in ("bits", "rx_array", "tx_array", "track", "payload"):
+        for name in ("bits", "rx_array", "tx_array", "track", "payload", "data_aided"):
             del stored[name]
         stored |= {"training": self.training.to_json(), "settings": self.settings.to_json()}
         stored |= self._beyond_the_paper()
@@ -103,6 +106,7 @@ class RunInfo:
             "rx_array": AntennaArray.from_json,
             "tx_array": AntennaArray.from_json,
             "track": bool,
+            "data_aided": bool,
             "payload": lambda payload: PayloadFormat(**payload),
         }
         try:
@@ -120,7 +124,8 @@ class RunInfo:
             "rx_array": not self.rx_array.is_default and self.rx_array.to_json(),
             "tx_array": not self.tx_array.is_default and self.tx_array.to_json(),
             "track": self.track,
-            "payload": self.payload and asdict(self.payload),
+            "payload": self.payload and self.payload.to_json(),
+            "data_aided": self.data_aided,
         }
         return {name: value for name, value in stored.items() if value}
 

@@ -13,6 +13,7 @@ from hil_receiver.frames import Frame
 from hil_receiver.pipeline.info import RunInfo
 from hil_receiver.pipeline.outcome import Outcome
 from hil_receiver.pipeline.solvers import InProcess, Solver
+from hil_receiver.pipeline.steering import EstimateWanted
 from hil_receiver.support.errors import HilError
 from hil_receiver.support.interrupts import Interrupts
 
@@ -20,23 +21,13 @@ _MOST_IN_FLIGHT, _MEASUREMENTS_IN_FLIGHT = 128, 2**21
 _LIVE_WAITING = 512  # under two seconds of the paper's frames, which rides out a hiccup
 _EXCHANGE_S = 0.02  # frames that come faster than this share a request, and its cost
 _POLL_S, _DRAIN_S, _SLOW_CAPTURE_S = 0.1, 2.0, 0.02
-
-
-@dataclass
-class Sounding:
-    """A frame that its source needs estimated before it can go on, as it does to steer beams.
-
-    The pipeline sets `estimate`, uncalibrated, unless there was no lock. Nothing is delivered.
-    """
-
-    frame: Frame
-    estimate: Estimate | None = None
+Sounding = EstimateWanted  # runs/ still imports this name
 
 
 @dataclass
 class _Slot:
     frame: Frame
-    sounding: Sounding | None = None
+    wanted: EstimateWanted | None = None
     ticket: Any = None
 
 
@@ -78,7 +69,9 @@ class Pipeline:
         self._broken = False  # an exchange with the service ended in an error
 
     def run(
-        self, frames: Iterator[Frame | Sounding], captured: Callable[[Frame], None] | None = None
+        self,
+        frames: Iterator[Frame | EstimateWanted],
+        captured: Callable[[Frame], None] | None = None,
     ) -> None:
         """Run to the end of `frames`. `captured` sees each frame before it is estimated."""
         with self._interrupts:
@@ -89,7 +82,7 @@ class Pipeline:
                         frame = next(frames, None)
                     if frame is None:
                         break
-                    if isinstance(frame, Sounding):
+                    if isinstance(frame, EstimateWanted):
                         self._add(_Slot(frame.frame, frame))
                         self._wait_until(0)
                         continue
@@ -146,16 +139,16 @@ class Pipeline:
                 estimate = self._collect(slot.ticket, wait_s)
                 if estimate is None:
                     break
-                if self._info.track and slot.sounding is None:
+                if self._info.track and slot.wanted is None:
                     self._memory = slot.ticket.memory
                 self._in_flight -= 1
                 self._send()
             self._slots.popleft()
             wait_s = 0
-            if slot.sounding is None:
+            if slot.wanted is None:
                 self._deliver(self._outcome(slot.frame, estimate))
             else:
-                slot.sounding.estimate = estimate
+                slot.wanted.estimate = estimate
         self._broken = False
 
     def _collect(self, ticket: Any, wait_s: float) -> Estimate | None:

@@ -64,6 +64,8 @@ class Outcome:
         }
         if estimate is not None and estimate.channel.size == 1:  # the best scale makes it exact
             record.update(nmse_db=None, nmse_vs_reference_db=None, predicted_nmse_db=None)
+        if estimate is not None:
+            record |= _findings(estimate)
         if frame.time_s is not None:
             record["time_s"] = frame.time_s
         if self.received is not None:
@@ -76,6 +78,16 @@ class Outcome:
             return None
         ratio = _nmse(yardstick, self.estimate.channel)
         return decibels(ratio) if math.isfinite(ratio) else None
+
+
+def _findings(estimate: Estimate) -> dict[str, Any]:
+    """Return what only some estimates have. The key `warnings` is the link's."""
+    found: dict[str, Any] = {"estimate_warnings": list(estimate.warnings)}
+    if estimate.thresholds is not None:
+        found["thresholds"] = [[x.real, x.imag] for x in estimate.thresholds.tolist()]
+    if estimate.path_share is not None:
+        found["path_share"] = _json_value(estimate.path_share)
+    return found
 
 
 def _nmse(truth: ComplexArray, estimate: ComplexArray) -> float:

@@ -1,21 +1,22 @@
 """A run's data symbols: what is sent in each frame, and how many of its bits arrive wrong."""
 
 import math
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import asdict, dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hil_receiver.adc import Adc
 from hil_receiver.estimators.detection import Detection, detect
 from hil_receiver.estimators.result import Estimate
-from hil_receiver.estimators.settings import OPTIONS_USED
+from hil_receiver.estimators.traits import traits_of
 from hil_receiver.frames import Frame
 from hil_receiver.metrics import normalize
-from hil_receiver.modulation import Bits, modulation_named
+from hil_receiver.modulation import MAX_SUBCARRIERS, Bits, from_subcarriers, modulation_named
 from hil_receiver.observation import Observation
 from hil_receiver.support.array_types import ComplexArray
 from hil_receiver.support.checks import MAX_ANTENNAS, MAX_PILOTS, whole_number
+from hil_receiver.support.errors import InputError
 
 
 class Received(NamedTuple):
@@ -25,18 +26,37 @@ class Received(NamedTuple):
 
 @dataclass(frozen=True)
 class PayloadFormat:
-    """Each frame ends with `symbols` symbols on each of `streams` streams, drawn from `seed`."""
+    """Each frame ends with `symbols` symbols on each of `streams` streams, drawn from `seed`.
+
+    They are sent on `ofdm` subcarriers, or else on a single carrier, in one block.
+    """
 
     symbols: int
     modulation: str = "qpsk"
     streams: int = 1
     seed: int = 0
+    ofdm: int = 0
 
     def __post_init__(self) -> None:
         whole_number("--payload", self.symbols, 1, MAX_PILOTS)
         whole_number("--streams", self.streams, 1, MAX_ANTENNAS)
         whole_number("the payload's seed", self.seed, 0, 2**63 - 1)
         object.__setattr__(self, "modulation", modulation_named(self.modulation).name)
+        if whole_number("--ofdm", self.ofdm, 0, MAX_SUBCARRIERS) and self.symbols % self.ofdm:
+            whole = max(round(self.symbols / self.ofdm), 1) * self.ofdm
+            raise InputError(
+                f"--payload {self.symbols} does not fill whole blocks of --ofdm {self.ofdm}. "
+                f"Use --payload {whole}."
+            )
+
+    @property
+    def block_length(self) -> int:
+        """The samples that follow each cyclic prefix."""
+        return self.ofdm or self.symbols
+
+    def to_json(self) -> dict[str, Any]:
+        """Leave out what version 2 of the stored formats lacks, unless it is used."""
+        return {name: value for name, value in asdict(self).items() if value or name != "ofdm"}
 
     def sent_bits(self, index: int) -> Bits:
         """Return frame `index`'s bits, [streams, symbols, bits a symbol]."""
@@ -44,8 +64,9 @@ class PayloadFormat:
         return modulation.payload_bits(self.seed, index, self.streams, self.symbols)
 
     def sent_symbols(self, index: int) -> ComplexArray:
-        """Return frame `index`'s symbols, [streams, symbols]."""
-        return modulation_named(self.modulation).modulate(self.sent_bits(index))
+        """Return frame `index`'s symbols as they are sent in time, [streams, symbols]."""
+        symbols = modulation_named(self.modulation).modulate(self.sent_bits(index))
+        return from_subcarriers(symbols, self.ofdm) if self.ofdm else symbols
 
     def fixed_beams(self, num_tx: int) -> ComplexArray:
         """Return the beams that need no estimate: stream k leaves from antenna k."""
@@ -80,7 +101,7 @@ def _at_true_scale(estimate: Estimate, seen: Observation) -> ComplexArray:
     that of ⟨Ĥ·pilots, derotated levels⟩.
     """
     channel = normalize(estimate.channel) * math.sqrt(seen.power)
-    if not estimate.method or estimate.method in OPTIONS_USED:
+    if not estimate.method or traits_of(estimate.method).built_in:
         return channel
     levels = seen.levels if seen.phases is None else seen.levels * np.exp(-1j * seen.phases)
     levels = levels if seen.mask is None else levels * seen.mask

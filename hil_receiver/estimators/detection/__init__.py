@@ -10,13 +10,12 @@ the wrong mode, as when two users share a direction. So a K-best tree search lis
 and the probability that the sites give to that list is shared out again by the exact likelihood.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from hil_receiver.adc import ONE_BIT, Adc
-from hil_receiver.modulation import Bits, modulation_named
+from hil_receiver.estimators.detection.result import Detection
+from hil_receiver.modulation import modulation_named
 from hil_receiver.observation import (
     NOISE_STD_RANGE,
     checked_levels,
@@ -36,24 +35,6 @@ _LEAST_VARIANCE = 1e-3  # of a symbol's I or Q: a site that is certain could nev
 _LEAST_NOISE = 1e-3  # of the strongest antenna's signal
 _CHUNK_VALUES = 2**17  # bounds the memory, and keeps a long payload interruptible
 _TINY = 1e-12  # also the least probability of a bit, so a soft bit lies within ±28
-
-
-@dataclass(frozen=True, eq=False)
-class Detection:
-    """What `detect` found.
-
-    Attributes:
-        symbols: the likeliest constellation points [streams, samples], of unit mean energy
-        bits: their bits [streams, samples, bits a symbol]; the even ones choose I
-        llrs: the soft bits, log P(0)/P(1), in the shape of `bits`
-        soft_symbols: the equalised samples [streams, samples], which know nothing of the
-            constellation
-    """
-
-    symbols: ComplexArray
-    bits: Bits
-    llrs: RealArray
-    soft_symbols: ComplexArray
 
 
 def detect(

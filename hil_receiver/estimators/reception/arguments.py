@@ -1,0 +1,63 @@
+"""The arguments of `receive()` and `Client.receive()`, as an observation and its data."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hil_receiver.adc import Adc
+from hil_receiver.estimators.detection.data import MAX_STREAMS, DataLevels, DataOptions
+from hil_receiver.estimators.request import Subject, subject_of
+from hil_receiver.observation import Observation
+from hil_receiver.support.checks import MAX_MEASUREMENTS, whole_number
+from hil_receiver.support.errors import InputError
+
+
+class ReceiveOptions(DataOptions, total=False):
+    """The keywords of `receive`, which explains them."""
+
+    beams: ArrayLike | None
+
+
+def read_reception(
+    observation: Any, data_levels: Any, modulation: str, options: Mapping[str, Any]
+) -> tuple[Subject, DataLevels]:
+    """Check the arguments. The data has the pilots' converters, unless `options` give others."""
+    subject = subject_of(observation)
+    seen, given = subject.observation, {k: v for k, v in options.items() if v is not None}
+    usual: dict[str, Any] = {"adc": seen.adc, "thresholds": seen.thresholds}
+    if hasattr(data_levels, "beams"):  # a frame's payload
+        usual |= {"adc": Adc(seen.adc.bits, data_levels.step), "phases": data_levels.phases}
+        usual["beams"], data_levels = data_levels.beams, data_levels.levels
+    if np.ndim(seen.thresholds) == 2 and "thresholds" not in given:
+        raise InputError(
+            "each pilot has its own thresholds, so those of the data are not known. "
+            "Pass them as thresholds=, or pass thresholds=0."
+        )
+    data = DataLevels.checked(data_levels, modulation, **usual | given)
+    check_agreement(seen, data)
+    return subject, data
+
+
+def check_agreement(seen: Observation, data: DataLevels) -> None:
+    """Refuse data that cannot have followed these pilots, or that is past the size limit."""
+    (num_rx, num_tx), (rows, samples) = seen.shape, data.levels.shape
+    if rows != num_rx:
+        raise InputError(
+            f"data_levels must have shape [{num_rx}, samples], a row for each row of the pilots' "
+            f"levels, not {[rows, samples]}.{' Pass data_levels.T.' * (samples == num_rx)}"
+        )
+    if data.beams is not None and len(data.beams) != num_tx:
+        raise InputError(
+            f"beams must have shape [{num_tx}, streams], a row for each transmit antenna, not "
+            f"{list(data.beams.shape)}."
+        )
+    streams = num_tx if data.beams is None else data.beams.shape[1]
+    whole_number("the number of streams", streams, 1, MAX_STREAMS)
+    data.check_taps(seen.training.num_taps)
+    if (size := max(num_rx, streams) * streams * samples) > MAX_MEASUREMENTS:
+        raise InputError(
+            f"antennas × streams × samples is {size:,} here, and `receive` takes "
+            f"{MAX_MEASUREMENTS:,}. Pass fewer samples, and use `detect` for the rest."
+        )
