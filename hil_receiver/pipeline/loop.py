@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
+from hil_receiver.estimators.following import TrackMemory, time_of
 from hil_receiver.estimators.result import Estimate
 from hil_receiver.frames import Frame
 from hil_receiver.pipeline.info import RunInfo
@@ -65,7 +66,7 @@ class Pipeline:
         self._slots: deque[_Slot] = deque()
         self._unsent: deque[_Slot] = deque()
         self._in_flight, self._next_exchange = 0, 0.0
-        self._memory: bytes | None = None
+        self._memory = TrackMemory()
         self._broken = False  # an exchange with the service ended in an error
 
     def run(
@@ -139,8 +140,6 @@ class Pipeline:
                 estimate = self._collect(slot.ticket, wait_s)
                 if estimate is None:
                     break
-                if self._info.track and slot.wanted is None:
-                    self._memory = slot.ticket.memory
                 self._in_flight -= 1
                 self._send()
             self._slots.popleft()
@@ -172,9 +171,9 @@ class Pipeline:
             if override is not None:
                 observation = observation.with_noise_std(None if override == "auto" else override)
             history: dict[str, Any] = {}
-            if self._info.track:
-                when = float(frame.index) if frame.time_s is None else frame.time_s
-                history = {"time": when, "memory": self._memory}
+            if self._info.track:  # a sounding renews only a copy of the memory
+                memory = self._memory if slot.wanted is None else replace(self._memory)
+                history = {"time": time_of(frame), "memory": memory}
             slot.ticket = self._solver.submit(observation, self._info.settings, **history)
             self._unsent.popleft()
             self._in_flight += 1
