@@ -44,7 +44,7 @@ _UNKNOWN_LEVEL = Level(1.0, None)
 
 
 @dataclass(frozen=True, eq=False)
-class Detection:
+class FrameSearch:
     """A capture, and where a frame lies in it, judged from every bit that the capture has."""
 
     raw: ComplexArray
@@ -59,7 +59,7 @@ class Detection:
         return self.upright is not self.raw
 
 
-class Reception(NamedTuple):
+class FrameRead(NamedTuple):
     """A frame, with what a bench and a stream need besides.
 
     slots  [chains, num_slots] less the link's phase, if the capture has more than signs
@@ -109,7 +109,7 @@ class Capture:
         """Return the frame in raw [chains, n]."""
         return self.receive(index, raw).frame
 
-    def receive(self, index: int, raw: ComplexArray, level: Level | None = None) -> Reception:
+    def receive(self, index: int, raw: ComplexArray, level: Level | None = None) -> FrameRead:
         """Return the frame in raw [chains, n]. Give `level` if the bench itself set the SNR."""
         if not isinstance(self.layout, FrameLayout):
             return self._receive_in_step(index, raw, level)
@@ -117,19 +117,19 @@ class Capture:
         if isinstance(detection.found, Miss) and not detection.one_bit:
             # A burst of interference can swamp the samples, where it only flips a few signs.
             found = self._synchroniser.find(_signs(detection.centred))
-            detection = Detection(raw, raw, detection.centred, False, None, found)
+            detection = FrameSearch(raw, raw, detection.centred, False, None, found)
         if detection.found.start is None:
             mirrored = self.detect(raw, mirrored=True)
             detection = detection if mirrored.found.start is None else mirrored
         return self.receive_detected(index, detection, level)
 
-    def receive_at_own_bits(self, index: int, analogue: ComplexArray, level: Level) -> Reception:
+    def receive_at_own_bits(self, index: int, analogue: ComplexArray, level: Level) -> FrameRead:
         """Return the frame of a receiver that has only its own bits, from what reaches its ADC."""
         draft = self._draft(index, analogue)
         if not isinstance(self.layout, FrameLayout):
-            return Reception(self.observe(draft, self._slots_in_step(analogue), None, level))
+            return FrameRead(self.observe(draft, self._slots_in_step(analogue), None, level))
         found = self._synchroniser.find(self._at_own_bits(analogue, level))
-        return Reception(self._read(draft, analogue, found, level), None, found)
+        return FrameRead(self._read(draft, analogue, found, level), None, found)
 
     def detect(
         self,
@@ -137,7 +137,7 @@ class Capture:
         span: int | None = None,
         expected: Lock | None = None,
         mirrored: bool = False,
-    ) -> Detection:
+    ) -> FrameSearch:
         """Look for a frame in raw, or in its mirror image, as `Synchroniser.find` does."""
         from hil_receiver.link.kernels import less_dc
 
@@ -145,15 +145,15 @@ class Capture:
         one_bit, upright = is_one_bit(raw), raw.conj() if mirrored else raw
         centred = upright if one_bit else less_dc(upright)
         found = self._synchroniser.find(centred, span, expected)
-        return Detection(raw, upright, centred, one_bit, span, found)
+        return FrameSearch(raw, upright, centred, one_bit, span, found)
 
     def receive_detected(
         self,
         index: int,
-        detection: Detection,
+        detection: FrameSearch,
         level: Level | None = None,
         expected: Lock | None = None,
-    ) -> Reception:
+    ) -> FrameRead:
         """Return a detected frame. `expected` is the receiver's last lock, moved on by a frame."""
         layout, raw, fine = self._synchroniser.layout, detection.raw, detection.found
         draft = self._draft(index, raw)
@@ -164,10 +164,10 @@ class Capture:
             self.note_level(draft, raw)
         samples, centred = detection.upright, detection.centred
         if isinstance(fine, Miss):
-            return Reception(self._read(draft, samples, fine, _UNKNOWN_LEVEL), None, fine)
+            return FrameRead(self._read(draft, samples, fine, _UNKNOWN_LEVEL), None, fine)
         preamble = self._check_echoes(draft, centred, fine)
         if detection.one_bit:
-            return Reception(self._read(draft, samples, fine, level or _UNKNOWN_LEVEL), None, fine)
+            return FrameRead(self._read(draft, samples, fine, level or _UNKNOWN_LEVEL), None, fine)
 
         if self._removes_dc(detection, level):
             samples = centred
@@ -187,7 +187,7 @@ class Capture:
             fine = fine.delayed((found.start - fine.start + period / 2) % period - period / 2)
         slots = read_slots(layout, centred, fine)
         self.note_reference(draft, slots, own.noise_power)
-        return Reception(self._read(draft, samples, found, level), slots, found)
+        return FrameRead(self._read(draft, samples, found, level), slots, found)
 
     def set_snr(
         self, draft: Draft, samples: ComplexArray, level: Level
@@ -281,11 +281,11 @@ class Capture:
     def _draft(self, index: int, raw: ComplexArray) -> Draft:
         return Draft(index, extras={"spectrum": power_spectrum(raw)} if self.spectrum else {})
 
-    def _receive_in_step(self, index: int, raw: ComplexArray, level: Level | None) -> Reception:
+    def _receive_in_step(self, index: int, raw: ComplexArray, level: Level | None) -> FrameRead:
         draft, slots = self._draft(index, raw), self._slots_in_step(raw)
         if is_one_bit(raw):
             self._note_one_bit(draft)
-            return Reception(self.observe(draft, slots, None, level or _UNKNOWN_LEVEL))
+            return FrameRead(self.observe(draft, slots, None, level or _UNKNOWN_LEVEL))
         self.note_level(draft, raw)
         self.note_reference(draft, slots, level.noise_power if level else None)
         values = slots
@@ -293,7 +293,7 @@ class Capture:
             level = Level.of_pilots(self.layout.pilots_of(slots), None)
             if self.snr_db is not None:  # with no quiet gap, assume no noise
                 values, level = self.set_snr(draft, slots, level)
-        return Reception(self.observe(draft, values, None, level), slots)
+        return FrameRead(self.observe(draft, values, None, level), slots)
 
     def _slots_in_step(self, raw: ComplexArray) -> ComplexArray:
         return raw.take(self.layout.slot_symbols, axis=1) if self.layout.prefix else raw
@@ -307,7 +307,7 @@ class Capture:
             draft.warnings.append(warning)
         return values[:, self._echoes.known]
 
-    def _removes_dc(self, detection: Detection, level: Level | None) -> bool:
+    def _removes_dc(self, detection: FrameSearch, level: Level | None) -> bool:
         if self.snr_db is not None or (self.receiver.bits > 1 and level is None):
             return True
         dc_power = mean_power(detection.upright[:, :1] - detection.centred[:, :1])

@@ -4,7 +4,7 @@
 
 A slot carries a pilot or, after the pilots, a payload symbol. Everything here is part of the format
 on the air. Version 1 is the paper's case, and never changes; version 2 adds a user's own pilots,
-taps and a payload.
+taps and a payload, and version 3 a payload with taps.
 """
 
 import hashlib
@@ -46,13 +46,15 @@ class BareLayout:
     """One sample a slot and nothing else, for a radio that captures in step with its DACs.
 
     With `serial`, one chain carries what each receive antenna would get, in turn; otherwise each
-    antenna has a chain, and with taps each block of pilots has a cyclic prefix.
+    antenna has a chain, and with taps each block has a cyclic prefix. The payload's blocks
+    have `payload_block` symbols; 0 makes the whole payload one block.
     """
 
     training: Training
     num_rx: int
     serial: bool
     payload: int = field(default=0, kw_only=True)
+    payload_block: int = field(default=0, kw_only=True)
 
     @cached_property
     def num_pilot_slots(self) -> int:
@@ -113,7 +115,7 @@ class BareLayout:
 
     def describe(self) -> dict[str, Any]:
         return {
-            "version": 2 if self._extensions else 1,
+            "version": 3 if "payload_block" in self._extensions else 2 if self._extensions else 1,
             "preamble": False,
             "serial": self.serial,
             "samples": self.period,
@@ -126,12 +128,21 @@ class BareLayout:
         training = self.training
         if training.own is None and training.num_taps == 1 and not self.payload:
             return {}
-        return {"training": training.digest, "prefix": self.prefix, "payload": self.payload}
+        keys = {"training": training.digest, "prefix": self.prefix, "payload": self.payload}
+        if self.payload and training.num_taps > 1:
+            keys["payload_block"] = self.payload_block or self.payload
+        return keys
+
+    @cached_property
+    def _block_lengths(self) -> list[int]:
+        """The cyclic blocks of a frame with a prefix: the pilots', then the payload's."""
+        pilots, data = self.training.block_length, self.payload_block or self.payload or 1
+        return [pilots] * (self.num_pilot_slots // pilots) + [data] * (self.payload // data)
 
     @cached_property
     def _plan(self) -> _Plan:
         if self.prefix:
-            return self._prefixed(0, self.training.block_length, None)
+            return self._prefixed(0, max(self._block_lengths), None)
         slots = np.arange(self.num_slots)
         return _Plan(slots, slots, slots, slots[:0], self.num_slots)
 
@@ -140,11 +151,11 @@ class BareLayout:
 
         A marker has a gap on each side, so that no pilot's echo reaches it.
         """
-        length, prefix = self.training.block_length, self.prefix
+        prefix, block = self.prefix, 0
         symbols, slots, read = [], [], []
         markers = [first] if group else []
         at = marked = first + MARKER + prefix + 1 if group else first
-        for block in range(0, self.num_slots, length):
+        for length in self._block_lengths:
             for piece in range(0, length, longest):
                 within = np.arange(piece - prefix, min(piece + longest, length))
                 symbols.append(at + np.arange(len(within)))
@@ -154,6 +165,7 @@ class BareLayout:
                 if group and (at - marked >= group or slots[-1][-1] == self.num_slots - 1):
                     markers.append(at + prefix + 1)
                     at = marked = markers[-1] + MARKER + prefix + 1
+            block += length
         sent_symbols, sent_slots, slot_symbols = map(np.concatenate, (symbols, slots, read))
         return _Plan(sent_symbols, sent_slots, slot_symbols, np.array(markers, int), at)
 
@@ -251,8 +263,10 @@ class FrameLayout(BareLayout):
         It spreads the spectrum, and makes a comparator's offset look like noise. Such rotations
         leave the training's phase offsets as they are.
         """
-        run = self.training.block_length if self.prefix else 1
-        return np.repeat(self._sequence("scrambler", self.num_slots // run, 4), run)
+        if not self.prefix:
+            return self._sequence("scrambler", self.num_slots, 4)
+        runs = self._block_lengths
+        return np.repeat(self._sequence("scrambler", len(runs), 4), runs)
 
     @cached_property
     def descrambler(self) -> ComplexArray:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hil_receiver.link.layout import IF_CYCLES
-from hil_receiver.link.tracking import Track
+from hil_receiver.link.tracking import Timing
 from hil_receiver.support.array_types import ComplexArray, IntArray, RealArray
 
 NO_PREAMBLE = "no preamble found"
@@ -25,7 +25,7 @@ class Lock:
     score: float
     start: float
     spacing: float
-    track: Track
+    track: Timing
 
     @property
     def clock_offset(self) -> float | None:

@@ -13,7 +13,7 @@ from typing import Protocol
 import numpy as np
 
 from hil_receiver.frames import Frame
-from hil_receiver.link.capture import Reception
+from hil_receiver.link.capture import FrameRead
 from hil_receiver.link.layout import BareLayout
 from hil_receiver.link.survey import LeastSquares, Reference
 from hil_receiver.link.transmitter import received_slots
@@ -38,7 +38,7 @@ _REMEMBERED = 8
 _MOST_CANDIDATE_ENTRIES, _MOST_DRAWS = 2**23, 1024
 
 
-class Channels(Protocol):
+class ChannelList(Protocol):
     def __getitem__(self, index: int, /) -> ComplexArray: ...
 
 
@@ -56,7 +56,7 @@ class SentFrames:
         """Whether a locked frame's pilots came through `channel`, as far as they can tell."""
         return self._judge.carries(frame, channel)
 
-    def is_late(self, reception: Reception) -> bool:
+    def is_late(self, reception: FrameRead) -> bool:
         """Whether any leading part of a locked frame fits an earlier waveform than the last.
 
         What is remembered is a synthetic bench's slots, or a physical one's payload as sent.
@@ -82,7 +82,7 @@ class SentFrames:
 
 
 def match_channels(
-    frames: Iterable[Frame], channels: Channels, count: int | None, *, exact: bool = True
+    frames: Iterable[Frame], channels: ChannelList, count: int | None, *, exact: bool = True
 ) -> Iterator[Frame]:
     """Yield each frame with the one of `channels` that it carries as its truth.
 
@@ -138,7 +138,7 @@ class _Judge:
 class _Search:
     """Holds a block of the channels as unit vectors, in the form in which frames show them."""
 
-    def __init__(self, training: Training, channels: Channels, count: int | None) -> None:
+    def __init__(self, training: Training, channels: ChannelList, count: int | None) -> None:
         self.judge = _Judge(training)
         self._training, self._channels, self._count = training, channels, count
         self._blocks: dict[bool, tuple[int, ComplexArray]] = {}

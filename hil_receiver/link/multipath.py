@@ -6,7 +6,7 @@ import numpy as np
 
 from hil_receiver.link.layout import GUARD, PREAMBLE, FrameLayout
 from hil_receiver.link.lock import Lock
-from hil_receiver.link.tracking import Anchors, Track
+from hil_receiver.link.tracking import Anchors, Timing
 from hil_receiver.support.array_types import ComplexArray, IntArray, RealArray
 
 _SIGNIFICANT = 4.0  # standard deviations above the noise, for a delay to hold a path
@@ -53,7 +53,7 @@ class DelayFit:
         return power, spread * self._variances
 
 
-class Paths(NamedTuple):
+class PreambleTaps(NamedTuple):
     """The preamble's taps [chains, lags] about `start`, and the best chain's share in them."""
 
     share: float
@@ -70,7 +70,7 @@ class Rake:
         preamble = layout.known[GUARD : GUARD + PREAMBLE]
         self._fit = DelayFit(preamble, -layout.prefix, layout.prefix, self._filter.overlap)
 
-    def resolve(self, samples: ComplexArray, start: int, frequency: float) -> Paths:
+    def resolve(self, samples: ComplexArray, start: int, frequency: float) -> PreambleTaps:
         """Return the paths near `start`, at the sample phase where whole taps explain them best."""
         spacing = self._layout.oversampling
         centres = (GUARD + self._fit.symbols) * spacing
@@ -88,9 +88,9 @@ class Rake:
         explained = energies - by_chance * residuals - lines
         shares = explained / (energies + 1e-3 * energies.max() + 1e-60)
         kept = power >= min(power.max(), deviation.max())
-        return Paths(max(float(shares.max()), 0.0), start, frequency, taps * kept)
+        return PreambleTaps(max(float(shares.max()), 0.0), start, frequency, taps * kept)
 
-    def track(self, samples: ComplexArray, paths: Paths) -> Track | None:
+    def track(self, samples: ComplexArray, paths: PreambleTaps) -> Timing | None:
         """Track y[n] = Σ conj(h[chain, lag])·x[chain, n + lag], by the symbols as y has them."""
         layout, reach = self._layout, self._layout.prefix * self._layout.oversampling
         taps = paths.taps / np.linalg.norm(paths.taps)
@@ -105,7 +105,7 @@ class Rake:
         return Anchors(layout, symbols).track(combined, paths.start, paths.frequency)
 
 
-class Window:
+class TapWindow:
     """Places tap 0 on the earliest path from any transmit antenna, by their soundings."""
 
     def __init__(self, layout: FrameLayout) -> None:

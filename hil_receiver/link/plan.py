@@ -27,7 +27,9 @@ def plan_profile(profile: ProfileSpec) -> Profile:
     return profile if isinstance(profile, Profile) else load_profile(profile)
 
 
-def plan_layout(profile: Profile, training: Training, num_rx: int, payload: int = 0) -> BareLayout:
+def plan_layout(
+    profile: Profile, training: Training, num_rx: int, payload: int = 0, payload_block: int = 0
+) -> BareLayout:
     """Return the frame that this bench sends, and refuse one that its wiring cannot measure."""
     if not isinstance(training, Training):
         raise InputError("training must be a Training, such as Training.zadoff_chu(16, 64).")
@@ -41,19 +43,29 @@ def plan_layout(profile: Profile, training: Training, num_rx: int, payload: int 
             f"{profile.path.name} is wired for {wired[0]}×{wired[1]} antennas, not "
             f"{num_rx}×{training.num_tx}. For any size, use pluto_cable."
         )
-    if payload and training.num_taps > 1:
-        raise InputError("a payload needs a channel of one tap. Leave out --payload or --taps.")
+    block = _payload_block(payload, payload_block, training.num_taps)
     if payload and profile.bench.wiring == "switched":
         raise InputError(
             f"{profile.path.name} sends from one antenna at a time, so it cannot carry a payload. "
             "Leave --payload out, or use pluto_cable or pluto_2x2."
         )
-    frame = profile.frame
+    frame, data = profile.frame, {"payload": payload, "payload_block": block}
     if not frame.preamble:
-        return BareLayout(training, num_rx, serial, payload=payload)
-    return FrameLayout(
-        training, num_rx, serial, frame.preamble_root, frame.oversampling, payload=payload
-    )
+        return BareLayout(training, num_rx, serial, **data)
+    return FrameLayout(training, num_rx, serial, frame.preamble_root, frame.oversampling, **data)
+
+
+def _payload_block(payload: int, given: int, num_taps: int) -> int:
+    """Return the length of the payload's cyclic blocks. One tap needs none, and gives 0."""
+    if not payload or num_taps == 1:
+        return 0
+    block = whole_number("payload_block", given, 0, MAX_PILOTS) or payload
+    if block < num_taps or payload % block:
+        raise InputError(
+            f"the payload's blocks must divide its {payload} symbols and be at least as long as "
+            f"the {num_taps} taps, but they have {block}. Change --payload or --ofdm."
+        )
+    return block
 
 
 def plan_snr_db(profile: Profile, snr_db: float | None, seed: int) -> float | None:

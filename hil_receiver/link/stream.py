@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from hil_receiver.frames import Frame
-from hil_receiver.link.capture import Capture, Detection
+from hil_receiver.link.capture import Capture, FrameSearch
 from hil_receiver.link.layout import GUARD, PREAMBLE, FrameLayout
 from hil_receiver.link.level import mean_power, peak
 from hil_receiver.link.lock import CUT_SHORT, Lock, Miss
@@ -167,7 +167,7 @@ class FrameFinder:
         ]
         return frame, used
 
-    def _detect(self, window: ComplexArray, expected: Lock | None) -> Detection | None:
+    def _detect(self, window: ComplexArray, expected: Lock | None) -> FrameSearch | None:
         """Look in as little of the window as will do. None if it is silent."""
         if expected is not None and not self._layout.prefix:
             length = round(expected.start) + self._layout.period * 1025 // 1024 + self._guard

@@ -17,8 +17,8 @@ import numpy as np
 
 from hil_receiver.link.layout import GUARD, IF_CYCLES, PREAMBLE, FrameLayout
 from hil_receiver.link.lock import BROKEN, CUT_SHORT, MISMATCH, NO_PREAMBLE, Lock, Miss
-from hil_receiver.link.multipath import Rake, Window
-from hil_receiver.link.tracking import Anchors, Track
+from hil_receiver.link.multipath import Rake, TapWindow
+from hil_receiver.link.tracking import Anchors, Timing
 from hil_receiver.support.array_types import ComplexArray, RealArray
 
 LOCK_THRESHOLD = 0.12  # noise, tones and other roots score under 0.09; a frame at −10 dB, 0.4
@@ -54,7 +54,7 @@ class Synchroniser:
         self._preamble = sent[self._lead :][: PREAMBLE * layout.oversampling].conj()
         self._preamble *= self._mixer[: len(self._preamble)]
         self._step_spectra: dict[int, ComplexArray] = {}
-        self._multipath = (Rake(layout), Window(layout)) if layout.prefix and not flat else None
+        self._multipath = (Rake(layout), TapWindow(layout)) if layout.prefix and not flat else None
 
     def find(
         self, samples: ComplexArray, span: int | None = None, expected: Lock | None = None
@@ -112,7 +112,7 @@ class Synchroniser:
         return self._judge(track, tone.score, tone.start)
 
     def _find_paths(
-        self, samples: ComplexArray, span: int, rake: Rake, window: Window
+        self, samples: ComplexArray, span: int, rake: Rake, window: TapWindow
     ) -> Lock | Miss:
         starts = self._half * np.argsort(-self._detect(samples, span))[:_CANDIDATES]
         tones = [self._confirm(samples, int(start)) for start in starts]
@@ -123,7 +123,7 @@ class Synchroniser:
         found = self._judge(rake.track(samples, paths), paths.share, paths.start)
         return window.placed(samples, found) if isinstance(found, Lock) else found
 
-    def _judge(self, track: Track | None, score: float, start: float) -> Lock | Miss:
+    def _judge(self, track: Timing | None, score: float, start: float) -> Lock | Miss:
         if track is None:
             return Miss(score, CUT_SHORT, start)
         if not track.intact:

@@ -16,7 +16,7 @@ _SMALLEST_JUMP = 0.7  # radians; one lost sample turns the IF by 1.18
 
 
 @dataclass(frozen=True, eq=False)
-class Track:
+class Timing:
     """Symbol k is centred on sample start + k·oversampling·stretch.
 
     Sample n has the phase 2π·frequency·n, plus `phases` interpolated between `times`.
@@ -58,7 +58,7 @@ class Anchors:
         parts = [gain.real, gain.imag, delay.real, delay.imag]
         self._filters = np.stack(parts, axis=1).astype(np.float32)
 
-    def track(self, samples: ComplexArray, start: float, frequency: float) -> Track | None:
+    def track(self, samples: ComplexArray, start: float, frequency: float) -> Timing | None:
         """Refine a rough start and carrier frequency. None if the frame runs past the capture."""
         from hil_receiver.link import kernels
 
@@ -79,7 +79,7 @@ class Anchors:
         )
         frequency += slope / (2 * np.pi)
         any_marker = bool(markers[0] > _PRESENT)
-        return Track(
+        return Timing(
             start, 1 + drift, drift_error, frequency, times, phases, not broken, any_marker
         )
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hil_receiver.link.layout import KNOWN_AMPLITUDE, BareLayout, FrameLayout
+from hil_receiver.modulation import through_taps
 from hil_receiver.support.array_types import ComplexArray
 
 PEAK = 0.7  # of full scale; the rest is headroom for the DAC's interpolation filters
@@ -30,7 +31,8 @@ def received_slots(
     layout: BareLayout, channel: ComplexArray, data: ComplexArray | None = None
 ) -> ComplexArray:
     """Return the slots that the pilots and `data` [num_tx, payload] become in `channel`."""
-    return layout.join(layout.training.receive(channel), None if data is None else channel @ data)
+    payload = None if data is None else through_taps(channel, data, layout.payload_block)
+    return layout.join(layout.training.receive(channel), payload)
 
 
 def synthetic_burst(

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from hil_receiver.frames import Frame
 from hil_receiver.link.calibration import Calibration
-from hil_receiver.link.capture import Capture, Reception
+from hil_receiver.link.capture import Capture, FrameRead
 from hil_receiver.link.matching import NOT_AS_SENT, SentFrames, unscored
 from hil_receiver.link.plan import is_uncalibrated
 from hil_receiver.link.transmitter import Burst, array_burst, received_slots, synthetic_burst
@@ -111,11 +111,11 @@ class Bench:
     def _measure(self, order: Order) -> Frame:
         return self._receive(order).frame
 
-    def _receive(self, order: Order) -> Reception:
+    def _receive(self, order: Order) -> FrameRead:
         samples, time_s = self.rig.receive(self.layout.capture_length), self._clock()
         frame, slots, found = self._capture_for(order).receive(order.index, samples)
         frame = frame if self.layout.serial else replace(frame, time_s=time_s)
-        return Reception(frame, slots, found)
+        return FrameRead(frame, slots, found)
 
     def _receive_as_sent(self, order: Order, channel: ComplexArray | None) -> Frame:
         """Capture until the last waveform remembered arrives; a radio may apply it late."""

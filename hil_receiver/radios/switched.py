@@ -16,7 +16,7 @@ from hil_receiver.link.capture import CLIPPED, Capture, Draft
 from hil_receiver.link.layout import FrameLayout
 from hil_receiver.link.level import Level, power_spectrum
 from hil_receiver.link.lock import Lock, Miss
-from hil_receiver.link.multipath import EchoCheck, Window
+from hil_receiver.link.multipath import EchoCheck, TapWindow
 from hil_receiver.link.survey import noise_power
 from hil_receiver.link.sync import Synchroniser
 from hil_receiver.link.transmitter import switched_burst
@@ -40,7 +40,7 @@ class SwitchedBench(Bench):
         super().__init__(rig, capture, calibration)
         self._switch = self._open_switch()
         self._synchroniser = Synchroniser(self.layout, flat=True)
-        self._window = Window(self.layout) if self.layout.prefix else None
+        self._window = TapWindow(self.layout) if self.layout.prefix else None
         self._echoes = None if self.layout.prefix else _echo_check(self.layout)
 
     def start(self) -> None:
