@@ -5,6 +5,7 @@ and version 3 thresholds and each antenna's noise. A recording has the oldest th
 """
 
 import base64
+import dataclasses
 import json
 import logging
 import zlib
@@ -41,8 +42,12 @@ _DTYPES = {
     "antenna_noise_std": "<f4",
 }
 _ARRAYS = {1: tuple(_DTYPES)[:5], 2: tuple(_DTYPES)[:9], 3: tuple(_DTYPES)}
-# Readers of version 1 refuse other keys in hil:link, so these are stored beside it.
-_BESIDE_LINK = ("reference_floor_db", "reference_bits", "unscored")
+# Readers of version 1 refuse other keys than these in hil:link, so the rest are stored beside it.
+_IN_LINK = (
+    *("locked", "lock_score", "carrier_offset_hz", "clock_offset_ppm", "level_dbfs", "snr_db"),
+    *("clipped", "multibit_steps", "warnings"),
+)
+_BESIDE_LINK = tuple(f.name for f in dataclasses.fields(LinkStatus) if f.name not in _IN_LINK)
 _MOST_WARNINGS = 5
 
 
@@ -252,5 +257,5 @@ def _link(segment: dict[str, Any]) -> LinkStatus:
     lists: dict[str, Any] = {
         name: tuple(map(str, stored[name])) for name in ("multibit_steps", "warnings")
     }
-    numbers: dict[str, Any] = {k: v for k, v in stored.items() if isinstance(v, int | float)}
-    return LinkStatus(**numbers, **lists)
+    plain: dict[str, Any] = {k: v for k, v in stored.items() if isinstance(v, int | float | str)}
+    return LinkStatus(**plain, **lists)

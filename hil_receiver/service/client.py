@@ -6,20 +6,27 @@ import os
 import threading
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, Self
+from typing import Any, Self, Unpack
 
 from numpy.typing import ArrayLike
 
 from hil_receiver.adc import Adc
 from hil_receiver.antennas import AntennaArray
+from hil_receiver.estimators.detection.data import DataLevels
 from hil_receiver.estimators.following import Item, TrackMemory, follow
+from hil_receiver.estimators.reception import (
+    RECEIVING_METHOD,
+    ReceiveOptions,
+    Reception,
+    read_reception,
+)
 from hil_receiver.estimators.request import Subject, read_arguments, subject_of
 from hil_receiver.estimators.result import Estimate
 from hil_receiver.estimators.settings import DEFAULT_METHOD, Settings
 from hil_receiver.estimators.tracking import TRACKING_METHOD
 from hil_receiver.observation import Captured, Observation
 from hil_receiver.service.exchange import Exchange, Ticket
-from hil_receiver.service.requests import TrackStep
+from hil_receiver.service.requests import Extra, TrackStep
 from hil_receiver.service.security import DEFAULT_ENDPOINT, checked_endpoint, read_key
 from hil_receiver.support.checks import real_number
 from hil_receiver.support.errors import HilError, InputError, ServiceError
@@ -151,6 +158,20 @@ class Client:
 
         return follow(observations, times, step)
 
+    def receive(
+        self,
+        observation: Observation | Captured,
+        data_levels: Any,
+        modulation: str = "qpsk",
+        **options: Unpack[ReceiveOptions],
+    ) -> Reception:
+        """Return what `hil_receiver.receive` would for the same arguments."""
+        subject, data = read_reception(observation, data_levels, modulation, options)
+        ticket = self.submit(subject.observation, Settings(RECEIVING_METHOD), data=data)
+        self._wait(ticket)
+        assert ticket.reception is not None  # it came with the result
+        return ticket.reception.calibrated(subject.frame)
+
     def status(self) -> dict[str, dict[str, Any] | None]:
         """Return each endpoint's uptime, rate, queue, latency and errors; None if it is down."""
         with self._lock:
@@ -181,11 +202,13 @@ class Client:
         settings: Settings,
         *,
         time: float | None = None,
-        memory: TrackMemory | bytes | None = None,
+        memory: TrackMemory | None = None,
+        data: DataLevels | None = None,
     ) -> Ticket:
         """Queue one frame without waiting.
 
-        With `time` the frame is tracked, and its result renews `memory`.
+        With `time` the frame is tracked, and its result renews `memory`. With `data`, the ticket
+        gets a `reception` along with its result.
 
         @private
         """
@@ -194,13 +217,15 @@ class Client:
                 'a function cannot be sent to a service. Name it as "file.py:function", and start '
                 "the service with --allow-method file.py:function."
             )
-        track = None
+        extra: Extra = data
         if time is not None:
-            memory = memory if isinstance(memory, TrackMemory) else TrackMemory(memory)
-            track = TrackStep(real_number("a track's time", time), memory.packed)
+            if data is not None:
+                raise InputError("a tracked frame cannot also be data-aided. Choose one of them.")
+            packed = None if memory is None else memory.packed
+            extra = TrackStep(real_number("a track's time", time), packed)
         with self._lock:
-            ticket = self._open().submit(observation, settings, track)
-            ticket.renews = memory if track else None
+            ticket = self._open().submit(observation, settings, extra)
+            ticket.renews = memory
         return ticket
 
     def collect(self, ticket: Ticket, wait_s: float) -> Estimate | None:

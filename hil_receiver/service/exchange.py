@@ -9,13 +9,16 @@ from typing import Any
 
 import zmq
 
+from hil_receiver.estimators.detection.data import DataLevels
 from hil_receiver.estimators.following import TrackMemory
+from hil_receiver.estimators.reception import Reception
 from hil_receiver.estimators.result import Estimate
 from hil_receiver.estimators.settings import Settings
 from hil_receiver.observation import Observation
 from hil_receiver.service import replies, requests, wire
 from hil_receiver.service.connection import STATUS_ID, Connection
 from hil_receiver.service.polling import poll
+from hil_receiver.service.receiving import DataHeader
 from hil_receiver.support.errors import HilError, ServiceError
 from hil_receiver.training import CUSTOM
 
@@ -27,7 +30,8 @@ _BUSY_PAUSE_S = (0.01, 0.5)
 _LIMITS_OF_VERSION = {
     1: "version 1, which has one bit, one tap, built-in pilots and ideal lines, with no chain "
     "gains, tracking or method options",
-    2: "versions 1 and 2, which have no thresholds, and one noise level for all antennas",
+    2: "versions 1 and 2, which have one noise level for all antennas, no thresholds and no "
+    "data-aided estimation",
 }
 
 
@@ -35,7 +39,8 @@ _LIMITS_OF_VERSION = {
 class Ticket:
     """One frame on its way. Frames of equal `kind` can share a request.
 
-    renews  the track's memory, which the reply replaces
+    renews     the track's memory, which the reply replaces
+    reception  for a frame with data, once it has its result: the whole answer
     """
 
     observation: Observation
@@ -43,14 +48,11 @@ class Ticket:
     kind: tuple[Any, ...]
     batch_limit: int
     version: int
-    track: requests.TrackStep | None
+    extra: requests.Extra
     renews: TrackMemory | None = None
     attempts: int = 0
     result: Estimate | HilError | None = None
-
-    @property
-    def memory(self) -> bytes | None:
-        return self.renews.packed if self.renews else None
+    reception: Reception | None = None
 
 
 class Exchange:
@@ -89,21 +91,20 @@ class Exchange:
             self.close()
             raise
 
-    def submit(
-        self, seen: Observation, settings: Settings, track: requests.TrackStep | None
-    ) -> Ticket:
+    def submit(self, seen: Observation, settings: Settings, extra: requests.Extra) -> Ticket:
         training = seen.training
         size = requests.measurements(len(seen.levels), training.width, training.num_pilots)
         passes = requests.passes(settings.max_iterations, training.width, training.kind == CUSTOM)
-        requests.check_work(size, passes)
-        fitting = 0 if track else 80 * _BATCH_MEASUREMENTS // (size * max(80, passes))
+        data = DataHeader.of(extra, training.num_tx) if isinstance(extra, DataLevels) else None
+        requests.check_work(size, passes, data)
+        fitting = 0 if extra else 80 * _BATCH_MEASUREMENTS // (size * max(80, passes))
         ticket = Ticket(
             seen,
             settings,
-            (requests.Form.of(seen), settings, track is None),
+            (requests.Form.of(seen), settings, extra is None),
             max(1, min(_BATCH_FRAMES, fitting)),
-            requests.version_for(seen, settings, track),
-            track,
+            requests.version_for(seen, settings, extra),
+            extra,
         )
         self.start_waiting()
         self._pending.append(ticket)
@@ -171,7 +172,7 @@ class Exchange:
             request_id = STATUS_ID + 1 + next(self._sent) % (2**32 - 1)
             frames = [ticket.observation for ticket in batch]
             if not link.send(
-                requests.encode_request(request_id, frames, batch[0].settings, batch[0].track)
+                requests.encode_request(request_id, frames, batch[0].settings, batch[0].extra)
             ):
                 self._pending.extendleft(reversed(batch))
                 return
@@ -206,9 +207,7 @@ class Exchange:
         self._progress, self._pause_s = self.now, 0.0
         results: Sequence[Estimate | HilError]
         try:
-            results = replies.decode_reply(header, payload, len(batch))
-            if batch[0].renews:
-                batch[0].renews.packed = replies.reply_memory(header, payload)
+            results = _read(batch, header, payload)
         except HilError as error:
             results = [error] * len(batch)
         for ticket, result in zip(batch, results, strict=True):
@@ -258,3 +257,15 @@ class Exchange:
         for link in self.connections:
             link.close()
         self._context.term()
+
+
+def _read(batch: list[Ticket], header: dict[str, Any], payload: memoryview) -> list[Estimate]:
+    """Return the reply's estimates, and hand over whatever else it holds."""
+    first = batch[0]
+    if isinstance(first.extra, DataLevels):
+        first.reception = replies.decode_reception(header, payload, first.extra.modulation)
+        return [first.reception.estimate]
+    results = replies.decode_reply(header, payload, len(batch))
+    if first.renews:
+        first.renews.packed = replies.reply_memory(header, payload)
+    return results

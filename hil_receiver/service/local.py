@@ -9,7 +9,8 @@ import sys
 import threading
 from collections.abc import Iterator
 
-from hil_receiver.estimators.dispatch import METHODS, load_method
+from hil_receiver.estimators.dispatch import load_method
+from hil_receiver.estimators.traits import METHODS
 from hil_receiver.service.compiling import notices, watch_compiler
 from hil_receiver.service.server import Server
 from hil_receiver.support.errors import ServiceError

@@ -3,12 +3,16 @@
 Every client ignores the keys that it does not know, so a reply can grow.
 """
 
-from collections.abc import Sequence
+import contextlib
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import fields
 from typing import Any
 
 import numpy as np
 
+from hil_receiver.estimators.detection.result import Detection
+from hil_receiver.estimators.reception import Reception
 from hil_receiver.estimators.result import Estimate, PropagationPath
 from hil_receiver.service.wire import INVALID, OK, pack
 from hil_receiver.support.array_types import ComplexArray
@@ -21,16 +25,25 @@ _NUMBERS = ("log_likelihood", "duality_gap", "noise_std", "seconds", "predicted_
 def encode_reply(
     request_id: int, results: Sequence[Estimate], version: int = 1, memory: bytes | None = None
 ) -> bytes:
-    header: dict[str, Any] = {
-        "status": OK,
-        "shape": results[0].channel.shape,
-        "results": [_described(result) for result in results],
-    }
-    payload = [np.asarray(result.channel, "<c16").tobytes() for result in results]
+    header, payload = _estimates(results)
     if memory is not None:
         header["memory"] = len(memory)
         payload.append(memory)
     return pack(request_id, header, *payload, version=version)
+
+
+def encode_reception(request_id: int, reception: Reception) -> bytes:
+    header, payload = _estimates([reception.estimate, reception.pilot_estimate])
+    header["data"] = {"shape": reception.detection.llrs.shape, "used": bool(reception.data_used)}
+    for found in (reception.detection, reception.pilot_detection):
+        payload += [found.soft_symbols.astype("<c16").tobytes(), found.llrs.astype("<f8").tobytes()]
+    return pack(request_id, header, *payload, version=3)
+
+
+def _estimates(results: Sequence[Estimate]) -> tuple[dict[str, Any], list[bytes]]:
+    described = [_described(result) for result in results]
+    header = {"status": OK, "shape": results[0].channel.shape, "results": described}
+    return header, [np.asarray(result.channel, "<c16").tobytes() for result in results]
 
 
 def _described(result: Estimate) -> dict[str, Any]:
@@ -71,9 +84,9 @@ def decode_reply(header: dict[str, Any], payload: memoryview, count: int) -> lis
     if header.get("status") != OK:
         kind: type[HilError] = InputError if header.get("status") == INVALID else ServiceError
         raise kind(str(header.get("error")))
-    try:
-        values = payload[: len(payload) - header.get("memory", 0)]
-        channels = np.frombuffer(values, "<c16").reshape(count, *header["shape"])
+    with _well_formed():
+        values = np.frombuffer(payload, "<c16", count * math.prod(header["shape"]))
+        channels = values.reshape(count, *header["shape"])
         return [
             Estimate(
                 channel.astype(complex),
@@ -88,7 +101,28 @@ def decode_reply(header: dict[str, Any], payload: memoryview, count: int) -> lis
             )
             for channel, result in zip(channels, header["results"], strict=True)
         ]
-    except (KeyError, TypeError, ValueError, AttributeError) as error:
+
+
+def decode_reception(header: dict[str, Any], payload: memoryview, modulation: str) -> Reception:
+    """Return the answer to a `receive` request, or raise the error that the reply carries."""
+    aided, alone = decode_reply(header, payload, 2)
+    with _well_formed():
+        shape = tuple(header["data"]["shape"])
+        layout = np.dtype([("soft", "<c16", shape[:2]), ("llrs", "<f8", shape)])
+        first, second = (
+            Detection.from_llrs(
+                modulation, each["llrs"].astype(float), each["soft"].astype(complex)
+            )
+            for each in np.frombuffer(payload, layout, 2, 2 * aided.channel.nbytes)
+        )
+        return Reception(aided, first, alone, second, bool(header["data"]["used"]))
+
+
+@contextlib.contextmanager
+def _well_formed() -> Iterator[None]:
+    try:
+        yield
+    except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
         raise ServiceError(f"the service sent a malformed reply: {error!r:.100}.") from None
 
 

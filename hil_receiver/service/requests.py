@@ -1,21 +1,23 @@
 """Requests for estimates: written by a client, then checked and read by a service."""
 
 import functools
-import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
-from hil_receiver.adc import MAX_BITS, ONE_BIT, Adc
+from hil_receiver.adc import ONE_BIT, Adc
 from hil_receiver.antennas import AntennaArray
+from hil_receiver.estimators.detection.data import DataLevels
+from hil_receiver.estimators.reception import RECEIVING_METHOD
 from hil_receiver.estimators.settings import Settings
 from hil_receiver.observation import NOISE_STD_RANGE, Observation
-from hil_receiver.service.wire import pack, parse_header, to_json
+from hil_receiver.service.receiving import DataHeader
+from hil_receiver.service.sections import LevelsForm, split
+from hil_receiver.service.wire import check_keys, pack, parse_header, read_flag, to_json
 from hil_receiver.support.checks import MAX_PILOTS, check_size, real_number, whole_number
-from hil_receiver.support.errors import InputError, unknown_name
+from hil_receiver.support.errors import InputError
 from hil_receiver.training import CUSTOM, Training
 
 MAX_HEADER_BYTES = {1: 2**16, 2: 2**19, 3: 2**19}
@@ -26,9 +28,8 @@ MAX_WORK = 2**30  # measurements × passes
 
 _SINCE_VERSION = {
     **dict.fromkeys(("bits", "step", "rx_array", "tx_array", "track"), 2),
-    **dict.fromkeys(("thresholds", "antenna_noise"), 3),
+    **dict.fromkeys(("thresholds", "antenna_noise", "data"), 3),
 }
-_THRESHOLDS = (None, "antenna", "sample")  # by the number of their axes
 _REQUEST_KEYS = (
     *("op", "num_rx", "training", "settings", "noise_std", "phases", "mask"),
     *_SINCE_VERSION,
@@ -37,31 +38,21 @@ _TRAINING_KEYS = ("kind", "num_tx", "num_pilots", "num_taps", "root", "partial_c
 _OWN_KEYS = (*_TRAINING_KEYS[:4], "block_length")
 # A bench sends one header over and over, and parsing it costs more than the rest of a request.
 _CACHED_HEADERS, _CACHED_ARRAYS, _CACHED_PILOTS = 16, 8, 2
-# The four complex samples in each byte: bit 2k is I and bit 2k + 1 is Q of sample k, 1 for +.
-_BITS = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1, bitorder="little")
-_SAMPLES = (2 * _BITS.astype(np.float32) - 1).view(np.complex64)
 
 
 class Form(NamedTuple):
     """All but the values of a frame. Frames that agree in this can share a request."""
 
-    num_rx: int
+    levels: LevelsForm
     training: Training
-    phases: bool
-    mask: bool
-    bits: int
     rx_array: AntennaArray | None  # None for the paper's
     tx_array: AntennaArray | None
-    thresholds: str | None
     antenna_noise: bool
 
     @classmethod
     def of(cls, seen: Observation) -> Self:
         rx, tx = (None if array.is_default else array for array in (seen.rx_array, seen.tx_array))
-        has = seen.phases is not None, seen.mask is not None
-        thresholds = None if seen.thresholds is None else _THRESHOLDS[seen.thresholds.ndim]
-        chains = thresholds, seen.antenna_noise_std is not None
-        return cls(len(seen.levels), seen.training, *has, seen.adc.bits, rx, tx, *chains)
+        return cls(LevelsForm.of(seen), seen.training, rx, tx, seen.antenna_noise_std is not None)
 
 
 class TrackStep(NamedTuple):
@@ -71,11 +62,15 @@ class TrackStep(NamedTuple):
     memory: bytes | None
 
 
-def version_for(seen: Observation, settings: Settings, track: TrackStep | None = None) -> int:
+Extra = TrackStep | DataLevels | None  # what may come with a frame, which then goes alone
+
+
+def version_for(seen: Observation, settings: Settings, extra: Extra = None) -> int:
     """Return the oldest version that can carry this frame."""
-    if seen.thresholds is not None or seen.antenna_noise_std is not None:
+    unlike = seen.thresholds is not None or seen.antenna_noise_std is not None
+    if unlike or isinstance(extra, DataLevels):
         return 3
-    return 1 if seen.is_basic and not settings.options and track is None else 2
+    return 1 if seen.is_basic and not settings.options and extra is None else 2
 
 
 def measurements(num_rx: int, width: int, num_pilots: int) -> int:
@@ -88,13 +83,17 @@ def passes(iterations: int, width: int, own_pilots: bool) -> int:
     return iterations * (-(-width // 64) if own_pilots else 1)
 
 
-def check_work(count: int, cost: int) -> None:
-    """Refuse a request of `count` measurements that would hold a worker too long."""
-    if count > MAX_MEASUREMENTS or count * cost > MAX_WORK:
+def check_work(count: int, cost: int, data: DataHeader | None = None) -> None:
+    """Refuse a request of `count` measurements of pilots that would hold a worker too long."""
+    work = count * cost
+    if data is not None:
+        count, work = count + data.measurements, work + data.work
+    if count > MAX_MEASUREMENTS or work > MAX_WORK:
+        what, call = ("data symbols", "receive") if data else ("frames", "estimate")
         raise InputError(
-            f"{count:,} measurements at {cost:,} passes each is past the service's limits of "
-            f"{MAX_MEASUREMENTS:,} measurements and {MAX_WORK:,} for their product. Send fewer "
-            "frames, pilots or iterations, or call estimate() in your own process."
+            f"{count:,} measurements at {work // count:,} passes each is past the service's limits "
+            f"of {MAX_MEASUREMENTS:,} measurements and {MAX_WORK:,} for their product. Send fewer "
+            f"{what}, pilots or iterations, or call {call}() in your own process."
         )
 
 
@@ -109,24 +108,27 @@ class _OwnPilots(NamedTuple):
 
 @dataclass(frozen=True)
 class RequestHeader:
-    """The header of an estimate request, with one noise level and one converter for each frame.
+    """The header of a request, with one noise level and one converter for each frame.
 
     track  the time, and the bytes of memory that end the payload
+    data   of a `receive` request; its sections end the payload
     """
 
     version: int
-    num_rx: int
+    levels: LevelsForm
     training: Training | _OwnPilots
     settings: Settings
     noise_stds: tuple[float | None, ...]
+    antenna_noise: bool
     adcs: tuple[Adc, ...]
-    phases: bool
-    mask: bool
     rx_array: AntennaArray | None
     tx_array: AntennaArray | None
     track: tuple[float, int] | None
-    thresholds: str | None
-    antenna_noise: bool
+    data: DataHeader | None
+
+    @property
+    def num_rx(self) -> int:
+        return self.levels.shape[0]
 
     @property
     def width(self) -> int:
@@ -142,19 +144,19 @@ class RequestHeader:
         return passes(self.settings.max_iterations, self.width, own)
 
     @functools.cached_property
+    def reply_bytes(self) -> int:
+        channel = 16 * self.num_rx * self.width
+        return 2 * channel + self.data.reply_bytes if self.data else len(self.adcs) * channel
+
+    @functools.cached_property
     def _lengths(self) -> dict[str, int]:
         """The bytes in each section of the payload."""
-        training, count, one_bit = self.training, len(self.adcs), self.adcs[0].bits == 1
-        size = self.num_rx * training.num_pilots
-        thresholds = {None: 0, "antenna": self.num_rx, "sample": size}[self.thresholds]
-        return {
-            "signs" if one_bit else "levels": count * (-(-size // 4) if one_bit else 2 * size),
-            "phases": count * 4 * size * self.phases,
-            "masks": count * -(-size // 8) * self.mask,
-            "thresholds": count * 8 * thresholds,
+        training, count = self.training, len(self.adcs)
+        return self.levels.lengths(count) | {
             "antenna noise": count * 4 * self.num_rx * self.antenna_noise,
             "pilots": 16 * training.num_tx * training.num_pilots * isinstance(training, _OwnPilots),
             "memory": self.track[1] if self.track else 0,
+            "data": sum(self.data.lengths.values()) if self.data else 0,
         }
 
     def check_payload(self, payload: memoryview) -> None:
@@ -165,40 +167,19 @@ class RequestHeader:
                 f"{sum(self._lengths.values()):,}: {parts}."
             )
 
-    def _sections(self, payload: memoryview) -> dict[str, NDArray[np.uint8]]:
-        """Return the bytes of each section that the payload has."""
-        self.check_payload(payload)
-        data, ends = np.frombuffer(payload, np.uint8), itertools.accumulate(self._lengths.values())
-        parts = zip(self._lengths.items(), ends, strict=True)
-        return {name: data[end - size : end] for (name, size), end in parts if size}
-
     def observations(self, payload: memoryview) -> list[Observation]:
-        sections = self._sections(payload)
-        count, shape = len(self.adcs), (self.num_rx, self.training.num_pilots)
-        size, training = shape[0] * shape[1], self.training
+        self.check_payload(payload)
+        sections, count, training = split(payload, self._lengths), len(self.adcs), self.training
         if isinstance(training, _OwnPilots):
             training = _own_training(training, sections["pilots"].tobytes())
-        if "signs" in sections:
-            values = _SAMPLES.take(sections["signs"], axis=0)
-        else:
-            values = sections["levels"].view(np.int8).astype(np.float32).view(np.complex64)
-        levels = [frame[:size].reshape(shape) for frame in values.reshape(count, -1)]
+        levels, each = self.levels.read(sections, count)
         arrays: dict[str, Any] = {"rx_array": self.rx_array, "tx_array": self.tx_array}
-        if sections.keys() <= {"signs", "pilots", "memory"}:  # any bits are valid signs
-            frames = zip(levels, self.noise_stds, strict=True)
-            return [Observation.trusted(signs, training, x, **arrays) for signs, x in frames]
-        each: dict[str, Any] = {"signs": levels, "noise_std": self.noise_stds, "adc": self.adcs}
-        if self.phases:
-            each["phases"] = sections["phases"].view("<f4").reshape(count, *shape)
-        if self.mask:
-            packed = sections["masks"].reshape(count, -1)
-            bits = np.unpackbits(packed, axis=1, count=size, bitorder="little")
-            each["mask"] = bits.reshape(count, *shape)
-        if self.thresholds:
-            axes = shape[: _THRESHOLDS.index(self.thresholds)]
-            each["thresholds"] = sections["thresholds"].view("<c8").reshape(count, *axes)
         if self.antenna_noise:
             each["noise_std"] = sections["antenna noise"].view("<f4").reshape(count, -1)
+        if self.levels.bits == 1 and not each:  # any bits are valid signs
+            frames = zip(levels, self.noise_stds, strict=True)
+            return [Observation.trusted(signs, training, x, **arrays) for signs, x in frames]
+        each = {"signs": levels, "noise_std": self.noise_stds, "adc": self.adcs} | each
         return [
             Observation(training=training, **arrays, **{name: x[k] for name, x in each.items()})
             for k in range(count)
@@ -207,61 +188,47 @@ class RequestHeader:
     def memory(self, payload: memoryview) -> bytes | None:
         return bytes(payload[len(payload) - self._lengths["memory"] :]) or None
 
+    def data_levels(self, payload: memoryview) -> DataLevels:
+        assert self.data is not None  # only a `receive` request is asked
+        return self.data.read(payload[len(payload) - self._lengths["data"] :])
+
 
 def encode_request(
-    request_id: int,
-    frames: Sequence[Observation],
-    settings: Settings,
-    track: TrackStep | None = None,
+    request_id: int, frames: Sequence[Observation], settings: Settings, extra: Extra = None
 ) -> bytes:
-    """The frames must agree in their `Form`. A tracked frame goes alone."""
+    """The frames must agree in their `Form`."""
     form = Form.of(frames[0])
-    varying: dict[str, Any] = {"noise_std": [frame.noise_std for frame in frames]}
-    if form.bits == 1:
-        payload = [_packed(frame.levels.view(np.float32) > 0) for frame in frames]
-    else:
-        payload = [frame.levels.view(np.float32).astype(np.int8).tobytes() for frame in frames]
+    varying: dict[str, Any] = {"op": "estimate", "noise_std": [frame.noise_std for frame in frames]}
+    payload = form.levels.write(frames)
+    if form.levels.bits > 1:
         varying["step"] = [frame.adc.step for frame in frames]
-    payload += [f.phases.astype("<f4").tobytes() for f in frames if f.phases is not None]
-    payload += [_packed(frame.mask) for frame in frames if frame.mask is not None]
-    payload += [f.thresholds.astype("<c8").tobytes() for f in frames if f.thresholds is not None]
     if form.antenna_noise:
-        payload.append(np.array([f.antenna_noise_std for f in frames], "<f4").tobytes())
+        payload.append(np.array([frame.antenna_noise_std for frame in frames], "<f4").tobytes())
     if form.training.kind == CUSTOM:
         payload.append(form.training.pilots.astype("<c16").tobytes())
-    if track is not None:
-        payload.append(track.memory or b"")
-        varying["track"] = {"time": track.time, "memory": len(payload[-1])}
+    if isinstance(extra, TrackStep):
+        payload.append(extra.memory or b"")
+        varying["track"] = {"time": extra.time, "memory": len(payload[-1])}
+    elif extra is not None:
+        data = DataHeader.of(extra, form.training.num_tx)
+        payload += data.write(extra)
+        varying |= {"op": "receive", "data": data.to_json()}
     header = b"%b,%b" % (_fixed_header(form, settings)[:-1], to_json(varying).encode()[1:])
-    return pack(request_id, header, *payload, version=version_for(frames[0], settings, track))
+    return pack(request_id, header, *payload, version=version_for(frames[0], settings, extra))
 
 
 @functools.lru_cache(_CACHED_HEADERS)
 def _fixed_header(form: Form, settings: Settings) -> bytes:
     training = form.training.to_json()
     training.pop("pilots", None)
-    header = {
-        "op": "estimate",
-        "num_rx": form.num_rx,
-        "training": training,
-        "settings": settings.to_json(),
-        "phases": form.phases,
-        "mask": form.mask,
-    }
-    if form.bits > 1:
-        header["bits"] = form.bits
-    if form.thresholds:
-        header["thresholds"] = form.thresholds
+    header = {"num_rx": form.levels.shape[0], "training": training, "settings": settings.to_json()}
+    header |= form.levels.to_json()
     if form.antenna_noise:
         header["antenna_noise"] = True
     for name, array in (("rx_array", form.rx_array), ("tx_array", form.tx_array)):
         if array is not None:
             header[name] = array.to_json()
     return to_json(header).encode()
-
-
-def _packed(bits: Any) -> bytes:
-    return np.packbits(bits, bitorder="little").tobytes()
 
 
 @functools.lru_cache(_CACHED_HEADERS)
@@ -274,32 +241,32 @@ def decode_request(text: bytes, version: int = 1) -> RequestHeader | None:
     header = parse_header(text)
     if header.get("op") == "status":
         return None
-    if header.get("op") != "estimate":
-        raise InputError('"op" must be "estimate" or "status".')
-    _check_keys("the header", header, _REQUEST_KEYS, required=("num_rx", "training"))
+    if header.get("op") not in ("estimate", "receive"):
+        raise InputError('"op" must be "estimate", "receive" or "status".')
+    check_keys("the header", header, _REQUEST_KEYS, required=("num_rx", "training"))
     training, num_rx = _training(header["training"]), header["num_rx"]
     check_size(num_rx, training.num_tx, training.num_pilots, training.num_taps)
-    settings = Settings.from_json(header.get("settings", {}))
+    usual = {"method": RECEIVING_METHOD} if header["op"] == "receive" else {}
+    settings = Settings.from_json(header.get("settings", usual))
     listed = _as_list(header.get("noise_std"))
     whole_number("the number of frames, one for each noise_std,", len(listed), 1, MAX_FRAMES)
     noise_stds = [x if x is None else real_number("noise_std", x, *NOISE_STD_RANGE) for x in listed]
     _refuse_newer(header, training, settings, version)
+    levels = LevelsForm.from_json(header, (num_rx, training.num_pilots))
     request = RequestHeader(
         version,
-        num_rx,
+        levels,
         training,
         settings,
         tuple(noise_stds),
-        _adcs(header, len(listed)),
-        _flag(header, "phases"),
-        _flag(header, "mask"),
+        read_flag(header, "antenna_noise"),
+        _adcs(levels.bits, header.get("step", []), len(listed)),
         _array(header.get("rx_array"), num_rx),
         _array(header.get("tx_array"), training.num_tx),
         _track(header.get("track"), len(listed)),
-        _thresholds(header.get("thresholds")),
-        _flag(header, "antenna_noise"),
+        _data(header, training.num_tx, len(listed)),
     )
-    check_work(request.measurements, request.passes)
+    check_work(request.measurements, request.passes, request.data)
     return request
 
 
@@ -321,34 +288,13 @@ def _refuse_newer(
         )
 
 
-def _flag(header: dict[str, Any], key: str) -> bool:
-    value = header.get(key, False)
-    if not isinstance(value, bool):
-        raise InputError(f'"{key}" is true or false; its values go in the payload.')
-    return value
-
-
-def _thresholds(each: Any) -> str | None:
-    if each not in _THRESHOLDS:
-        raise InputError('"thresholds" is "antenna" or "sample"; their values go in the payload.')
-    return each
-
-
 def _as_list(value: Any) -> list[Any]:
     return value if isinstance(value, list) else [value]  # MATLAB writes [x] as x
 
 
-def _check_keys(what: str, fields: Any, known: Sequence[str], required: Sequence[str]) -> None:
-    if not isinstance(fields, dict) or not all(key in fields for key in required):
-        raise InputError(f"{what} must be a JSON object with {' and '.join(required)}.")
-    for key in fields:
-        if key not in known:
-            raise unknown_name(f"key in {what},", key[:80], known)
-
-
 def _training(fields: Any) -> Training | _OwnPilots:
     own = isinstance(fields, dict) and fields.get("kind") == CUSTOM
-    _check_keys("training", fields, _OWN_KEYS if own else _TRAINING_KEYS, _TRAINING_KEYS[:3])
+    check_keys("training", fields, _OWN_KEYS if own else _TRAINING_KEYS, _TRAINING_KEYS[:3])
     counts = fields["num_tx"], fields["num_pilots"], fields.get("num_taps", 1)
     if own:
         check_size(1, *counts)
@@ -384,11 +330,10 @@ def _array(fields: Any, size: int) -> AntennaArray | None:
     return _cached_array(AntennaArray.parse(AntennaArray.from_json(fields), size))
 
 
-def _adcs(header: dict[str, Any], count: int) -> tuple[Adc, ...]:
-    bits = whole_number("bits", header.get("bits", 1), 1, MAX_BITS)
+def _adcs(bits: int, stated: Any, count: int) -> tuple[Adc, ...]:
     if bits == 1:
         return (ONE_BIT,) * count
-    steps = _as_list(header.get("step", []))
+    steps = _as_list(stated)
     if len(steps) not in (1, count):
         raise InputError(f'{bits} bits need a "step": one number, or one for each noise_std.')
     return tuple(Adc(bits, step) for step in steps) * (count // len(steps))
@@ -397,8 +342,18 @@ def _adcs(header: dict[str, Any], count: int) -> tuple[Adc, ...]:
 def _track(fields: Any, count: int) -> tuple[float, int] | None:
     if fields is None:
         return None
-    _check_keys("track", fields, ("time", "memory"), required=("time",))
+    check_keys("track", fields, ("time", "memory"), required=("time",))
     if count > 1:
         raise InputError("a tracked request holds one frame, since the next needs its memory.")
     size = whole_number("the memory's bytes", fields.get("memory", 0), 0, MAX_MEMORY_BYTES)
     return real_number("a track's time", fields["time"]), size
+
+
+def _data(header: dict[str, Any], num_tx: int, count: int) -> DataHeader | None:
+    if header["op"] == "estimate":
+        if "data" in header:
+            raise InputError('a request with "data" needs "op": "receive".')
+        return None
+    if count > 1 or header.get("track") is not None:
+        raise InputError('a "receive" request holds one frame, and no "track".')
+    return DataHeader.from_json(header.get("data"), header["num_rx"], num_tx)

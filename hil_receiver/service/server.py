@@ -12,9 +12,9 @@ from typing import Any
 
 import zmq
 
-from hil_receiver.estimators.dispatch import METHODS, check_method, solve_batch
-from hil_receiver.estimators.result import Estimate
+from hil_receiver.estimators.dispatch import check_method, solve_batch
 from hil_receiver.estimators.tracking import step
+from hil_receiver.estimators.traits import METHODS, traits_of
 from hil_receiver.service import replies, requests, wire
 from hil_receiver.service.compiling import is_compiling, watch_compiler
 from hil_receiver.service.polling import poll
@@ -27,8 +27,6 @@ _log = logging.getLogger(__name__)
 _HANG_UP_BYTES = 2**27  # ZeroMQ drops the connection at this size; below it we can say why
 _SMALL_WORK = 2**24  # measurements × iterations: some 15 ms of Frank-Wolfe
 _TINY_WORK = 2**18  # some 0.3 ms
-_SLOWNESS = {"frank-wolfe": 1, "bussgang": 1, "adaptive": 15}  # against Frank-Wolfe
-_NUMPY_SLOWNESS = 150
 _GENERAL_SLOWNESS, _TRACKED_SLOWNESS = 3, 20  # against the paper's case
 _GRACE_S = 3.0  # clients send again whatever is still unanswered then
 _LOG_INTERVAL_S = 1.0
@@ -156,12 +154,13 @@ class Server:
             hint = " The service allows others with --allow-method." if ":" in method else ""
             raise InputError(f"{unknown_name('method', method[:200], self._methods)}{hint}")
         request.check_payload(payload)
-        work = request.measurements * request.passes * _SLOWNESS.get(method, _NUMPY_SLOWNESS)
+        work = request.measurements * request.passes * traits_of(method).cost
         if request.version > 1:
             work *= _TRACKED_SLOWNESS if request.track else _GENERAL_SLOWNESS
+        if request.data:
+            work += request.data.work * traits_of(method).cost
         received = time.perf_counter()  # Windows counts monotonic() in steps of 16 ms
         job = functools.partial(self._work, route, request_id, request, payload, received)
-        reply_size = 16 * len(request.noise_stds) * request.num_rx * request.width
         pool = self._small if method in METHODS and work <= _SMALL_WORK else self._large
         if self._stop_by is not None:
             self._refuse(route, request_id, wire.BUSY, "the service is stopping.")
@@ -169,7 +168,7 @@ class Server:
             job()()  # sooner done than handed over
             self._expecting_soon = True
         elif not pool.offer(
-            route[0], functools.partial(self._hand_back, job), len(payload) + reply_size
+            route[0], functools.partial(self._hand_back, job), len(payload) + request.reply_bytes
         ):
             self._refuse(route, request_id, wire.BUSY, "the queue is full. Try again shortly.")
 
@@ -191,13 +190,12 @@ class Server:
         """Estimate on any thread. Return what is left for the one that owns the socket."""
         try:
             watch_compiler()
-            results, memory = _estimate(request, payload)
-            reply = replies.encode_reply(request_id, results, request.version, memory)
+            reply = _reply(request_id, request, payload)
         except BaseException as error:  # a worker must outlive anything that a method raises
             return functools.partial(self._refuse, route, request_id, *_blame(error))
         if request.version == 1 and request.settings.method in METHODS:
             self._loaded.add(request.settings.method)
-        return functools.partial(self._answer, route, reply, len(results), received)
+        return functools.partial(self._answer, route, reply, len(request.adcs), received)
 
     def _hand_back(self, job: Callable[[], Callable[[], None]]) -> None:
         self._finished.append(job())
@@ -240,14 +238,17 @@ class Server:
         }
 
 
-def _estimate(
-    request: requests.RequestHeader, payload: memoryview
-) -> tuple[list[Estimate], bytes | None]:
-    frames = request.observations(payload)
+def _reply(request_id: int, request: requests.RequestHeader, payload: memoryview) -> bytes:
+    frames, settings = request.observations(payload), request.settings
+    if request.data is not None:
+        from hil_receiver.estimators.reception import solve_with_data
+
+        data = request.data_levels(payload)
+        return replies.encode_reception(request_id, solve_with_data(frames[0], data, settings))
     if request.track is None:
-        return solve_batch(frames, request.settings), None
-    result, memory = step(frames[0], request.track[0], request.memory(payload), request.settings)
-    return [result], memory
+        return replies.encode_reply(request_id, solve_batch(frames, settings), request.version)
+    result, memory = step(frames[0], request.track[0], request.memory(payload), settings)
+    return replies.encode_reply(request_id, [result], request.version, memory)
 
 
 def _blame(error: BaseException) -> tuple[str, str]:

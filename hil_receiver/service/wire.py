@@ -5,9 +5,10 @@
 
 import json
 import struct
+from collections.abc import Sequence
 from typing import Any
 
-from hil_receiver.support.errors import InputError
+from hil_receiver.support.errors import InputError, unknown_name
 
 VERSIONS = (1, 2, 3)
 MAX_MESSAGE_BYTES = {1: 2**25, 2: 2**26, 3: 3 * 2**25}
@@ -61,3 +62,18 @@ def parse_header(text: bytes) -> dict[str, Any]:
     if not isinstance(header, dict):
         raise InputError("the header must be a JSON object.")
     return header
+
+
+def check_keys(what: str, fields: Any, known: Sequence[str], required: Sequence[str]) -> None:
+    if not isinstance(fields, dict) or not all(key in fields for key in required):
+        raise InputError(f"{what} must be a JSON object with {' and '.join(required)}.")
+    for key in fields:
+        if key not in known:
+            raise unknown_name(f"key in {what},", key[:80], known)
+
+
+def read_flag(fields: dict[str, Any], key: str) -> bool:
+    value = fields.get(key, False)
+    if not isinstance(value, bool):
+        raise InputError(f'"{key}" is true or false. Any values go in the payload.')
+    return value

@@ -15,8 +15,9 @@ import zmq
 from hil_receiver import Client, InputError, Observation, ServiceError, Settings, Training, estimate
 from hil_receiver.adc import Adc
 from hil_receiver.antennas import AntennaArray
-from hil_receiver.estimators.dispatch import METHODS
+from hil_receiver.estimators.following import TrackMemory
 from hil_receiver.estimators.tracking import track
+from hil_receiver.estimators.traits import METHODS
 from hil_receiver.service import wire
 from hil_receiver.service.security import checked_endpoint, is_local
 from hil_receiver.service.server import Server
@@ -133,7 +134,9 @@ def test_a_track_is_the_librarys_though_its_service_is_killed(hil_twin, hil_clie
 
 @pytest.mark.parametrize(("method", "memory"), [("adaptive", b"junk" * 50), ("pga", None)])
 def test_a_bad_tracked_request_is_invalid(hil_client, method, memory):
-    ticket = hil_client.submit(Observation(*SMALL), Settings(method), time=1, memory=memory)
+    ticket = hil_client.submit(
+        Observation(*SMALL), Settings(method), time=1, memory=TrackMemory(memory)
+    )
     with pytest.raises(InputError, match="memory" if memory else "cannot use pga"):
         hil_client.collect(ticket, 600)
 

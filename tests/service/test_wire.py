@@ -17,6 +17,9 @@ from hil_receiver import (
 )
 from hil_receiver.adc import Adc
 from hil_receiver.antennas import AntennaArray
+from hil_receiver.estimators.detection.data import DataLevels
+from hil_receiver.estimators.detection.result import Detection
+from hil_receiver.estimators.reception import Reception
 from hil_receiver.service import replies, requests, wire
 
 HEADER = {"op": "estimate", "num_rx": 1, "training": {"kind": "dft", "num_tx": 5, "num_pilots": 5}}
@@ -36,7 +39,8 @@ JSON = st.recursive(
 def decode(message):
     _, header, payload = wire.unpack(message)
     request = requests.decode_request(header, wire.version_of(message))
-    return request.observations(payload), request.settings
+    frames = request.observations(payload)
+    return frames, request.data_levels(payload) if request.data else request.settings
 
 
 def test_the_documented_bytes():
@@ -161,7 +165,7 @@ def test_any_header_value_is_accepted_or_refused(key, value, length, random):
 
 
 @settings(max_examples=500)
-@given(st.integers(0, 450), st.binary(max_size=6), st.integers(0, 6))
+@given(st.integers(0, 600), st.binary(max_size=6), st.integers(0, 6))
 def test_any_damage_is_accepted_or_refused(at, inserted, removed):
     general = Observation(
         [[3 - 1j, 1 + 1j]], Training.from_pilots([[1, 1j]]), adc=Adc(2), rx_array="separate"
@@ -169,6 +173,9 @@ def test_any_damage_is_accepted_or_refused(at, inserted, removed):
     for good in (
         wire.pack(1, {**HEADER, "phases": True}, bytes(22)),
         requests.encode_request(1, [general], Settings(), requests.TrackStep(0.0, b"memory")),
+        requests.encode_request(
+            1, [general], Settings(), DataLevels.checked([[1 - 1j]], "qpsk", beams=[1])
+        ),
     ):
         start = at % len(good)
         accepted_or_refused(good[:start] + inserted + good[start + removed :])
@@ -236,3 +243,54 @@ def test_thresholds_and_each_antennas_noise_use_version_3_and_nothing_else_does(
     if message[3] == 3:
         with pytest.raises(InputError, match="needs protocol version 3"):
             decode(b"HIL\x02" + message[4:])
+
+
+def test_the_documented_bytes_of_a_receive_request():
+    data = {"samples": 4, "beams": 1, "thresholds": "antenna", "block_length": 2, "ofdm": True}
+    header = {**HEADER, "op": "receive", "data": data}
+    payload = bytes(2) + b"\x27" + struct.pack("<2f10d", 1, -2, *range(10))
+    _, read = decode(wire.pack(1, header, payload, version=3))
+    assert read.levels.tolist() == [[1 + 1j, 1 - 1j, -1 + 1j, -1 - 1j]]
+    assert read.beams.tolist() == [[1j], [2 + 3j], [4 + 5j], [6 + 7j], [8 + 9j]]
+    assert (read.thresholds.tolist(), read.block_length, read.ofdm) == ([1 - 2j], 2, True)
+    for change, version, words in [
+        ({}, 2, "needs protocol version 3"),
+        ({"op": "estimate"}, 3, 'needs "op": "receive"'),
+        ({"noise_std": [1, 1]}, 3, "holds one frame"),
+        ({"data": None}, 3, "data must be a JSON object"),
+        ({"data": {"samples": 2**18}}, 3, "past the service's limit"),
+        ({"num_rx": 1024, "data": {"samples": 2**14}}, 3, "past the service's limits"),
+    ]:
+        with pytest.raises(InputError, match=words):
+            decode(wire.pack(1, header | change, payload, version=version))
+
+
+@given(st.integers(1, 3), st.integers(0, 2), st.integers(0, 2), *[st.booleans()] * 3)
+def test_data_and_its_reception_survive_the_trip(bits, axes, beams, phased, masked, ofdm):
+    rng, shape, adc = np.random.default_rng(bits), (3, 6), Adc(bits, 0.7)
+
+    def noise(*size):
+        return rng.normal(size=size) + 1j * rng.normal(size=size)
+
+    data = DataLevels.checked(
+        adc.quantize(noise(*shape)),
+        "16qam",
+        adc=adc,
+        phases=rng.normal(size=shape) if phased else None,
+        mask=np.arange(6) > 0 if masked else None,
+        thresholds=noise(*shape[:axes]) if axes else None,
+        beams=noise(2, beams) if beams else None,
+        block_length=3,
+        ofdm=ofdm,
+    )
+    seen = Observation(quantize(noise(3, 5)), Training.from_pilots(noise(2, 5)), [1, 2, 3])
+    (pilots,), read = decode(requests.encode_request(1, [seen], Settings("adaptive"), data))
+    np.testing.assert_equal((pilots.levels, vars(read)), (seen.levels, vars(data)))
+
+    found = [Detection.from_llrs("16qam", noise(2, 6, 4).real, noise(2, 6)) for _ in range(2)]
+    sent = Reception(Estimate(noise(3, 2)), found[0], Estimate(noise(3, 2)), found[1], ofdm)
+    _, text, payload = wire.unpack(replies.encode_reception(1, sent))
+    back = replies.decode_reception(wire.parse_header(text), payload, "16qam")
+    for name in ("estimate", "detection", "pilot_estimate", "pilot_detection"):
+        np.testing.assert_equal(vars(getattr(back, name)), vars(getattr(sent, name)))
+    assert back.data_used == ofdm
