@@ -1,20 +1,25 @@
-"""Measure the figures of docs/link.md: accuracy, lock, calibration and taps.
+"""Measure the figures of docs/link.md and docs/benches.md.
 
-    python scripts/check_radios.py [--channels FILE] [accuracy] [lock] [calibration] [taps]
+    python scripts/check_radios.py [--channels FILE] [CHECK ...]
 
 Benches run through pyadi-iio and libiio against emulated radios. Exits 1 if a target is missed.
 """
 
 import argparse
+import json
+import subprocess
 import sys
+import tempfile
+import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from hil_receiver import Training, estimate, quantize
+from hil_receiver import RadioError, Training, estimate, quantize
 from hil_receiver.frames import Frame
 from hil_receiver.link.layout import FrameLayout
 from hil_receiver.link.level import complex_noise
@@ -25,6 +30,7 @@ from hil_receiver.metrics import nmse_db, normalize
 from hil_receiver.profiles.profile import Profile, load_profile
 from hil_receiver.radios.benches import open_bench
 from hil_receiver.radios.calibrating import measure_calibration
+from hil_receiver.radios.rig import Rig
 from hil_receiver.support.array_types import ComplexArray
 from simulator.channels.source import Channels, open_channels
 from simulator.iiod.bench import EmulatedBench
@@ -150,6 +156,34 @@ def taps(_channels: Channels) -> Results:
         yield f"{line}; {locked} of {len(real)} locked", nmse < ideal + 1 and locked >= 297
 
 
+def sharing(_channels: Channels) -> Results:
+    for size in (4, 16):
+        with EmulatedBench(load_profile("pluto_cable")) as radios:
+            refused, records = contest(radios.uris[0], size)
+        lost = sum(line["status"] != "estimated" or line["unscored"] for line in records)
+        line = f"{size}×{size}: {refused} of 50 refused; {lost} of {len(records)} frames lost"
+        yield line, refused == 50 and not lost
+
+
+def contest(uri: str, size: int) -> tuple[int, list[dict[str, Any]]]:
+    """Try 50 times to take a radio from a run in another process. Return also that run's lines."""
+    flags = ["--uri", uri, "--num-rx", str(size), "--num-tx", str(size), "--frames", "1000000"]
+    with tempfile.TemporaryDirectory() as folder:
+        log, refused = Path(folder, "frames.jsonl"), 0
+        command = [sys.executable, "-m", "hil_receiver", "run", "pluto_cable", "--out", folder]
+        with subprocess.Popen([*command, *flags], stdout=subprocess.DEVNULL) as first:
+            while first.poll() is None and not (log.exists() and log.stat().st_size):
+                time.sleep(0.1)
+            for attempt in range(50):
+                chains = [(1, 1), (1, 0), (0, 1)][attempt % 3]  # a run, a listener, a transmitter
+                try:
+                    Rig(load_profile("pluto_cable"), [uri], *chains).close()
+                except RadioError as error:
+                    refused += "busy" in str(error) and first.poll() is None
+            first.terminate()
+        return refused, [json.loads(line) for line in log.read_text().splitlines()]
+
+
 def score(frames: list[Frame], method: str = "frank-wolfe") -> float:
     locked = [frame for frame in frames if frame.link.locked]
     estimates = np.array([estimate(frame, method=method).channel for frame in locked])
@@ -157,7 +191,7 @@ def score(frames: list[Frame], method: str = "frank-wolfe") -> float:
 
 
 def main() -> int:
-    checks = {check.__name__: check for check in (accuracy, lock, calibration, taps)}
+    checks = {check.__name__: check for check in (accuracy, lock, calibration, taps, sharing)}
     parser = argparse.ArgumentParser(description=(__doc__ or "").splitlines()[0])
     parser.add_argument("checks", nargs="*", help=f"any of {', '.join(checks)} (default: all)")
     parser.add_argument("--channels", help="16×16 channels: a file or a model (default: nyusim)")

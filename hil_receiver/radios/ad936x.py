@@ -62,6 +62,10 @@ def count_chains(context: Any, cores: tuple[str, ...]) -> int:
 
 def silence(context: Any) -> None:
     """Turn every transmitter fully down, and zero the tones that play once a buffer closes."""
+    for chip in filter(None, map(context.find_device, PHYS)):
+        state = chip.attrs.get("ensm_mode")
+        if state is not None and state.value.startswith("sleep"):
+            state.value = "alert"  # asleep it takes no gain, and in this state it sends nothing
     for names, attribute, value in ((PHYS, "hardwaregain", SILENT_DB), (TX_CORES, "scale", 0.0)):
         for device in filter(None, map(context.find_device, names)):
             for channel in device.channels:

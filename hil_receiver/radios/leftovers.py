@@ -62,14 +62,15 @@ class Setting:
 
     def read(self, context: Any) -> str | None:
         """Return the first word of the attribute's value, or None where the radio lacks it."""
-        attribute = self._find(context)
+        attribute = self.find(context)
         return None if attribute is None else next(iter(attribute.value.split()), None)
 
     def write(self, context: Any) -> bool:
         """Return whether the radio took the value."""
-        return accepts(self._find(context), self.value)
+        return accepts(self.find(context), self.value)
 
-    def _find(self, context: Any) -> Any:
+    def find(self, context: Any) -> Any:
+        """Return the attribute, or None."""
         holder = context.find_device(self.device)
         if holder is not None and self.place not in ("device", "debug"):
             direction, channel = self.place.split()

@@ -1,9 +1,12 @@
 """Loads libiio and connects through it, naming the cause of each way that this can fail."""
 
+import ctypes
+import ctypes.util
 import errno
 import importlib
 import importlib.metadata
 import re
+import sys
 import time
 from collections.abc import Callable
 from types import ModuleType
@@ -12,11 +15,12 @@ from typing import Any, TypeVar
 from hil_receiver.support.errors import InputError, RadioError, missing_extra
 
 _T = TypeVar("_T")
-_LOOKS, _LOOK_AGAIN_S = 4, 0.004
-_BUSY_PATIENCE_S = 1.0
+_TRY_AGAIN_S, _BUSY_PATIENCE_S = 0.001, 3.0
+# The names of version 0 on Linux and macOS. A search for "iio" finds version 1 if it is there too.
+_VERSION_0 = ("libiio.so.0", "libiio.0.dylib")
 _PINS = "pip install pyadi-iio==0.0.21 pylibiio==0.25"
 _INSTALL = (
-    "On Debian or Ubuntu: sudo apt install libiio0. On Windows or macOS, install libiio 0.25 from "
+    "On Debian or Ubuntu: sudo apt install libiio0. On Windows or macOS, install libiio 0.26 from "
     "github.com/analogdevicesinc/libiio/releases."
 )
 _CHECK_LINK = "Check its power, its cable and the address. `iio_info -s` lists the radios in reach."
@@ -32,23 +36,62 @@ _CONNECT_CAUSES = {
 def load_libraries() -> tuple[ModuleType, ModuleType]:
     """Return the modules `iio` and `adi`."""
     try:
-        iio = importlib.import_module("iio")
-        if iio.version[0] >= 1:
-            raise RadioError(
-                f"libiio {iio.version[0]}.{iio.version[1]} is installed, with which pyadi-iio "
-                f"sends part of a waveform and cannot stop.\n{_INSTALL} Then: {_PINS}"
-            )
-        return iio, importlib.import_module("adi")
+        iio = sys.modules.get("iio") or _import_bindings()
+        if iio.version[0] < 1:
+            return iio, importlib.import_module("adi")
     except ImportError as error:
         package = "pylibiio" if error.name == "iio" else "pyadi-iio"
         raise missing_extra("A Pluto", package, "pluto") from None
     except (OSError, AttributeError, TypeError) as error:  # how ctypes reports a bad library
-        bindings = installed_version("pylibiio") or ""
-        if bindings[:1] > "0":
-            raise RadioError(f"pylibiio {bindings} does not fit libiio 0.x. Run: {_PINS}") from None
-        raise RadioError(
-            f"the C library libiio is missing, or does not fit pylibiio ({error}).\n{_INSTALL}"
-        ) from None
+        raise _unfit(str(error)) from None
+    raise _unfit(f"libiio {iio.version[0]}.{iio.version[1]} is loaded")
+
+
+def _import_bindings() -> ModuleType:
+    """pylibiio takes whichever library `find_library` names, so have that name one that fits."""
+    search = ctypes.util.find_library
+
+    def fitting(name: str) -> str | None:
+        found = search(name)
+        return (_version_0(found) or found) if found and "iio" in name else found
+
+    ctypes.util.find_library = fitting
+    try:
+        return importlib.import_module("iio")
+    finally:
+        ctypes.util.find_library = search
+
+
+def _version_0(found: str) -> str | None:
+    """Return the name of a libiio 0.x: the library that was found, or another beside it."""
+    for name in (found, *_VERSION_0):
+        major, minor = ctypes.c_uint(1), ctypes.c_uint()
+        try:
+            tell = ctypes.CDLL(name).iio_library_get_version  # which version 1 does not have
+        except (OSError, AttributeError):
+            continue
+        tell(ctypes.byref(major), ctypes.byref(minor), ctypes.create_string_buffer(8))
+        if major.value == 0:
+            return name
+    return None
+
+
+def _unfit(symptom: str) -> RadioError:
+    """Advise only what is missing: the C library of version 0, its bindings, or both."""
+    found = ctypes.util.find_library("libiio.dll" if sys.platform == "win32" else "iio")
+    bindings = installed_version("pylibiio") or ""
+    if found and _version_0(found):
+        return RadioError(
+            f"libiio 0.x is installed, but pylibiio {bindings} cannot use it ({symptom}).\n"
+            f"Run: {_PINS}"
+        )
+    cause = "the C library libiio is missing"
+    if found:
+        cause = (
+            f"{found} is not libiio 0.24 to 0.26. With libiio 1.x, pyadi-iio sends part of a "
+            "waveform and cannot stop. Version 0 can be installed beside it, and is then used"
+        )
+    return RadioError(f"{cause}.\n{_INSTALL}{f' Then: {_PINS}' * (bindings[:1] > '0')}")
 
 
 def installed_version(package: str) -> str | None:
@@ -86,30 +129,8 @@ def connect(uri: str, timeout_s: float) -> Any:
     return context
 
 
-def is_streaming(core: Any) -> bool:
-    """Return whether a program holds the core's buffer, and leave the core as it was.
-
-    iiod lets readers share a buffer, but refuses a cyclic one while anyone has it. A run reopens
-    its buffers for each frame, so one look could fall between two of them.
-    """
-    iio, _ = load_libraries()
-    for channel in [channel for channel in core.channels if channel.scan_element][:2]:
-        channel.enabled = True
-    switches = [channel.attrs["raw"] for channel in core.channels if "raw" in channel.attrs]
-    stopped = switches and switches[0].value.strip() == "0"
-    for _ in range(_LOOKS):
-        try:
-            iio.Buffer(core, 64, True)
-        except OSError as error:
-            return error.errno == errno.EBUSY  # any other fault shows when the core is used
-        time.sleep(_LOOK_AGAIN_S)
-    if stopped:
-        switches[0].value = "0"  # closing a transmit buffer starts the tone generator
-    return False
-
-
 def when_free(stream: Callable[[], _T]) -> _T:
-    """Call `stream`, waiting out another program's `is_streaming`."""
+    """Call `stream`, waiting out another program that looks whether the radio is in use."""
     deadline = time.monotonic() + _BUSY_PATIENCE_S
     while True:
         try:
@@ -117,7 +138,7 @@ def when_free(stream: Callable[[], _T]) -> _T:
         except OSError as error:
             if error.errno != errno.EBUSY or time.monotonic() > deadline:
                 raise
-        time.sleep(_LOOK_AGAIN_S / 4)
+        time.sleep(_TRY_AGAIN_S)
 
 
 def busy(uri: str, doing: str, suggest_listening: bool = False) -> RadioError:

@@ -22,6 +22,7 @@ from hil_receiver.radios.ad936x import (
     find_core,
     silence,
 )
+from hil_receiver.radios.guard import Guard, release
 from hil_receiver.radios.leftovers import (
     BOOT_KERNEL_BUFFERS,
     Leftover,
@@ -34,7 +35,6 @@ from hil_receiver.radios.libiio import (
     busy,
     checked_uri,
     connect,
-    is_streaming,
     link_failure,
     load_libraries,
     when_free,
@@ -56,9 +56,12 @@ class Pluto:
         self._request, self._asked = request, request.profile.radio
         self.uri = checked_uri(request.uri, request.profile.name)
         self._lock = threading.RLock()
+        self._context: Any = None
+        self._guard: Guard | None = None
         self._device: Any = None
         self._tuner: Any = None
         self._owns_tx = self._owns_rx = self._on_air = self._link_failed = self._gpo_ready = False
+        self._lease_failure: RadioError | None = None
         self._returns: list[Setting] = []  # what is written when the radio is handed back
         try:
             with self._calling("setting it up"):
@@ -73,6 +76,8 @@ class Pluto:
         self._check_size(*waveform.shape)
         counts = np.rint(waveform * (ADC_COUNTS - 1)) * _DAC_STEP
         with self._calling("transmitting"):
+            if not self._on_air:
+                silence(self._context)  # a listener that started with us may have put tones back
             self._device.tx_destroy_buffer()
             when_free(lambda: self._device.tx(counts[0] if len(counts) == 1 else list(counts)))
             if not self._on_air:
@@ -120,15 +125,18 @@ class Pluto:
     def close(self) -> None:
         with self._lock, Interrupts():  # a second Ctrl-C must not cut the silencing short
             atexit.unregister(self.close)
-            if self._device is None:
+            if self._context is None:
                 return
             _receivers.discard(self)
-            context = self._device.ctx
+            context, self._context = self._context, None
             if self._owns_tx and not self._link_failed:
                 with suppress(OSError):
                     silence(context)  # first, as closing the buffer starts the tone generator
-            self._device.rx_destroy_buffer()  # left to the collector, these can segfault
-            self._device.tx_destroy_buffer()
+            if self._guard is not None:
+                self._guard.stop()
+            if self._device is not None:
+                self._device.rx_destroy_buffer()  # left to the collector, these can segfault
+                self._device.tx_destroy_buffer()
             self._device = self._tuner = None
             if not self._link_failed:
                 with suppress(OSError):
@@ -138,18 +146,18 @@ class Pluto:
 
     def _open(self) -> None:
         request = self._request
-        context = connect(self.uri, self._asked.timeout_s)
-        self._device = device = self._driver_for(context)
+        self._context = context = connect(self.uri, self._asked.timeout_s)
+        self._check_chains()
         shared = self._claim()
         resets = self._reset(shared)
+        self._device = device = self._driver()  # only now, since an FMComms5's resets its chips
         if request.tx_chains:
             device.tx_enabled_channels = list(range(request.tx_chains))
             device.tx_cyclic_buffer = True
         if request.rx_chains:
             device.rx_enabled_channels = list(range(request.rx_chains))
-            self._returns, self._owns_rx = receiver_defaults(device.ctx), True
-            find_core(device.ctx, RX_CORES).set_kernel_buffers_count(1)
-            _receivers.add(self)
+            self._returns = receiver_defaults(context)
+            when_free(lambda: find_core(device.ctx, RX_CORES).set_kernel_buffers_count(1))
         self._tuner = Tuner(device, self.uri, request.rx_chains, request.tx_chains, shared)
         self._settings = self._tuner.settings
         self._settings |= {
@@ -163,25 +171,31 @@ class Pluto:
 
     def _claim(self) -> bool:
         """Change nothing of another program's. Return whether one uses the other direction."""
-        request, context = self._request, self._device.ctx
-        self._take_turn()
-        receiving = is_streaming(find_core(context, RX_CORES))
-        if receiving and request.rx_chains:
-            raise busy(self.uri, "receiving")
-        transmitting = is_streaming(find_core(context, TX_CORES))
+        request = self._request
+        unwind_on_termination()
+        atexit.register(self.close)
+        self._guard = guard = Guard(self._context, self._lose_lease)
+        receiving = False
+        if not self._siblings():
+            receiving = guard.in_use("rx", take=bool(request.rx_chains))
+        elif request.rx_chains:
+            self._take_turn()
+            guard.join("rx")
+        if request.rx_chains:
+            if receiving:
+                raise busy(self.uri, "receiving")
+            self._owns_rx = True
+            _receivers.add(self)
+        transmitting = guard.in_use("tx", take=bool(request.tx_chains))
         if transmitting and request.tx_chains:
             listens = request.rx_chains or request.profile.bench.radios == 2
             raise busy(self.uri, "transmitting", suggest_listening=bool(listens))
-        unwind_on_termination()
-        atexit.register(self.close)
-        if request.tx_chains:
-            self._owns_tx = True
-            silence(context)
+        self._owns_tx = bool(request.tx_chains)
         return receiving or transmitting
 
     def _reset(self, shared: bool) -> list[Leftover]:
         """Undo what other programs left on the sides in use, and say so."""
-        request, context = self._request, self._device.ctx
+        request, context = self._request, self._context
         keep = kept_attributes(self._asked.options)
         found = find_leftovers(context, bool(request.rx_chains), bool(request.tx_chains), keep)
         both_ways = [leftover for leftover in found if leftover.both_ways]
@@ -190,8 +204,9 @@ class Pluto:
                 f"another program is using the radio at {self.uri} with {both_ways[0].says}, "
                 "and undoing that would disturb it.\nStop that program."
             )
-        if any(leftover.setting.name == "ensm_mode" for leftover in found):
-            silence(context)  # or waking the chip would start a transmitter that nobody runs
+        # Waking the chip, or ending a self-test, would start a transmitter that nobody runs.
+        if request.tx_chains or both_ways:
+            silence(context)
         for leftover in found:
             if not leftover.setting.write(context):
                 raise RadioError(
@@ -223,10 +238,14 @@ class Pluto:
     def _hand_back(self, context: Any) -> None:
         if self._owns_tx:
             silence(context)
+            release(context, "tx")
         if self._owns_rx and not self._siblings():
             for setting in self._returns:
                 setting.write(context)
-            find_core(context, RX_CORES).set_kernel_buffers_count(BOOT_KERNEL_BUFFERS)
+            if self._returns:
+                core = find_core(context, RX_CORES)
+                when_free(lambda: core.set_kernel_buffers_count(BOOT_KERNEL_BUFFERS))
+            release(context, "rx")
 
     def _hand_back_afresh(self) -> None:
         """A failed link may be out of step with the radio, where a new one is not."""
@@ -243,9 +262,8 @@ class Pluto:
                 "%s cannot be reached, and may still be transmitting. Unplug it.", self.uri
             )
 
-    def _driver_for(self, context: Any) -> Any:
-        _, adi = load_libraries()
-        request, name = self._request, self._request.profile.path.name
+    def _check_chains(self) -> None:
+        request, context, name = self._request, self._context, self._request.profile.path.name
         rx_chains, tx_chains = count_chains(context, RX_CORES), count_chains(context, TX_CORES)
         if context.find_device(PHYS[0]) is None or not rx_chains or not tx_chains:
             raise RadioError(f"the device at {self.uri} is not a Pluto or another AD936x radio.")
@@ -264,8 +282,11 @@ class Pluto:
                     f"{name} needs {needed} {side} channels, but the radio at {self.uri} has "
                     f"{present}.\n{fix}"
                 )
+
+    def _driver(self) -> Any:
+        (_, adi), context = load_libraries(), self._context
         if context.find_device(PHYS[1]) is None:
-            return (adi.Pluto if rx_chains == 1 else adi.ad9361)(context)
+            return (adi.Pluto if count_chains(context, RX_CORES) == 1 else adi.ad9361)(context)
         try:
             device = adi.FMComms5(self.uri)  # the one class that takes no open context
         except Exception as error:
@@ -285,14 +306,21 @@ class Pluto:
     def _calling(self, doing: str) -> Iterator[None]:
         # pylibiio frees buffers in __del__, where Python would swallow an interrupt.
         with self._lock, Interrupts():
+            if self._lease_failure is not None:
+                raise self._lease_failure
             started = time.monotonic()
             try:
                 yield
             except OSError as error:
                 traceback.clear_frames(error.__traceback__)  # they hold buffers and the USB port
-                self._link_failed = True
-                timed_out = time.monotonic() - started >= 0.95 * self._asked.timeout_s
-                raise link_failure(self.uri, doing, error, timed_out) from None
+                raise self._failure(doing, error, time.monotonic() - started) from None
+
+    def _failure(self, doing: str, error: OSError, seconds: float) -> RadioError:
+        self._link_failed = True
+        return link_failure(self.uri, doing, error, seconds >= 0.95 * self._asked.timeout_s)
+
+    def _lose_lease(self, error: OSError, seconds: float) -> None:
+        self._lease_failure = self._failure("it was in use", error, seconds)
 
 
 def open_radio(request: RadioRequest) -> Pluto:

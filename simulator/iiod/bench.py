@@ -95,7 +95,7 @@ class EmulatedBench:
         self.servers[0 if fault.kind == "late-waveform" else -1].fault = fault
 
     def _serve(self, boards: list[Board], first_port: int) -> None:
-        lock = threading.Lock()
+        lock = threading.Condition(threading.Lock())
         self.servers: list[RadioServer] = []
         with ExitStack() as stack:
             for number, board in enumerate(boards):

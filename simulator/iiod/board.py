@@ -52,7 +52,8 @@ class Board:
         attrs[f"{PHYS[0]},xo_correction"] = str(XO_HZ)
         self.xml = context_xml(self.devices, attrs)
         self.kernel_buffers = 4
-        self.open_buffers: set[str] = set()
+        # For each device, whether each of its open buffers is cyclic. Others may be shared.
+        self.open_buffers: dict[str, list[bool]] = {device.name: [] for device in devices}
 
     @property
     def clock_ratio(self) -> float:

@@ -59,6 +59,10 @@ class Chip:
         self._fir_on = False
         self._gpo_manual = stored("0", "01")
         self.device = Device(name, self._channels(), self._attrs(), self._debug_attrs())
+        for attrs in (self.device.attrs, *(channel.attrs for channel in self.device.channels)):
+            attrs |= {
+                key: self._if_awake(each) for key, each in attrs.items() if key != "ensm_mode"
+            }
 
     @property
     def synchronised(self) -> bool:
@@ -80,6 +84,14 @@ class Chip:
     def rx_gain_range(self) -> tuple[int, int]:
         lo_hz = self.lo_hz[RX]
         return (-1, 73) if lo_hz <= 1.3e9 else (-3, 71) if lo_hz <= 4e9 else (-10, 62)
+
+    def _if_awake(self, attribute: Attribute) -> Attribute:
+        def write(text: str) -> None:
+            if self.state.read() == "sleep":
+                raise refuse()
+            attribute.write(text)
+
+        return Attribute(attribute.read, write)
 
     def _channels(self) -> list[Channel]:
         fir = Attribute(lambda: int(self._fir_on), self._enable_fir)
@@ -199,6 +211,8 @@ class Chip:
             "loopback": self.loopback,
             "adi,rx1-rx2-phase-inversion-enable": self.rx2_in_phase,
             "adi,gpo-manual-mode-enable": self._gpo_manual,
+            "adi,aux-dac2-rx-delay-us": stored("0"),
+            "adi,aux-dac2-tx-delay-us": stored("0"),
             "gpo_set": Attribute(int, self._set_gpo),
         }
 

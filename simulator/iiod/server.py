@@ -6,6 +6,7 @@ import socket
 import socketserver
 import threading
 from collections import deque
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 
@@ -20,6 +21,7 @@ from simulator.iiod.tree import Device, refuse
 FAULTS = ("stall", "drop", "short-read", "late-waveform")
 _LONGEST_LINE = 1024
 _LONGEST_VALUE = 2**16
+_RETRY_S = 0.05  # iiod tries a busy device 500 times, 100 µs apart
 
 
 @dataclass
@@ -59,7 +61,7 @@ class RadioServer(socketserver.ThreadingTCPServer):
     allow_reuse_address = os.name == "posix"  # on Windows it would share a port that is in use
     daemon_threads = True
 
-    def __init__(self, port: int, board: Board, air: Air, lock: threading.Lock) -> None:
+    def __init__(self, port: int, board: Board, air: Air, lock: threading.Condition) -> None:
         self.board, self.air, self.lock = board, air, lock
         self.fault: Fault | None = None
         self.connections: set[socket.socket] = set()
@@ -130,8 +132,7 @@ class _Session(socketserver.StreamRequestHandler):
             case ["CLOSE", _]:
                 self._close()
             case ["SET", device, "BUFFERS_COUNT", count] if 1 <= int(count) <= 64:
-                if self._device(device) is self.server.board.rx_core:
-                    self.server.board.kernel_buffers = int(count)
+                self._set_kernel_buffers(self._device(device), int(count))
             case ["TIMEOUT", _]:
                 pass
             case ["GETTRIG", _]:
@@ -163,21 +164,36 @@ class _Session(socketserver.StreamRequestHandler):
         if samples * buffer.stride > MAX_BUFFER_BYTES:
             raise refuse(errno.ENOMEM)
         with self.server.lock:
-            if self._buffer is not None or device.name in board.open_buffers:
+            if self._buffer is not None:
                 raise refuse(errno.EBUSY)
-            board.open_buffers.add(device.name)
+            others = board.open_buffers[device.name]
+            self._retry(lambda: not others or not (cyclic or any(others)))
+            others.append(cyclic)
             self._buffer = buffer
             if device is board.rx_core:  # the kernel fills all its blocks at once
                 buffer.position = air.capture_start()
                 buffer.queue.extend(air.expose(board) for _ in range(board.kernel_buffers))
 
+    def _set_kernel_buffers(self, device: Device, count: int) -> None:
+        board = self.server.board
+        with self.server.lock:
+            self._retry(lambda: not board.open_buffers[device.name])
+            if device is board.rx_core:
+                board.kernel_buffers = count
+
+    def _retry(self, free: Callable[[], bool]) -> None:
+        if not self.server.lock.wait_for(free, _RETRY_S):
+            raise refuse(errno.EBUSY)
+
     def _close(self) -> None:
         board = self.server.board
         with self.server.lock:
             if self._buffer is not None:
-                board.open_buffers.remove(self._buffer.device.name)
-                if self._buffer.device is board.tx_core:
+                others = board.open_buffers[self._buffer.device.name]
+                others.remove(self._buffer.cyclic)
+                if self._buffer.device is board.tx_core and not others:
                     board.source = "tones"
+                self.server.lock.notify_all()
             self._buffer = None
 
     def _opened(self, device: Device, length: int) -> _Buffer:

@@ -12,11 +12,11 @@ from simulator.channels.source import open_channels
 from simulator.iiod.chip import RX, TX
 from simulator.iiod.server import Fault
 from tests.helpers import start, wait_until
+from tests.integration.radio.states import ADC, DAC, PHY, attribute, everything, leave
 
 pytestmark = pytest.mark.radio
 TRAINING = Training.zadoff_chu(2, 16)
 HIDDEN = np.array([[0.4, 1.1j], [-1.3, 0.6 + 0.6j]])
-PHY, ADC, DAC = "ad9361-phy", "cf-ad9361-lpc", "cf-ad9361-dds-core-lpc"
 # Each state, as (device, attribute, value), and what the user is told about it.
 LEFTOVERS = {
     "ensm_mode = alert": (PHY, "ensm_mode", "alert"),
@@ -39,27 +39,6 @@ LEFTOVERS = {
 }
 
 
-def attribute(board, device, words):
-    found = next(d for d in board.devices.values() if d.name == device)
-    return found.attribute(words.split())
-
-
-def leave(board, *states):
-    for device, words, value in states:
-        attribute(board, device, words).write(value)
-
-
-def everything(board):
-    """Return the value of each attribute that a client can read."""
-    values = {}
-    for device in board.devices.values():
-        values |= {(device.name, k): a.read() for k, a in (device.attrs | device.debug).items()}
-        for channel in device.channels:
-            place = (device.name, channel.id, channel.output)
-            values |= {(*place, k): a.read() for k, a in channel.attrs.items()}
-    return values
-
-
 def bench(radios, name="pluto_2x2", overrides=None, uris=None, **options):
     profile = load_profile(name, overrides)
     return open_bench(profile, TRAINING, 2, uris=uris or radios.uris, **options)
@@ -78,6 +57,18 @@ def test_a_leftover_is_undone_and_named_and_the_radio_handed_back(emulate, caplo
         assert nmse_db(HIDDEN, link.measure(0).reference) < -25
     assert all(words in caplog.text for words in set(said) - {"loopback = 2"} or said)
     assert board.silent and everything(board) == everything(fresh.air.receiver)
+
+
+@pytest.mark.parametrize("name", ["pluto_2x2", "fmcomms5_4x4"])
+def test_a_sleeping_radio_is_woken(emulate, caplog, name):
+    radios, size = emulate(name, ideal_chains=True), load_profile(name).num_rx
+    for chip in radios.air.receiver.chips:
+        chip.state.write("sleep")
+    with pytest.raises(OSError, match="EINVAL"):
+        leave(radios.air.receiver, (PHY, "OUTPUT voltage0 hardwaregain", "-80"))
+    with open_bench(name, Training.zadoff_chu(size, 16), size, uris=radios.uris) as link:
+        assert nmse_db(radios.air.channel, link.measure(0).reference) < -25
+    assert "ensm_mode = sleep" in caplog.text and "Unplug" not in caplog.text
 
 
 def test_doctor_passes_through_the_rf_path_and_says_what_it_undid(emulate):
