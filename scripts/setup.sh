@@ -55,6 +55,8 @@ python_packages() {
   fi
   [[ "$(cat "$stamp" 2>/dev/null)" == "$wanted" ]] && return
   say "Installing into $venv. This takes a minute or two, once."
-  "$venv/bin/python" -m pip install --quiet --disable-pip-version-check --editable "${root}[$1]" >&2
+  # Where the newest Numba has no wheel, as on Intel Macs, take an older one over building it.
+  "$venv/bin/python" -m pip install --quiet --disable-pip-version-check --prefer-binary \
+    --editable "${root}[$1]" >&2
   printf '%s' "$wanted" >"$stamp"
 }

@@ -1,3 +1,4 @@
+import builtins
 import importlib
 import os
 import re
@@ -8,6 +9,7 @@ import numba
 import numpy as np
 import pytest
 
+from hil_receiver.support import kernel_cache
 from hil_receiver.support.compiled import compiled
 from tests.helpers import ROOT
 
@@ -83,6 +85,48 @@ def test_a_cache_that_cannot_be_written_is_done_without(start, tmp_path, monkeyp
     assert start() == (4, 0)
 
 
+@pytest.mark.parametrize(
+    "missing",
+    [
+        "caching.FunctionCache",
+        "serialize.dumps",
+        "compiler.Compiler",
+        "codegen.JITCodeLibrary",
+        "cpu.CPUTargetOptions",
+        "types.unliteral",
+        "typing.templates.infer_global",
+    ],
+)
+def test_kernels_run_and_are_cached_without_a_private_part_of_numba(start, monkeypatch, missing):
+    module, _, name = f"numba.core.{missing}".rpartition(".")
+    real_import = builtins.__import__
+    refused = []
+
+    def import_without(wanted, scope=None, local=None, names=(), level=0):
+        # Numba itself still needs the part, so it is hidden only from this package.
+        if wanted == module and name in (names or ()) and "hil_receiver" in scope["__name__"]:
+            refused.append(name)
+            raise ImportError(name)
+        return real_import(wanted, scope, local, names, level)
+
+    monkeypatch.setattr(builtins, "__import__", import_without)
+    monkeypatch.delitem(sys.modules, "hil_receiver.support.kernel_pipeline", raising=False)
+    assert [start(), start()] == [(4, 0), (4, 1)]
+    assert refused
+
+
+def test_numbas_own_cache_is_not_used_after_the_package_has_changed(start, tmp_path, monkeypatch):
+    def missing(*_args):
+        raise AttributeError
+
+    monkeypatch.setattr(kernel_cache, "_replace_cache", missing)
+    monkeypatch.setattr(kernel_cache, "_PACKAGE", tmp_path)
+    monkeypatch.setattr(kernel_cache, "_package_digest", kernel_cache._package_digest.__wrapped__)
+    assert [start(), start()] == [(4, 0), (4, 1)]
+    edit(tmp_path / "inner.py", "+ 1", "+ 2")
+    assert start() == (6, 0)
+
+
 def test_a_kernel_shares_no_routine_with_another(tmp_path, monkeypatch):
     # Which shared copy runs depends on what was compiled or loaded before, and so would the result.
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
@@ -103,7 +147,7 @@ def test_the_vector_operations_are_part_of_the_cache_key(monkeypatch):
 
     files = loop.frank_wolfe_batch._cache._cache_file
     before = files._digest(b"")
-    monkeypatch.setitem(sys.modules[compiled.__module__]._source_digests, simd.__file__, b"edited")
+    monkeypatch.setitem(kernel_cache._source_digests, simd.__file__, b"edited")
     assert files._digest(b"") != before
 
 

@@ -13,8 +13,6 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
-from numba.core.typing import signature
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 from hil_receiver.support.array_types import RealArray
@@ -47,7 +45,7 @@ def _lower(function: Any, returns: Any, takes: tuple[Any, ...], emit: Callable[.
         pairs = list(zip(takes, given, strict=True))
         if any((wanted == _LANES) != (found == _LANES) for wanted, found in pairs):
             return None
-        return signature(returns, *(found if w is types.Array else w for w, found in pairs))
+        return returns(*(found if w is types.Array else w for w, found in pairs))
 
     typers = (lambda a: typer(a), lambda a, b: typer(a, b), lambda a, b, c: typer(a, b, c))
     type_callable(function)(lambda _context: typers[len(takes) - 1])
@@ -123,8 +121,8 @@ def total(vector: Lanes) -> float:
 
 
 def _emit_fma(builder: Any, *arguments: Any) -> Any:
-    kind = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
-    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.fmuladd.v16f32")
+    name, kind = "llvm.fmuladd.v16f32", ir.FunctionType(_VECTOR, [_VECTOR] * 3)
+    function = builder.module.globals.get(name) or ir.Function(builder.module, kind, name)
     return builder.call(function, arguments)
 
 
