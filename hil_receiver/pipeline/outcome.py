@@ -65,7 +65,7 @@ class Outcome:
         if estimate is not None and estimate.channel.size == 1:  # the best scale makes it exact
             record.update(nmse_db=None, nmse_vs_reference_db=None, predicted_nmse_db=None)
         if estimate is not None:
-            record |= _findings(estimate)
+            record |= _findings(estimate, frame.link)
         if frame.time_s is not None:
             record["time_s"] = frame.time_s
         if self.received is not None:
@@ -80,11 +80,14 @@ class Outcome:
         return decibels(ratio) if math.isfinite(ratio) else None
 
 
-def _findings(estimate: Estimate) -> dict[str, Any]:
-    """Return what only some estimates have. The key `warnings` is the link's."""
-    found: dict[str, Any] = {"estimate_warnings": list(estimate.warnings)}
+def _findings(estimate: Estimate, link: LinkStatus) -> dict[str, Any]:
+    """Return what only some estimates have. Under a new key, older releases read only numbers."""
+    found: dict[str, Any] = {}
+    if estimate.warnings:
+        found["warnings"] = [*link.warnings, *estimate.warnings]
+        found["num_estimate_warnings"] = len(estimate.warnings)
     if estimate.thresholds is not None:
-        found["thresholds"] = [[x.real, x.imag] for x in estimate.thresholds.tolist()]
+        found["threshold_rms"] = math.sqrt(np.mean(np.abs(estimate.thresholds) ** 2) / 2)
     if estimate.path_share is not None:
         found["path_share"] = _json_value(estimate.path_share)
     return found
