@@ -1,6 +1,7 @@
 """The figures of Myers, Tran and Heath, and one of the Cramér-Rao bound."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
@@ -9,21 +10,22 @@ from hil_receiver.recording.durable import replacing
 from hil_receiver.support.errors import InputError
 from hil_receiver.training import Training
 from simulator.channels.source import open_channels
-from simulator.sweep.options import USUAL_TRIALS, SweepOptions, choose_plan
-from simulator.sweep.plan import Plan
-from simulator.sweep.plots import plot_metric
-from simulator.sweep.runner import RESULTS, Progress, run_sweep, title_of
-from simulator.sweep.table import format_table
-from simulator.sweep.workers import open_workers
+from simulator.sweeps.options import USUAL_TRIALS, StudyOptions, SweepOptions
+from simulator.sweeps.plan import Plan
+from simulator.sweeps.planning import choose_plan
+from simulator.sweeps.plots import discard_figure, plot_metric
+from simulator.sweeps.runner import RESULTS, Progress, run_sweep, title_of
+from simulator.sweeps.table import format_table
+from simulator.sweeps.workers import open_workers
 
 _BLOCKS = (0.5, 1, 2, 3, 4, 6, 8)
 _PAPER_PEAKS_DB = {"zc": 3.99, "dft": 16.74}
 _PAPER_BETA = 20.1
 
 
-def reproduce(options: SweepOptions, progress: Progress) -> str:
+def reproduce(options: StudyOptions, folder: Path, progress: Progress) -> str:
     """Run the paper's sweep and its two variants, save the figures, and return the summary."""
-    by_snr, folder = choose_plan(replace(options, training=("zc", "dft"))), options.out
+    by_snr = choose_plan(SweepOptions(**vars(options), training=("zc", "dft")))
     if options.trials is None:
         by_snr = replace(by_snr, trials=min(by_snr.trials, USUAL_TRIALS))
     num_rx, num_tx = by_snr.channels[0].shape
@@ -40,16 +42,19 @@ def reproduce(options: SweepOptions, progress: Progress) -> str:
         "few_path": replace(by_snr, channels=[few_path], trainings=("zc",)),
     }
     figures = {
-        "snr": {"nmse_db": "nmse_vs_snr.png"},
-        "pilots": {"nmse_db": "nmse_vs_pilots.png", "rate": "rate_vs_pilots.png"},
-        "few_path": {"nmse_db": "bound_vs_snr.png"},
+        "snr": {"nmse_db": "nmse_vs_snr"},
+        "pilots": {"nmse_db": "nmse_vs_pilots", "rate": "rate_vs_pilots"},
+        "few_path": {"nmse_db": "bound_vs_snr"},
     }
     sections = []
     with open_workers(options.workers, options.scheduler) as workers:
         for name, plan in studies.items():
             rows = run_sweep(plan, folder / name, workers, progress, options.restart)[RESULTS]
-            for metric, file_name in figures[name].items():
-                plot_metric(rows, metric, folder / file_name, title_of(plan))
+            for metric, stem in figures[name].items():
+                path = folder / f"{stem}.{options.figures}"
+                if options.restart:
+                    discard_figure(path)
+                plot_metric(rows, metric, path, title_of(plan))
             sections.append(f"NMSE in dB: {title_of(plan)}\n{format_table(rows, 'nmse_db')}")
     summary = "\n\n".join([*sections, _channel_figures(by_snr)])
     with replacing(folder / "summary.txt") as file:

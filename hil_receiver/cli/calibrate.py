@@ -1,37 +1,19 @@
 """`hil-rx calibrate`: measure and save each chain's gain and phase."""
 
 import argparse
-from pathlib import Path
 
-from hil_receiver.cli.bench_flags import add_uri_flag
-from hil_receiver.cli.channel_flags import add_array_flags, add_size_flags
-from hil_receiver.cli.keywords import options_from
-from hil_receiver.runs.calibrate import FIXTURE_FRAMES, RECORDED_FRAMES, CalibrateOptions, calibrate
+from hil_receiver.cli.flags import add_flags, options_from
+from hil_receiver.runs.calibrate import CalibrateOptions, calibrate
 from hil_receiver.support.quoting import quoted
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s (PROFILE | --from RECORDING) [options]"
-    add = parser.add_argument
-    add("profile", nargs="?", metavar="PROFILE", help="a bench, such as pluto_2x2")
-    add("--out", type=Path, metavar="FILE", help="where to save it (PROFILE.calibration.json)")
-    frames = f"frames to use ({FIXTURE_FRAMES}; with --from, up to {RECORDED_FRAMES})"
-    add("--frames", type=int, metavar="N", help=frames)
-    fixture = parser.add_argument_group(
-        "with a fixture",
-        "Join all transmit ports in a combiner, and feed it through 30 dB into a splitter to all "
-        "receive ports. See docs/benches.md.",
+    parser.epilog = (
+        "The fixture joins all transmit ports in a combiner, and feeds it through 30 dB into a "
+        "splitter to all receive ports. See docs/benches.md."
     )
-    add_uri_flag(fixture)
-    add_size_flags(fixture)
-    fixture.add_argument("--seed", type=int, metavar="N", help="fixes the twin's chains (0)")
-    recorded = parser.add_argument_group(
-        "without one", "Use the bits of about 50 ordinary frames whose paths come from many angles."
-    )
-    recorded.add_argument(
-        "--from", dest="recording", type=Path, metavar="RECORDING", help="a run made with --record"
-    )
-    add_array_flags(recorded)
+    add_flags(parser, CalibrateOptions)
 
 
 def main(args: argparse.Namespace) -> None:

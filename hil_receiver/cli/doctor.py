@@ -2,30 +2,40 @@
 
 import argparse
 from collections.abc import Iterator
+from dataclasses import dataclass
 
-from hil_receiver.cli.bench_flags import add_bench_flags, add_bits_flag, bench_options
-from hil_receiver.cli.channel_flags import add_array_flags, add_size_flags
-from hil_receiver.cli.keywords import options_from
-from hil_receiver.cli.training_flags import add_payload_flags, add_training_flags
+from hil_receiver.cli.flags import add_flags, options_from
 from hil_receiver.profiles.profile import load_profile
 from hil_receiver.radios.diagnosis import Finding, check_bench, check_libraries
-from hil_receiver.runs.options import LinkOptions
-from hil_receiver.runs.setup import choose_link
+from hil_receiver.runs.options import (
+    BenchOptions,
+    CaptureOptions,
+    ChannelFileOptions,
+    ChannelOptions,
+    LinkOptions,
+    ModelOptions,
+    SeedOptions,
+    names_in,
+)
+from hil_receiver.runs.setup import choose_transmission
 
 _INDENT = " " * 19
 
 
+@dataclass(frozen=True, kw_only=True, eq=False)
+class DoctorOptions(BenchOptions, CaptureOptions, LinkOptions):
+    """Those of a run that say which bench to open, and how."""
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "With --listen, give the transmitter's antennas, pilots and data."
     parser.add_argument(
-        "profile", nargs="?", help="the bench to check; without one, only the libraries"
+        "profile",
+        nargs="?",
+        help="The bench to check. Without one, only the libraries are checked.",
     )
-    add_bits_flag(parser)
-    add_bench_flags(parser)
-    frame = parser.add_argument_group("frame (with --listen, as given to the transmitter)")
-    add_size_flags(frame)
-    add_array_flags(frame)
-    add_training_flags(frame)
-    add_payload_flags(frame)
+    unused = names_in(ChannelOptions, ModelOptions, ChannelFileOptions, SeedOptions)
+    add_flags(parser, DoctorOptions, without=[*unused, "snr_db"])
 
 
 def main(args: argparse.Namespace) -> int:
@@ -41,7 +51,7 @@ def main(args: argparse.Namespace) -> int:
 
 def _findings(args: argparse.Namespace) -> Iterator[Finding]:
     profile = None if args.profile is None else load_profile(args.profile)
-    if profile is None or profile.radio.backend == "pluto":
+    if profile is None or profile.radio.traits.needs_libiio:
         libraries = check_libraries()
         yield libraries
         if libraries.fix is not None:
@@ -52,8 +62,18 @@ def _findings(args: argparse.Namespace) -> Iterator[Finding]:
                 "radio", "not checked", "Name its bench: hil-rx doctor pluto_cable --uri URI"
             )
         return
-    link = choose_link(options_from(args, LinkOptions), profile)
-    shape = {"rx_array": link.rx_array, "tx_array": link.tx_array, "payload": link.payload_symbols}
+    options = options_from(args, DoctorOptions)
+    sent = choose_transmission(options, profile)
     yield from check_bench(
-        profile, link.training, link.num_rx, bits=args.bits, **shape, **bench_options(args)
+        profile,
+        sent.training,
+        sent.num_rx,
+        uris=options.uri,
+        listen=options.listen,
+        calibration=options.calibration,
+        assisted_sync=options.sync == "assisted",
+        bits=options.bits,
+        rx_array=sent.rx_array,
+        tx_array=sent.tx_array,
+        payload=sent.payload_symbols,
     )

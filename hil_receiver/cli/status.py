@@ -2,22 +2,37 @@
 
 import argparse
 import json
+from collections.abc import Sequence
+from dataclasses import dataclass
 from datetime import timedelta
-from typing import Any
+from typing import Annotated, Any
 
-from hil_receiver.cli.client_flags import add_client_flags, connect
+from hil_receiver.cli.flags import add_flags, options_from
 from hil_receiver.cli.terminal import print_rows
+from hil_receiver.runs.options import (
+    ServiceOptions,
+    like,
+)
 from hil_receiver.service.security import DEFAULT_ENDPOINT
 
 
+@dataclass(frozen=True, kw_only=True, eq=False)
+class StatusOptions(ServiceOptions):
+    service: Annotated[
+        str | Sequence[str],
+        like(ServiceOptions, "service", f"The service's address. Default: {DEFAULT_ENDPOINT}."),
+    ] = ()
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("endpoints", nargs="*", metavar="ENDPOINT", help="the same as --service")
-    parser.add_argument("--json", action="store_true", help="print JSON, for monitoring")
-    add_client_flags(parser, default=DEFAULT_ENDPOINT)
+    parser.add_argument("endpoints", nargs="*", metavar="ENDPOINT", help="The same as --service.")
+    parser.add_argument("--json", action="store_true", help="Print JSON, for monitoring.")
+    add_flags(parser, StatusOptions)
 
 
 def main(args: argparse.Namespace) -> int:
-    with connect(args, [*args.endpoints, *(args.service or ())] or [DEFAULT_ENDPOINT]) as client:
+    options = options_from(args, StatusOptions)
+    with options.connect([*args.endpoints, *options.service] or [DEFAULT_ENDPOINT]) as client:
         statuses = client.status()
     if args.json:
         print(json.dumps(statuses, indent=2))

@@ -209,11 +209,11 @@ def _check_combination(profile: Profile) -> None:
         )
     if bench.wiring != "synthetic" and not profile.is_twin and not (bench.num_rx and bench.num_tx):
         raise InputError(f"wiring {bench.wiring!r} needs num_rx and num_tx in [bench].")
-    if radio.backend == "pluto" and radio.carrier_hz is None:
+    if radio.traits.needs_carrier and radio.carrier_hz is None:
         raise InputError("say where to transmit, as in carrier_hz = 2.4e9 under [radio].")
     if frame.oversampling % 2:
         raise InputError(f"frame.oversampling must be even, not {frame.oversampling}.")
-    if not frame.preamble and (switched or radio.stream or radio.backend == "pluto"):
+    if not frame.preamble and (switched or radio.stream or radio.traits.needs_preamble):
         raise InputError(
             "this bench does not capture in step with its transmitter, so it needs "
             "frame.preamble = true."

@@ -1,22 +1,17 @@
 """The tables of a profile: every key, with its default and its check. See docs/profiles.md."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from hil_receiver.adc import MAX_BITS
-from hil_receiver.support.checks import (
-    MAX_ANTENNAS,
-    MAX_PILOTS,
-    MAX_TAPS,
-    real_number,
-    whole_number,
-)
-from hil_receiver.support.errors import InputError, unknown_name
+from hil_receiver.profiles.backends import DEFAULT_BACKEND, BackendTraits, backend_traits
+from hil_receiver.profiles.quantities import ANTENNAS, BITS, PILOTS, ROOT, SNR_DB, TAPS
+from hil_receiver.support.checks import real_number
+from hil_receiver.support.errors import InputError
+from hil_receiver.support.kinds import Check, Kind, choice, real, whole
 from hil_receiver.training import KINDS
 
-Check = Callable[[str, Any], Any]
 WIRINGS = ("synthetic", "array", "switched")
 
 
@@ -31,17 +26,23 @@ def unquoted(value: Any) -> Any:
     return value
 
 
+def _number(default: float | None, kind: Kind) -> Any:
+    """In TOML a number may also be in quotes, and a whole one may look like 1e3."""
+
+    def check(name: str, value: Any) -> Any:
+        value = unquoted(value)
+        integral = isinstance(value, float) and value.is_integer()
+        return kind.check(name, int(value) if integral else value)
+
+    return _key(default, check)
+
+
 def _real(default: float | None, low: float, high: float) -> Any:
-    return _key(default, lambda name, value: real_number(name, unquoted(value), low, high))
+    return _number(default, real(low, high))
 
 
 def _whole(default: int | None, low: int, high: int) -> Any:
-    def check(name: str, value: Any) -> int:
-        value = unquoted(value)
-        integral = isinstance(value, float) and value.is_integer()
-        return whole_number(name, int(value) if integral else value, low, high)
-
-    return _key(default, check)
+    return _number(default, whole(low, high))
 
 
 def _hertz(default: float | None, low: float, high: float) -> Any:
@@ -71,12 +72,8 @@ _text = _typed(str, "text in quotes")
 
 
 def _choice(default: str | None, choices: tuple[str, ...]) -> Any:
-    def check(name: str, value: Any) -> str:
-        if _text(name, value).strip().lower() not in choices:
-            raise unknown_name(name, value, choices)
-        return value.strip().lower()
-
-    return _key(default, check)
+    check = choice(choices).check
+    return _key(default, lambda name, value: check(name, _text(name, value).strip().lower()))
 
 
 def _texts(name: str, value: Any) -> tuple[str, ...]:
@@ -100,11 +97,11 @@ class BenchSettings:
 
     wiring: str = _choice("synthetic", WIRINGS)
     radios: int = _whole(1, 1, 64)
-    num_rx: int | None = _whole(None, 1, MAX_ANTENNAS)
-    num_tx: int | None = _whole(None, 1, MAX_ANTENNAS)
-    snr_db: float | None = _real(None, -100, 200)
+    num_rx: int | None = _number(None, ANTENNAS)
+    num_tx: int | None = _number(None, ANTENNAS)
+    snr_db: float | None = _number(None, SNR_DB)
     calibration: str | None = _key(None, _text)
-    bits: int | None = _whole(None, 1, MAX_BITS)
+    bits: int | None = _number(None, BITS)
     rx_array: str | None = _key(None, _text)
     tx_array: str | None = _key(None, _text)
     rx_spacing: float | tuple[float, float] | None = _key(None, _spacing)
@@ -116,9 +113,9 @@ class TrainingSettings:
     """[training]: defaults for the run's flags."""
 
     kind: str | None = _choice(None, KINDS)
-    num_pilots: int | None = _whole(None, 1, MAX_PILOTS)
-    root: int | None = _whole(None, 1, 2**16 - 1)
-    num_taps: int | None = _whole(None, 1, MAX_TAPS)
+    num_pilots: int | None = _number(None, PILOTS)
+    root: int | None = _number(None, ROOT)
+    num_taps: int | None = _number(None, TAPS)
 
 
 @dataclass(frozen=True)
@@ -134,7 +131,7 @@ class FrameSettings:
 class RadioSettings:
     """[radio]: the back end and its tuning. `options` is free for a back end of your own."""
 
-    backend: str = _key("pluto", _text)
+    backend: str = _key(DEFAULT_BACKEND, _text)
     uri: tuple[str, ...] = _key((), _texts)
     carrier_hz: float | None = _hertz(None, 1e5, 1e12)
     sample_rate_hz: float = _hertz(4e6, 1e3, 1e11)
@@ -147,6 +144,10 @@ class RadioSettings:
     options: Mapping[str, Any] = field(
         default_factory=dict, metadata={"check": _typed(dict, "a table")}
     )
+
+    @property
+    def traits(self) -> BackendTraits:
+        return backend_traits(self.backend)
 
 
 @dataclass(frozen=True)

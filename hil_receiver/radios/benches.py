@@ -5,17 +5,14 @@ from dataclasses import replace
 from typing import Any
 
 from hil_receiver.link.capture import Capture
-from hil_receiver.link.level import ADC_BITS
 from hil_receiver.link.plan import (
     ArraySpec,
     CalibrationSpec,
     ProfileSpec,
     plan_calibration,
-    plan_layout,
     plan_profile,
-    plan_receiver,
-    plan_snr_db,
 )
+from hil_receiver.link.setup import LinkSetup
 from hil_receiver.link.stream import warm_up
 from hil_receiver.profiles.profile import Profile
 from hil_receiver.radios.bench import ArrayBench, Bench, SyntheticBench
@@ -27,7 +24,7 @@ from hil_receiver.support.checks import whole_number
 from hil_receiver.support.errors import InputError
 from hil_receiver.training import Training
 
-__all__ = ["Bench", "open_bench"]
+__all__ = ["Bench", "open_bench", "start_bench"]
 
 
 def open_bench(
@@ -46,6 +43,7 @@ def open_bench(
     rx_array: ArraySpec = None,
     tx_array: ArraySpec = None,
     payload: int = 0,
+    payload_block: int = 0,
     spectrum: bool = False,
 ) -> Bench:
     """Open the profile's radios and start transmitting. Closing the bench silences them.
@@ -63,6 +61,7 @@ def open_bench(
         bits: the receiver's resolution, 1 to 7
         rx_array: an AntennaArray or its name, for the observations; `tx_array` likewise
         payload: data symbols in each frame
+        payload_block: with taps, the data symbols that follow each cyclic prefix
         spectrum: put each capture's spectrum in `Frame.spectrum`
 
     Returns:
@@ -71,35 +70,54 @@ def open_bench(
         [num_tx, streams] and `symbols` [streams, payload].
     """
     profile = plan_profile(profile)
-    snr_db = plan_snr_db(profile, snr_db, seed)
-    listen = listen or profile.radio.stream
-    kind = _bench_class(profile, listen)
-    layout = plan_layout(profile, training, num_rx, payload)
-    chains = plan_calibration(profile, calibration)
-    receiver = plan_receiver(profile, layout, bits, (rx_array, tx_array), chains, listen)
-    rx_chains, tx_chains = profile.chains(num_rx, training.num_tx)
+    setup = LinkSetup(
+        profile,
+        training,
+        num_rx,
+        uris=uris,
+        snr_db=snr_db,
+        seed=seed,
+        calibration=plan_calibration(profile, calibration),
+        assisted_sync=assisted_sync,
+        keep_samples=keep_samples,
+        listen=listen,
+        bits=bits,
+        rx_array=rx_array,
+        tx_array=tx_array,
+        payload=payload,
+        payload_block=payload_block,
+        spectrum=spectrum,
+    )
+    return start_bench(setup)
+
+
+def start_bench(setup: LinkSetup) -> Bench:
+    """`open_bench`, for choices that are already resolved."""
+    profile, calibration = setup.profile, setup.calibration
+    kind = _bench_class(profile, setup.listen)
+    layout, receiver = setup.layout, setup.receiver
     if profile.radio.stream:  # samples will not wait for the compiler
         warm_up()
-    rig = Rig(profile, uris, rx_chains, 0 if listen else tx_chains, seed)
+    rig = Rig(profile, setup.uris, *setup.chains, setup.seed)
     try:
         settings = rig.settings()
-        if chains is not None:
-            chains.check(profile.bench.wiring, (num_rx, training.num_tx), settings)
+        if calibration is not None:
+            calibration.check(profile.bench.wiring, (setup.num_rx, setup.training.num_tx), settings)
         capture = Capture(
             layout,
             settings["sample_rate_hz"],
-            snr_db,
-            seed,
-            assisted_sync,
-            keep_samples=keep_samples,
+            setup.snr_db,
+            setup.seed,
+            setup.assisted_sync,
+            keep_samples=setup.keep_samples,
             receiver=replace(
                 receiver, converter_bits=_converter_bits(profile, settings, receiver.bits)
             ),
-            spectrum=spectrum,
+            spectrum=setup.spectrum,
         )
-        bench = kind(rig, capture, chains)
+        bench = kind(rig, capture, calibration)
         bench.start()
-        if profile.radio.auto_gain and chains is None:  # a calibration holds at one gain only
+        if profile.radio.auto_gain and calibration is None:  # a calibration holds at one gain only
             rig.range_gain(layout.capture_length)
     except BaseException:
         rig.close()
@@ -120,7 +138,7 @@ def _bench_class(profile: Profile, listen: bool) -> type[Bench]:
 
 def _converter_bits(profile: Profile, settings: Mapping[str, Any], wanted: int) -> int | None:
     """Return the resolution of the radio's samples, if it has one and tells it."""
-    stated = settings.get("adc_bits", ADC_BITS if profile.radio.backend == "pluto" else None)
+    stated = settings.get("adc_bits", profile.radio.traits.adc_bits)
     if stated is None or (profile.is_twin and stated == 1):
         return None
     bits = whole_number("the radio's adc_bits", stated, 1, 64)

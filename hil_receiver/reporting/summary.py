@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from hil_receiver.estimators.settings import OPTIONS, OPTIONS_USED, Settings
 from hil_receiver.pipeline.info import RunInfo
 from hil_receiver.pipeline.outcome import DROPPED, ESTIMATED, NO_LOCK
+from hil_receiver.profiles.backends import backend_traits
 from hil_receiver.reporting.tally import FLOOR, PREDICTED, REFERENCE, TRUTH, YARDSTICKS, Tally
 
 Row = tuple[str, str]
@@ -69,7 +70,7 @@ def reference_name(info: RunInfo, tally: Tally) -> str:
     """Name the reference by the resolution that it really had."""
     radio = _radio_settings(info)  # all that a record without `reference_bits` has to go by
     bits = tally.reference_bits or radio.get("adc_bits")
-    bits = bits or (12 if radio.get("backend") == "pluto" else None)
+    bits = bits or backend_traits(radio.get("backend")).adc_bits
     resolution = f"{bits}-bit" if bits else "full-resolution"
     return f"{'uncalibrated ' * is_uncalibrated(info)}{resolution} reference"
 

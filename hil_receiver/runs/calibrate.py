@@ -2,37 +2,59 @@
 
 import itertools
 import os
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
-from typing import Any
+from typing import Annotated
 
 from hil_receiver.estimators.self_calibration import self_calibrate
 from hil_receiver.link.calibration import Calibration
 from hil_receiver.radios.calibrating import measure_calibration
 from hil_receiver.recording.sigmf_files import find_sigmf
 from hil_receiver.recording.sign_recording import recorded_frames, recorded_run
-from hil_receiver.runs.options import Options, PathLike, as_path, as_texts, checked, whole
+from hil_receiver.runs.options import (
+    AddressOptions,
+    ArrayOptions,
+    Option,
+    PathLike,
+    SeedOptions,
+    SizeOptions,
+)
 from hil_receiver.runs.replay import locate_recording, with_arrays
 from hil_receiver.runs.setup import choose_profile
+from hil_receiver.support import kinds
 from hil_receiver.support.errors import InputError
+from hil_receiver.support.kinds import opened_later, whole
 
 FIXTURE_FRAMES, RECORDED_FRAMES = 4, 400
 _TWIN_ANTENNAS = 16
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class CalibrateOptions(Options):
-    profile: PathLike | None = None
-    recording: Path | None = checked(as_path)  # noqa: RUF009
-    out: Path | None = checked(as_path)  # noqa: RUF009
-    frames: int | None = whole(1, 1000)
-    uri: str | Sequence[str] = checked(as_texts, ())
-    num_rx: int | None = None
-    num_tx: int | None = None
-    rx_array: Any = None
-    tx_array: Any = None
-    seed: int = whole(0, 2**63 - 1, 0)
+@dataclass(frozen=True, eq=False)
+class CalibrateOptions(AddressOptions, SizeOptions, ArrayOptions, SeedOptions):
+    profile: Annotated[
+        PathLike | None,
+        Option(opened_later("PROFILE"), "A bench with the fixture, such as pluto_2x2."),
+    ] = None
+    _: KW_ONLY
+    recording: Annotated[
+        Path | None,
+        Option(
+            kinds.path("RECORDING"),
+            "Use no fixture, but a run made with --record. It needs about 50 frames whose paths "
+            "come from many angles.",
+            flag="--from",
+        ),
+    ] = None
+    out: Annotated[
+        Path | None, Option(kinds.path(), "Where to save it. Default: PROFILE.calibration.json.")
+    ] = None
+    frames: Annotated[
+        int | None,
+        Option(
+            whole(1, 1000),
+            f"Frames to use. Default: {FIXTURE_FRAMES}, or up to {RECORDED_FRAMES} with --from.",
+        ),
+    ] = None
 
 
 def calibrate(options: CalibrateOptions) -> tuple[Calibration, Path]:
@@ -54,7 +76,7 @@ def _from_fixture(options: CalibrateOptions) -> tuple[Calibration, Path]:
     profile = choose_profile(options.profile)
     path = _destination(options, profile.name)
     options.warn_unused(["rx_array", "tx_array"], "on a fixture, which bypasses the antennas")
-    if profile.radio.backend == "pluto":
+    if not profile.radio.traits.may_use_seed:
         options.warn_unused(["seed"], "on a real radio")
     calibration = measure_calibration(
         profile,

@@ -1,20 +1,21 @@
 """`run()`: from a bench or the twin, through the service, to a report."""
 
 import contextlib
+import functools
 import itertools
 import logging
-import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Callable, Iterator
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Annotated, Any
 
 import numpy as np
 
 from hil_receiver.adc import Adc
-from hil_receiver.estimators.dispatch import METHODS
 from hil_receiver.estimators.settings import Settings, unused_options
+from hil_receiver.estimators.traits import traits_of
 from hil_receiver.frames import Frame
+from hil_receiver.link.setup import LinkSetup
 from hil_receiver.metrics import nuclear_norm_percentile
 from hil_receiver.modulation import beams
 from hil_receiver.observation import Observation
@@ -22,37 +23,66 @@ from hil_receiver.pipeline.info import RunInfo
 from hil_receiver.pipeline.loop import Sounding
 from hil_receiver.pipeline.solvers import Solver
 from hil_receiver.profiles.profile import Profile
-from hil_receiver.radios.benches import Bench, open_bench
+from hil_receiver.radios.benches import Bench, start_bench
 from hil_receiver.runs.monitor import Monitor
 from hil_receiver.runs.options import (
+    FRAMES,
+    BenchOptions,
     CaptureOptions,
     LinkOptions,
+    Option,
     PathLike,
-    as_texts,
-    checked,
-    real,
-    switch,
-    whole,
+    PercentileOptions,
+    RecordOptions,
+    StopOptions,
+    takes,
 )
-from hil_receiver.runs.process import ProcessOptions, open_solver, process
-from hil_receiver.runs.result import Run, keep, takes
-from hil_receiver.runs.setup import Link, choose_link, choose_profile, choose_settings
+from hil_receiver.runs.process import FrameSource, ProcessOptions, open_solver, process
+from hil_receiver.runs.result import Run, keep
+from hil_receiver.runs.setup import (
+    Transmission,
+    choose_profile,
+    choose_settings,
+    choose_setup,
+    choose_transmission,
+)
 from hil_receiver.support.errors import InputError
+from hil_receiver.support.kinds import SWITCH, opened_later, real
 
 _log = logging.getLogger(__name__)
 USUAL_FRAMES = 100
 _WATCHING_RATE_HZ, _PERCENTILE_DRAWS, _NAP_S = 10.0, 200, 0.1
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class RunOptions(ProcessOptions, CaptureOptions, LinkOptions):
-    frames: int | None = whole(1, 2**53)
-    frame_rate: float | None = real(1e-4, 1e6)
-    beta_percentile: float | None = real(0, 100)
-    uri: str | Sequence[str] = checked(as_texts, ())
-    listen: bool = switch()
-    record: bool = switch()
-    record_samples: bool = switch()
+@dataclass(frozen=True, eq=False)
+class RunOptions(
+    ProcessOptions,
+    RecordOptions,
+    PercentileOptions,
+    BenchOptions,
+    CaptureOptions,
+    LinkOptions,
+    StopOptions,
+):
+    profile: Annotated[
+        PathLike | Profile,
+        Option(opened_later("PROFILE"), "A bench's .toml file, or the name of a shipped one."),
+    ] = "twin"
+    _: KW_ONLY
+    frames: Annotated[
+        int | None,
+        Option(
+            FRAMES,
+            f"Frames to capture. Default: {USUAL_FRAMES}, or one for each channel of a file. "
+            "With a live page, the run goes on until Ctrl-C.",
+        ),
+    ] = None
+    frame_rate: Annotated[
+        float | None, Option(real(1e-4, 1e6, "HZ"), "Capture at most this many frames a second.")
+    ] = None
+    record_samples: Annotated[
+        bool, Option(SWITCH, "Record the 12-bit samples as well as the levels.")
+    ] = False
 
     @property
     def endless(self) -> bool:
@@ -60,101 +90,74 @@ class RunOptions(ProcessOptions, CaptureOptions, LinkOptions):
 
 
 @takes(RunOptions)
-def run(
-    profile: PathLike | Profile = "twin", *, stop: threading.Event | None = None, **keywords: Any
-) -> Run:
+def run(options: RunOptions) -> Run:
     """Capture frames from the twin or a bench, and estimate their channels, as `hil-rx run` does.
 
     The radio is silenced however the run ends. Ctrl-C or a `HilError` is raised with the finished
     frames as its `run` attribute.
-
-    Args:
-        profile: a shipped profile's name, a file, or a `Profile`
-        stop: set it from another thread to end the run early, with the frames so far
-        keywords: the command's flags, such as snr_db=0, method="adaptive", uri="usb:" or
-            out="runs/a". `channels` may also be an array, `method` a function, and `training` a
-            `Training`.
     """
-    options = RunOptions.from_keywords(keywords)
-    return keep(
-        lambda monitor: run_bench(profile, options, monitor), options.folder, stop, options.endless
-    )
+    work = functools.partial(run_bench, options)
+    return keep(work, options.folder, options.stop, options.endless)
 
 
-def run_bench(profile: PathLike | Profile, options: RunOptions, monitor: Monitor) -> None:
+def run_bench(options: RunOptions, monitor: Monitor) -> None:
     """`run`, in constant memory: each frame goes to `monitor`."""
     record = options.record or options.record_samples
     if record and options.out is None:
         raise InputError("a recording needs a folder. Add --out DIR.")
     options.check_output()
-    profile = choose_profile(profile)
+    profile = choose_profile(options.profile)
     simulated = (profile.is_twin or profile.bench.wiring == "synthetic") and not options.listen
-    link = choose_link(options, profile, sends_channels=simulated and not profile.radio.stream)
-    settings = _settings(options, link)
-    snr_db = profile.snr_db if options.snr_db is None else options.snr_db
-
-    bits = options.bits or profile.bits or 1
+    sent = choose_transmission(
+        options, profile, sends_channels=simulated and not profile.radio.stream
+    )
+    setup = replace(
+        choose_setup(options, profile, sent),
+        uris=options.uri,
+        listen=options.listen,
+        keep_samples=options.record_samples,
+        spectrum=options.wants_live_page,
+    )
+    settings = _settings(options, sent)
 
     with contextlib.ExitStack() as stack:
         solver = stack.enter_context(open_solver(options, settings))
-        if profile.radio.stream and settings.method in METHODS:
-            _warm_up(solver, link, settings, bits, bool(options.track), monitor.check)
-        bench = open_bench(
-            profile,
-            link.training,
-            link.num_rx,
-            uris=options.uri,
-            snr_db=options.snr_db,
-            seed=options.seed,
-            calibration=options.calibration,
-            assisted_sync=options.sync == "assisted",
-            keep_samples=options.record_samples,
-            listen=options.listen,
-            bits=options.bits,
-            rx_array=link.rx_array,
-            tx_array=link.tx_array,
-            payload=link.payload_symbols,
-            spectrum=options.wants_live_page,
-        )
-        stack.enter_context(bench)
-        sent = link.channels if bench.needs_channel else None
-        _check_options(options, profile, bench, link, snr_db)
-        stored = sent.count if sent else None
+        if profile.radio.stream and traits_of(settings.method).built_in:
+            _warm_up(
+                solver, sent, settings, setup.receiver.bits, bool(options.track), monitor.check
+            )
+        bench = stack.enter_context(start_bench(setup))
+        channels = sent.channels if bench.needs_channel else None
+        _check_options(options, setup, bench, sent)
+        stored = channels.count if channels else None
         count = None if options.endless else options.frames or stored or USUAL_FRAMES
-        if sent and stored and count and count > stored:
-            _log.warning("%s holds %d channels, so they repeat.", sent.name, stored)
+        if channels and stored and count and count > stored:
+            _log.warning("%s holds %d channels, so they repeat.", channels.name, stored)
         info = RunInfo(
             profile.name,
-            link.num_rx,
-            link.training,
+            sent.num_rx,
+            sent.training,
             settings,
             bench.describe(),
             noise_std=options.noise_std,
-            snr_db=snr_db,
+            snr_db=setup.snr_db,
             seed=options.seed,
-            channels=sent.name if sent else None,
-            notes=(sent.note,) if sent and sent.note else (),
-            bits=bits,
-            rx_array=link.rx_array,
-            tx_array=link.tx_array,
+            channels=channels.name if channels else None,
+            notes=(channels.note,) if channels and channels.note else (),
+            bits=setup.receiver.bits,
+            rx_array=sent.rx_array,
+            tx_array=sent.tx_array,
             track=bool(options.track),
-            payload=link.payload,
+            payload=sent.payload,
         )
         rate_hz = options.frame_rate or (_WATCHING_RATE_HZ if options.endless else None)
         indices = _paced(count, rate_hz if bench.can_wait else None, monitor.check)
-        process(
-            _frames(bench, link, indices, sends=not (options.listen or profile.radio.stream)),
-            info,
-            options,
-            monitor,
-            total=count,
-            solver=solver,
-            can_wait=bench.can_wait,
-            record=record,
-        )
+        frames = _frames(bench, sent, indices, sends=not setup.listen)
+        source = FrameSource(frames, info, count, bench.can_wait)
+        process(source, options, monitor, solver=solver, record=record)
 
 
-def _settings(options: RunOptions, link: Link) -> Settings:
+def _settings(options: RunOptions, sent: Transmission) -> Settings:
     settings = choose_settings(options)
     if options.beta_percentile is None:
         return settings
@@ -163,23 +166,23 @@ def _settings(options: RunOptions, link: Link) -> Settings:
     if unused_options(settings.method, ["beta"]):
         options.warn_unused(["beta_percentile"], f"on {settings.method_name}")
         return settings
-    count = link.channels.count or _PERCENTILE_DRAWS
-    drawn = (link.channels[k] for k in range(count))
+    count = sent.channels.count or _PERCENTILE_DRAWS
+    drawn = (sent.channels[k] for k in range(count))
     return replace(settings, beta=nuclear_norm_percentile(drawn, options.beta_percentile))
 
 
 def _warm_up(
     solver: Solver,
-    link: Link,
+    sent: Transmission,
     settings: Settings,
     bits: int,
     track: bool,
     check: Callable[[], None],
 ) -> None:
     """Have the service load, or compile, what this run needs. A stream would not wait for it."""
-    training, adc = link.training, Adc(bits)
-    levels = adc.quantize(training.receive(np.ones(training.channel_shape(link.num_rx), complex)))
-    arrays: dict[str, Any] = {"rx_array": link.rx_array, "tx_array": link.tx_array}
+    training, adc = sent.training, Adc(bits)
+    levels = adc.quantize(training.receive(np.ones(training.channel_shape(sent.num_rx), complex)))
+    arrays: dict[str, Any] = {"rx_array": sent.rx_array, "tx_array": sent.tx_array}
     history: dict[str, Any] = {"time": 0.0} if track else {}
     ticket = solver.submit(
         Observation(levels, training, 1.0, adc=adc, **arrays), settings, **history
@@ -188,10 +191,9 @@ def _warm_up(
         check()
 
 
-def _check_options(
-    options: RunOptions, profile: Profile, bench: Bench, link: Link, snr_db: float | None
-) -> None:
+def _check_options(options: RunOptions, setup: LinkSetup, bench: Bench, sent: Transmission) -> None:
     """Name the options that this bench has no use for."""
+    profile = setup.profile
     if not bench.needs_channel and options.channels is not None and options.beta_percentile is None:
         raise InputError(
             f"{profile.name} measures the channel that is there. Leave --channels out."
@@ -204,8 +206,8 @@ def _check_options(
         options.warn_unused(
             ["sync"], f"on {profile.name}, whose only samples are the receiver's own"
         )
-    drawn = link.payload or (bench.needs_channel and link.channels.count is None)
-    if not drawn and snr_db is None and profile.radio.backend in ("pluto", "gnuradio"):
+    drawn = sent.payload or (bench.needs_channel and sent.channels.count is None)
+    if not drawn and setup.snr_db is None and not profile.radio.traits.may_use_seed:
         options.warn_unused(["seed"], "with no channel model, payload or dither (--snr-db)")
 
 
@@ -222,16 +224,16 @@ def _paced(count: int | None, rate_hz: float | None, check: Callable[[], None]) 
 
 
 def _frames(
-    bench: Bench, link: Link, indices: Iterator[int], sends: bool
+    bench: Bench, sent: Transmission, indices: Iterator[int], sends: bool
 ) -> Iterator[Frame | Sounding]:
     """Closes the bench at the end, so that it does not transmit while the report is drawn."""
-    payload = link.payload if sends else None
+    payload = sent.payload if sends else None
     with bench, contextlib.suppress(EOFError):  # a radio's way to say that it has no more
         for index in indices:
-            channel = link.channels[index] if bench.needs_channel else None
+            channel = sent.channels[index] if bench.needs_channel else None
             data: dict[str, Any] = {}
-            if payload is not None and link.tx_array.kind == "separate":
-                data["beams"] = payload.fixed_beams(link.tx_array.size)
+            if payload is not None and sent.tx_array.kind == "separate":
+                data["beams"] = payload.fixed_beams(sent.tx_array.size)
             elif payload is not None:  # steer by an earlier estimate of this same channel
                 sounding = Sounding(bench.measure(index, channel, sounding=True))
                 yield sounding

@@ -2,14 +2,14 @@
 
 import logging
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
-from hil_receiver.adc import MAX_BITS, STEP_RANGE, Adc
+from hil_receiver.adc import Adc
 from hil_receiver.antennas import AntennaArray, fixed_size
 from hil_receiver.frames import Frame, LinkStatus
 from hil_receiver.observation import Observation, noise_std_at
@@ -20,20 +20,24 @@ from hil_receiver.recording.matlab import export_run
 from hil_receiver.recording.run_folder import RunFolder
 from hil_receiver.runs.monitor import Monitor
 from hil_receiver.runs.options import (
+    FRAMES,
+    ArrayOptions,
+    CaptureOptions,
     ChannelFileOptions,
-    PathLike,
+    ChannelOptions,
+    LevelFileOptions,
+    Option,
+    RecordOptions,
+    SizeOptions,
     TrainingOptions,
-    flag,
+    like,
     names_in,
-    real,
-    switch,
-    whole,
 )
-from hil_receiver.runs.process import ProcessOptions, process
+from hil_receiver.runs.process import FrameSource, ProcessOptions, process
 from hil_receiver.runs.setup import ChannelSource, choose_settings, choose_training
 from hil_receiver.support.array_types import RealArray
-from hil_receiver.support.checks import MAX_ANTENNAS
 from hil_receiver.support.errors import InputError
+from hil_receiver.support.kinds import SWITCH, as_path
 from hil_receiver.support.plugins import load_entry_point
 from hil_receiver.training import KINDS, Training
 
@@ -41,27 +45,46 @@ _log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class LevelsOptions(ProcessOptions, TrainingOptions, ChannelFileOptions):
-    variable: str | None = None
-    axes: str | Sequence[str] | None = None
-    num_rx: int | None = whole(1, MAX_ANTENNAS)
-    num_tx: int | None = whole(1, MAX_ANTENNAS)
-    rx_array: AntennaArray | PathLike | None = None
-    tx_array: AntennaArray | PathLike | None = None
-    bits: int = whole(1, MAX_BITS, 1)
-    step: float | None = real(*STEP_RANGE)
-    snr_db: float | None = real(-100, 200)
-    channels: Any = None
-    frames: int | None = whole(1, 2**53)
-    record: bool = switch()
-    mat: bool = switch()
+class LevelsOptions(
+    LevelFileOptions,
+    SizeOptions,
+    ArrayOptions,
+    TrainingOptions,
+    ProcessOptions,
+    RecordOptions,
+    ChannelOptions,
+    ChannelFileOptions,
+):
+    snr_db: Annotated[
+        float | None,
+        like(
+            CaptureOptions, "snr_db", "The SNR in dB, which is 1/σ². Default: found from the bits."
+        ),
+    ] = None
+    bits: Annotated[
+        int, like(CaptureOptions, "bits", "The levels' resolution, from 1 to 7 bits.")
+    ] = 1
+    frames: Annotated[int | None, Option(FRAMES, "Stop after this many frames.")] = None
+    mat: Annotated[bool, Option(SWITCH, "Also write estimates.mat, for MATLAB.")] = False
+    num_rx: Annotated[
+        int | None, like(SizeOptions, "num_rx", "Receive antennas. Default: as the file has.")
+    ] = None
+    num_tx: Annotated[
+        int | None, like(SizeOptions, "num_tx", "Transmit antennas. Give this, or --training FILE.")
+    ] = None
+    channels: Annotated[
+        Any,
+        like(ChannelOptions, "channels", "A file of each frame's true channel, to score against."),
+    ] = None
 
 
 def estimate_file(path: Path, options: LevelsOptions, monitor: Monitor) -> None:
     """Estimate each frame in a file of levels, as any other run does."""
     options.check_output()
     if options.folder is None and (asked := options.given(["mat", "record"])):
-        raise InputError(f"{flag(asked[0])} writes into the run folder. Name one with --out DIR.")
+        raise InputError(
+            f"{options.flag(asked[0])} writes into the run folder. Name one with --out DIR."
+        )
     settings, noise_std = choose_settings(options), _noise_std(options)
     levels = _read(path, options)
     training, (count, num_rx, _) = levels.training, levels.values.shape
@@ -103,7 +126,7 @@ def estimate_file(path: Path, options: LevelsOptions, monitor: Monitor) -> None:
             )
             yield Frame(index, observation, truth=None if truth is None else truth[index])
 
-    process(frames(), info, options, monitor, total=total, record=options.record)
+    process(FrameSource(frames(), info, total), options, monitor, record=options.record)
     if options.folder is None:
         _log.warning("the estimates were not saved. Pass --out DIR, and --mat for MATLAB.")
     elif options.mat:
@@ -126,7 +149,7 @@ def _read(path: Path, options: LevelsOptions) -> Levels:
     num_tx = fixed_size(options.tx_array, options.num_tx)
     is_own = options.training not in (None, *KINDS)
     if num_tx is None and is_own:
-        pilots = load_pilots(options.training)
+        pilots = load_pilots(as_path("--training", options.training))
         options, num_tx = replace(options, training=pilots), len(pilots)
     if num_tx is None:
         raise InputError(

@@ -6,7 +6,7 @@ import logging
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from hil_receiver.estimators.settings import Settings
 from hil_receiver.frames import Frame
@@ -17,7 +17,7 @@ from hil_receiver.pipeline.solvers import InProcess, Solver
 from hil_receiver.recording.run_folder import check_destination
 from hil_receiver.reporting.tally import Tally
 from hil_receiver.runs.monitor import Monitor
-from hil_receiver.runs.options import EstimatorOptions, OutputOptions
+from hil_receiver.runs.options import OutputOptions, SolverOptions
 from hil_receiver.runs.store import Store
 from hil_receiver.service.client import Client
 from hil_receiver.support.errors import HilError, InputError
@@ -29,7 +29,7 @@ _OUT_OF_SPACE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class ProcessOptions(OutputOptions, EstimatorOptions):
+class ProcessOptions(OutputOptions, SolverOptions):
     """What `process` needs, whatever the source of the frames."""
 
     def check_output(self) -> None:
@@ -40,8 +40,21 @@ class ProcessOptions(OutputOptions, EstimatorOptions):
             check_destination(self.folder, self.force)
 
 
+class FrameSource(NamedTuple):
+    """The frames of a run, and what is known of them.
+
+    total     how many frames there will be, if that is known
+    can_wait  false for a source that goes on while nobody reads it
+    """
+
+    frames: Iterator[Frame | Sounding]
+    info: RunInfo
+    total: int | None = None
+    can_wait: bool = True
+
+
 @contextlib.contextmanager
-def open_solver(options: EstimatorOptions, settings: Settings) -> Iterator[Solver]:
+def open_solver(options: SolverOptions, settings: Settings) -> Iterator[Solver]:
     """Yield a client of --service, which is known to answer, or of a private service.
 
     A method that is a function cannot leave this process, and runs here.
@@ -52,8 +65,7 @@ def open_solver(options: EstimatorOptions, settings: Settings) -> Iterator[Solve
                 'a function cannot be sent to a service. Name it as "file.py:function", or leave '
                 "service out."
             )
-        keys: dict[str, Any] = {"key_file": options.key, "server_key": options.server_key}
-        with Client(options.service, timeout_s=options.timeout, **keys) as client:
+        with options.connect(options.service) as client:
             client.status()  # fail before a transmitter is switched on
             yield client
         return
@@ -73,22 +85,19 @@ def open_solver(options: EstimatorOptions, settings: Settings) -> Iterator[Solve
 
 
 def process(
-    frames: Iterator[Frame | Sounding],
-    info: RunInfo,
+    source: FrameSource,
     options: ProcessOptions,
     monitor: Monitor,
     *,
-    total: int | None = None,
     solver: Solver | None = None,
-    can_wait: bool = True,
     record: bool = False,
 ) -> None:
     """However the run ends, the frames that it finished are stored and summarised.
 
-    solver    from `open_solver`, where it had to be open before the source of the frames
-    can_wait  false for a source that goes on while nobody reads it
-    record    keep the frames' levels in the folder too
+    solver  from `open_solver`, where it had to be open before the source of the frames
+    record  keep the frames' levels in the folder too
     """
+    frames, info, total, can_wait = source
     tally, warn = Tally(), _LinkWarnings()
     try:
         with contextlib.ExitStack() as stack:

@@ -1,20 +1,20 @@
 """`replay()`: estimate again from a recording, or find frames in anybody's samples."""
 
+import functools
 import itertools
 import logging
-import threading
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 from hil_receiver.adc import Adc
 from hil_receiver.antennas import AntennaArray
-from hil_receiver.estimators.dispatch import METHODS
-from hil_receiver.estimators.tracking import TRACKING_METHOD
+from hil_receiver.estimators.traits import traits_of
 from hil_receiver.frames import Frame, LinkStatus
 from hil_receiver.link.matching import match_channels
-from hil_receiver.link.plan import is_uncalibrated, plan_calibration
+from hil_receiver.link.plan import is_uncalibrated
+from hil_receiver.link.setup import LinkSetup
 from hil_receiver.link.stream import find_frames
 from hil_receiver.pipeline.info import RunInfo
 from hil_receiver.profiles.profile import Profile
@@ -24,33 +24,40 @@ from hil_receiver.recording.sigmf_files import DATA, META, find_sigmf
 from hil_receiver.recording.sign_recording import recorded_frames, recorded_run
 from hil_receiver.runs.monitor import Monitor
 from hil_receiver.runs.options import (
+    FRAMES,
     CaptureOptions,
     ChannelFileOptions,
+    ChannelOptions,
     LinkOptions,
+    Option,
     PathLike,
+    PayloadOptions,
+    SampleFileOptions,
+    SizeOptions,
+    StopOptions,
     TrainingOptions,
-    as_path,
-    flag,
+    like,
     names_in,
-    real,
-    whole,
+    takes,
 )
-from hil_receiver.runs.process import ProcessOptions, process
-from hil_receiver.runs.result import Run, keep, takes
-from hil_receiver.runs.setup import Link, choose_link, choose_profile, choose_settings
+from hil_receiver.runs.process import FrameSource, ProcessOptions, process
+from hil_receiver.runs.result import Run, keep
+from hil_receiver.runs.setup import (
+    Transmission,
+    choose_profile,
+    choose_settings,
+    choose_setup,
+    choose_transmission,
+)
 from hil_receiver.support.array_types import ComplexArray
 from hil_receiver.support.errors import HilError, InputError
+from hil_receiver.support.kinds import Kind, as_path, opened_later
 
 _log = logging.getLogger(__name__)
 _BREAK_S = 1.0  # assumed between stretches of a capture, so that time never runs back
 _MOST_HELD = 1000
-_FRAME_OPTIONS = (
-    "num_rx",
-    "num_tx",
-    *names_in(TrainingOptions),
-    "payload",
-    "modulation",
-    "streams",
+_FRAME_OPTIONS = tuple(
+    name for name in names_in(SizeOptions, TrainingOptions, PayloadOptions) if name != "seed"
 )
 # On recorded levels, these would promise another experiment, and the rest are merely idle.
 _REFUSED_ON_LEVELS = ("format", "sample_rate", "snr_db", "channels", "calibration", *_FRAME_OPTIONS)
@@ -60,50 +67,88 @@ _IDLE_ON_LEVELS = (
 )
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class ReplayOptions(ProcessOptions, CaptureOptions, LinkOptions):
-    frames: int | None = whole(1, 2**53)
-    profile: PathLike | Profile | None = None
-    format: str | None = None
-    variable: str | None = None
-    sample_rate: float | None = real(1, 1e12)
+def _files(name: str, value: Any) -> Path | list[Path]:
+    """Return one file, or a list of several."""
+    if isinstance(value, Run):
+        if value.path is None:
+            raise InputError("this run was not recorded. Run it with out=DIR and record=True.")
+        return value.path
+    if not isinstance(value, list | tuple) or not value:
+        return as_path(name, value)
+    paths = [as_path(name, each) for each in value]
+    return paths if len(paths) > 1 else paths[0]
+
+
+@dataclass(frozen=True, eq=False)
+class ReplayOptions(ProcessOptions, SampleFileOptions, CaptureOptions, LinkOptions, StopOptions):
+    recording: Annotated[
+        PathLike | Sequence[PathLike] | Run,
+        Option(
+            Kind(_files, "RECORDING", form="list"),
+            "A recorded run, or I/Q samples: SigMF, WAV, .mat, .npy, raw, or - for a pipe. "
+            "Several files of samples are one for each receive chain.",
+        ),
+    ]
+    _: KW_ONLY
+    frames: Annotated[int | None, Option(FRAMES, "Stop after this many frames.")] = None
+    profile: Annotated[
+        PathLike | Profile | None,
+        Option(opened_later("PROFILE"), "For samples: the bench whose frames to look for."),
+    ] = None
+    snr_db: Annotated[
+        float | None,
+        like(CaptureOptions, "snr_db", "For samples: add dither down to this SNR, in dB."),
+    ] = None
+    channels: Annotated[
+        Any,
+        like(
+            ChannelOptions,
+            "channels",
+            "The file or model of the channels that were sent. Each frame is scored against the "
+            "channel that it carries.",
+        ),
+    ] = None
 
 
 @takes(ReplayOptions)
-def replay(
-    recording: PathLike | Run, *, stop: threading.Event | None = None, **keywords: Any
-) -> Run:
+def replay(options: ReplayOptions) -> Run:
     """Estimate again from a recording, or from another tool's samples, as `hil-rx replay` does.
 
-    Args:
-        recording: a `Run` or folder made with record=True, a SigMF file, or a file of I/Q samples
-        stop: set it from another thread to end early, with the frames so far
-        keywords: the command's flags. What is not given is as in the recorded run. Samples need
-            `profile`, the bench whose frames to look for.
+    What you leave out is as in the recorded run. The keywords for the antennas, the pilots and the
+    data describe the frames in another tool's samples.
     """
-    options = ReplayOptions.from_keywords(keywords)
-    if isinstance(recording, Run):
-        if recording.path is None:
-            raise InputError("this run was not recorded. Run it with out=DIR and record=True.")
-        recording = recording.path
-    path = as_path("the recording", recording)
-    return keep(lambda monitor: replay_file(path, options, monitor), options.folder, stop, False)
+    return keep(functools.partial(replay_file, options), options.folder, options.stop, False)
 
 
-def replay_file(path: Path, options: ReplayOptions, monitor: Monitor) -> None:
+def replay_file(options: ReplayOptions, monitor: Monitor) -> None:
     """`replay`, in constant memory: each frame goes to `monitor`."""
-    path, out = locate_recording(path), options.folder
-    if out and out.resolve() == path.resolve().parent and (out / run_folder.INFO).exists():
-        raise InputError(f"--out would replace the run that holds {path}. Choose another.")
+    capture = _files("the recording", options.recording)
+    if isinstance(capture, list):
+        _check_output(options, capture)
+        info, frames = _from_samples(options, capture)
+    else:
+        path = locate_recording(capture)
+        _check_output(options, [path])
+        info, frames = _from_file(options, path)
+    source = FrameSource(itertools.islice(frames, options.frames), info, options.frames)
+    process(source, options, monitor)
+
+
+def _check_output(options: ReplayOptions, paths: list[Path]) -> None:
+    out = options.folder
+    for path in paths:
+        if out and out.resolve() == path.resolve().parent and (out / run_folder.INFO).exists():
+            raise InputError(f"--out would replace the run that holds {path}. Choose another.")
     options.check_output()
+
+
+def _from_file(options: ReplayOptions, path: Path) -> tuple[RunInfo, Iterator[Frame]]:
     raw = options.format is not None and path.suffix == DATA and not path.with_suffix(META).exists()
     files = None if raw else find_sigmf(path)
     recorded = None if files is None else recorded_run(files)
-    if files is not None and recorded is not None:
-        info, frames = _from_levels(options, path, recorded, recorded_frames(files, recorded))
-    else:
-        info, frames = _from_samples(options, path)
-    process(itertools.islice(frames, options.frames), info, options, monitor, total=options.frames)
+    if files is None or recorded is None:
+        return _from_samples(options, path)
+    return _from_levels(options, path, recorded, recorded_frames(files, recorded))
 
 
 def locate_recording(path: Path) -> Path:
@@ -120,11 +165,11 @@ def _from_levels(
 ) -> tuple[RunInfo, Iterator[Frame]]:
     if refused := options.given(_REFUSED_ON_LEVELS):
         raise InputError(
-            f"{path} holds sign bits and their own description, which {flag(refused[0])} cannot "
-            "change. Leave it out."
+            f"{path} holds sign bits and their own description, which "
+            f"{options.flag(refused[0])} cannot change. Leave it out."
         )
     options.warn_unused(_IDLE_ON_LEVELS, "on a recording of signs, whose frames are already found")
-    if not (options.method or options.track) and recorded.settings.method not in METHODS:
+    if not (options.method or options.track) and not traits_of(recorded.settings.method).built_in:
         raise InputError(
             f"{path} was estimated with {recorded.settings.method!r:.200}, and code that a file "
             "names is never run unasked. Pass --method."
@@ -143,7 +188,7 @@ def _from_levels(
         notes += (f"levels merged from {recorded.bits} bits{step}",)
         frames = (_with_fewer_bits(frame, bits) for frame in frames)
     settings = choose_settings(options, recorded.settings)
-    still_tracked = recorded.track and settings.method == TRACKING_METHOD
+    still_tracked = recorded.track and traits_of(settings.method).tracks
     info = recorded.again(
         name=f"{recorded.name}, replayed from {path}",
         settings=settings,
@@ -195,8 +240,11 @@ def _with_fewer_bits(frame: Frame, bits: int) -> Frame:
     return replace(frame, observation=seen, payload=payload)
 
 
-def _from_samples(options: ReplayOptions, path: Path) -> tuple[RunInfo, Iterator[Frame]]:
-    samples = open_samples(path, options.format, variable=options.variable)
+def _from_samples(
+    options: ReplayOptions, capture: Path | list[Path]
+) -> tuple[RunInfo, Iterator[Frame]]:
+    samples = open_samples(capture, options.format, variable=options.variable)
+    path = capture[0] if isinstance(capture, list) else capture
     if options.profile is None:
         raise InputError(
             f"{path} is not a recording of sign bits from `hil-rx run --record`.\n"
@@ -205,44 +253,46 @@ def _from_samples(options: ReplayOptions, path: Path) -> tuple[RunInfo, Iterator
     profile, run = choose_profile(options.profile), samples.run
     if run is not None:
         options = _as_recorded(options, run, path)
-    link = choose_link(options, profile)
-    snr_db = profile.snr_db if options.snr_db is None else options.snr_db
+    sent = choose_transmission(options, profile)
+    setup = replace(
+        choose_setup(options, profile, sent), listen=True, spectrum=options.wants_live_page
+    )
+    snr_db, calibration = setup.snr_db, setup.calibration
     scored = options.channels is not None
-    if snr_db is None and not link.payload and not (scored and link.channels.count is None):
+    if snr_db is None and not sent.payload and not (scored and sent.channels.count is None):
         options.warn_unused(["seed"], "with no channel model, payload or dither (--snr-db)")
     rate_hz = options.sample_rate or samples.sample_rate_hz
     bench = {"channel": "captured by another tool", "radio": {"sample_rate_hz": rate_hz}}
-    calibration = plan_calibration(profile, options.calibration)
     calibrated = {
         "calibration": calibration and calibration.describe(),
         "uncalibrated": is_uncalibrated(profile, calibration),
     }
     notes = (
         samples.description and f"{samples.path.name}: {samples.description}",
-        link.channels.note if scored else "",
+        sent.channels.note if scored else "",
     )
     info = RunInfo(
         f"{path}, with the frames of {profile.name}",
-        link.num_rx,
-        link.training,
+        sent.num_rx,
+        sent.training,
         choose_settings(options),
         (run.bench if run else bench) | calibrated,
         noise_std=options.noise_std,
         snr_db=snr_db,
         seed=options.seed,
-        channels=link.channels.name if scored else None,
+        channels=sent.channels.name if scored else None,
         notes=tuple(note for note in notes if note),
-        bits=options.bits or profile.bits or 1,
-        rx_array=link.rx_array,
-        tx_array=link.tx_array,
+        bits=setup.receiver.bits,
+        rx_array=sent.rx_array,
+        tx_array=sent.tx_array,
         track=bool(options.track),
-        payload=None if run else link.payload,
+        payload=None if run else sent.payload,
     )
-    found = _found_frames(samples, options, profile, link, rate_hz)
-    frames = _once_locked(found, profile, link, samples.path)
+    found = _found_frames(samples, setup, rate_hz)
+    frames = _once_locked(found, profile, sent, samples.path)
     if scored:
         exact = profile.bench.wiring == "synthetic"
-        frames = match_channels(frames, link.channels, link.channels.count, exact=exact)
+        frames = match_channels(frames, sent.channels, sent.channels.count, exact=exact)
     return info, frames
 
 
@@ -259,26 +309,24 @@ def _as_recorded(options: ReplayOptions, run: RunInfo, path: Path) -> ReplayOpti
     return replace(options, **recorded)
 
 
-def _found_frames(
-    samples: SampleFile, options: ReplayOptions, profile: Profile, link: Link, rate_hz: float | None
-) -> Iterator[Frame]:
+def _found_frames(samples: SampleFile, setup: LinkSetup, rate_hz: float | None) -> Iterator[Frame]:
     index, elapsed_s, latest_s = 0, 0.0, 0.0
-    for chunks in samples.streams(profile.chains(*link.channels.shape)[0]):
+    for chunks in samples.streams(setup.chains[0]):
         found = find_frames(
             chunks,
-            profile,
-            link.training,
-            link.num_rx,
+            setup.profile,
+            setup.training,
+            setup.num_rx,
             sample_rate_hz=rate_hz,
-            snr_db=options.snr_db,
-            seed=options.seed + index,  # each stretch gets dither of its own
-            calibration=options.calibration,
-            assisted_sync=options.sync == "assisted",
-            bits=options.bits,
-            rx_array=link.rx_array,
-            tx_array=link.tx_array,
-            payload=link.payload_symbols,
-            spectrum=options.wants_live_page,
+            snr_db=setup.snr_db,
+            seed=setup.seed + index,  # each stretch gets dither of its own
+            calibration=setup.calibration,
+            assisted_sync=setup.assisted_sync,
+            bits=setup.bits,
+            rx_array=setup.rx_array,
+            tx_array=setup.tx_array,
+            payload=setup.payload,
+            spectrum=setup.spectrum,
         )
         if samples.run is not None:  # a capture of two periods may hold its frame twice
             locked = (replace(frame, time_s=None) for frame in found if frame.link.locked)
@@ -291,7 +339,7 @@ def _found_frames(
 
 
 def _once_locked(
-    frames: Iterator[Frame], profile: Profile, link: Link, path: Path
+    frames: Iterator[Frame], profile: Profile, sent: Transmission, path: Path
 ) -> Iterator[Frame]:
     """Hold frames back until one has lock, so that a capture of something else leaves no run."""
     held: list[Frame] = []
@@ -300,11 +348,11 @@ def _once_locked(
         if frame.link.locked or len(held) > _MOST_HELD:
             yield from itertools.chain(held, frames)
             return
-    training = link.training
+    training = sent.training
     root = f", root {training.root}" if training.kind == "zc" else ""
     reasons = [warning for frame in held for warning in frame.link.warnings]
     raise HilError(
-        f"found no frame of {profile.name} ({link.num_rx}×{training.num_tx}, "
+        f"found no frame of {profile.name} ({sent.num_rx}×{training.num_tx}, "
         f"{training.num_pilots} pilots{root}) in {path}"
         + (f"; {len(held)} began like one, but: {reasons[-1]}.\n" if reasons else ".\n")
         + "Check that the size, pilots, root, taps, payload and sample rate are the transmitter's, "

@@ -1,7 +1,6 @@
 """`Run`: the results of a run, in memory."""
 
 import functools
-import inspect
 import sys
 import threading
 from collections.abc import Callable, Iterable
@@ -17,9 +16,10 @@ from hil_receiver.recording.run_folder import STACKS, RunFolder
 from hil_receiver.reporting.summary import result_rows, setup_rows
 from hil_receiver.reporting.tally import Tally
 from hil_receiver.runs.monitor import Monitor
-from hil_receiver.runs.options import Options, PathLike, as_path
+from hil_receiver.runs.options import PathLike
 from hil_receiver.support.array_types import ComplexArray
-from hil_receiver.support.errors import HilError, InputError
+from hil_receiver.support.errors import HilError
+from hil_receiver.support.kinds import as_path
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -90,7 +90,9 @@ def load_run(path: PathLike) -> Run:
     return Run(folder.info, list(folder.records()), channels, truth, reference, folder.path)
 
 
-def keep(work: Callable[[Monitor], None], path: Path | None, stop: Any, endless: bool) -> Run:
+def keep(
+    work: Callable[[Monitor], None], path: Path | None, stop: threading.Event | None, endless: bool
+) -> Run:
     """Do `work` and return its frames. An error or Ctrl-C carries them away as its `run`.
 
     Ctrl-C is the usual end of a run that is `endless`, so there it is not raised again.
@@ -112,24 +114,8 @@ def keep(work: Callable[[Monitor], None], path: Path | None, stop: Any, endless:
     return keeper.result()
 
 
-def takes(options: type[Options]) -> Callable[[Any], Any]:
-    """Show the fields of `options` in place of a function's **keywords, for help() and Jupyter."""
-
-    def decorate(function: Any) -> Any:
-        signature = inspect.signature(function)
-        named = [p for p in signature.parameters.values() if p.kind != p.VAR_KEYWORD]
-        listed = [*named, *inspect.signature(options).parameters.values()]
-        plain = [parameter.replace(annotation=parameter.empty) for parameter in listed]
-        function.__signature__ = signature.replace(parameters=plain)
-        return function
-
-    return decorate
-
-
 class _Keeper(Monitor):
     def __init__(self, path: Path | None, stop: threading.Event | None) -> None:
-        if stop is not None and not hasattr(stop, "is_set"):
-            raise InputError(f"stop must be a threading.Event, not {stop!r:.60}.")
         self.records: list[dict[str, Any]] = []
         self._rows: list[tuple[ComplexArray | None, ...]] = []
         self._path, self._stop = path, stop

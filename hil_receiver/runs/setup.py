@@ -6,24 +6,33 @@ from pathlib import Path
 from typing import Any, Literal, NamedTuple, Protocol
 
 from hil_receiver.antennas import AntennaArray
-from hil_receiver.estimators.dispatch import METHODS, check_method
-from hil_receiver.estimators.settings import OPTIONS, Settings, unused_options
+from hil_receiver.estimators.dispatch import check_method
+from hil_receiver.estimators.settings import Settings, unused_options
 from hil_receiver.estimators.tracking import TRACKING_METHOD
+from hil_receiver.estimators.traits import OPTIONS, traits_of
+from hil_receiver.link.plan import plan_calibration
+from hil_receiver.link.setup import LinkSetup
 from hil_receiver.pipeline.payload import PayloadFormat
 from hil_receiver.profiles.profile import Profile, load_profile
 from hil_receiver.readers.pilots import load_pilots
 from hil_receiver.runs.options import (
-    EstimatorOptions,
+    CaptureOptions,
     LinkOptions,
     PayloadOptions,
+    SolverOptions,
     TrainingOptions,
+)
+from hil_receiver.runs.options.payload import USUAL_MODULATION
+from hil_receiver.runs.options.pilots import (
+    NARROWBAND_BLOCKS,
+    USUAL_ROOT,
+    USUAL_TRAINING,
+    WIDEBAND_BLOCKS,
 )
 from hil_receiver.support.array_types import ComplexArray
 from hil_receiver.support.errors import InputError, unknown_name
 from hil_receiver.support.plugins import load_entry_point
 from hil_receiver.training import KINDS, Training
-
-_NARROWBAND_BLOCKS, _WIDEBAND_BLOCKS = 4, 2
 
 
 class ChannelSource(Protocol):
@@ -40,7 +49,7 @@ class ChannelSource(Protocol):
     def __getitem__(self, index: int) -> ComplexArray: ...
 
 
-class Link(NamedTuple):
+class Transmission(NamedTuple):
     """What both ends of a link agree on."""
 
     channels: ChannelSource
@@ -66,7 +75,9 @@ def choose_profile(profile: Any) -> Profile:
     return load_profile(profile)
 
 
-def choose_link(options: LinkOptions, profile: Profile, *, sends_channels: bool = False) -> Link:
+def choose_transmission(
+    options: LinkOptions, profile: Profile, *, sends_channels: bool = False
+) -> Transmission:
     """Options win over the profile, and both over what files imply.
 
     Without `sends_channels`, a default channel model is opened only to give its size.
@@ -111,7 +122,24 @@ def choose_link(options: LinkOptions, profile: Profile, *, sends_channels: bool 
         options.warn_unused(["bandwidth_hz", "motion"], "where no channel is simulated")
     rx_array, tx_array = arrays
     payload = choose_payload(options, rx_array, tx_array, training.num_taps)
-    return Link(channels, training, rx_array, tx_array, payload)
+    return Transmission(channels, training, rx_array, tx_array, payload)
+
+
+def choose_setup(options: CaptureOptions, profile: Profile, sent: Transmission) -> LinkSetup:
+    """Return the one value that goes down to the bench and the link."""
+    return LinkSetup(
+        profile,
+        sent.training,
+        sent.num_rx,
+        snr_db=options.snr_db,
+        seed=options.seed,
+        calibration=plan_calibration(profile, options.calibration),
+        assisted_sync=options.sync == "assisted",
+        bits=options.bits,
+        rx_array=sent.rx_array,
+        tx_array=sent.tx_array,
+        payload=sent.payload_symbols,
+    )
 
 
 def _array(
@@ -135,15 +163,15 @@ def choose_training(
 def _built_in_training(
     options: TrainingOptions, num_tx: int, num_taps: int, profile: Profile | None
 ) -> Training:
-    kind = _first(options.training, profile and profile.training, "zc")
+    kind = _first(options.training, profile and profile.training, USUAL_TRAINING)
     if kind != "zc":
         options.warn_unused(["root"], "except on Zadoff-Chu pilots")
     usual, width = profile and profile.num_pilots, num_tx * num_taps
     if num_taps > 1:  # a profile's count may be meant for one tap: keep at least that many
-        least = 1 if profile and profile.num_taps == num_taps and usual else _WIDEBAND_BLOCKS
+        least = 1 if profile and profile.num_taps == num_taps and usual else WIDEBAND_BLOCKS
         usual = width * max(least, -(-(usual or 0) // width))
-    num_pilots = _first(options.pilots, usual, _NARROWBAND_BLOCKS * num_tx)
-    root = _first(options.root, profile and profile.root, 1)
+    num_pilots = _first(options.pilots, usual, NARROWBAND_BLOCKS * num_tx)
+    root = _first(options.root, profile and profile.root, USUAL_ROOT)
     return Training.of_kind(kind, num_tx, num_pilots, root=root, num_taps=num_taps)
 
 
@@ -198,10 +226,12 @@ def choose_payload(
             f"{rx_array.size}×{tx_array.size} antennas carry at most {most} streams, not "
             f"{streams}. Lower --streams."
         )
-    return PayloadFormat(options.payload, options.modulation or "qpsk", streams, options.seed)
+    return PayloadFormat(
+        options.payload, options.modulation or USUAL_MODULATION, streams, options.seed
+    )
 
 
-def choose_settings(options: EstimatorOptions, base: Settings | None = None) -> Settings:
+def choose_settings(options: SolverOptions, base: Settings | None = None) -> Settings:
     """Return `base` with whatever the options change."""
     method = _first(options.method, TRACKING_METHOD if options.track else None)
     settings = base or Settings()
@@ -209,13 +239,13 @@ def choose_settings(options: EstimatorOptions, base: Settings | None = None) -> 
     method, name = settings.method, settings.method_name
     if isinstance(method, str) and not options.service:  # a service may offer others
         check_method(method)
-    if options.track and method != TRACKING_METHOD:
+    if options.track and not traits_of(method).tracks:
         raise InputError(
             f"--track follows the paths that {TRACKING_METHOD} finds, so it cannot use {name}. "
             "Leave --method out."
         )
     own = settings.to_json().get("options", {})
-    if isinstance(method, str) and method in METHODS:
+    if traits_of(method).built_in:
         options.warn_unused(["options"], f"on {name}: it is for your own method")
     else:
         own |= options.options or {}

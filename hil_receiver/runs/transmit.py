@@ -3,34 +3,53 @@
 import itertools
 import math
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Annotated
 
 from hil_receiver.link.export import export_waveform
 from hil_receiver.link.plan import plan_layout
 from hil_receiver.link.transmitter import array_burst, synthetic_burst
 from hil_receiver.profiles.profile import Profile
 from hil_receiver.radios.rig import Rig
-from hil_receiver.runs.options import LinkOptions, PathLike, as_path, as_texts, checked, real
-from hil_receiver.runs.setup import choose_link, choose_profile
+from hil_receiver.runs.options import (
+    FRAMES,
+    AddressOptions,
+    LinkOptions,
+    Option,
+    PathLike,
+)
+from hil_receiver.runs.setup import choose_profile, choose_transmission
+from hil_receiver.support import kinds
 from hil_receiver.support.array_types import ComplexArray
 from hil_receiver.support.checks import whole_number
 from hil_receiver.support.errors import InputError
+from hil_receiver.support.kinds import real
 from hil_receiver.support.quoting import quoted
 
 _MAX_EXPORT_SAMPLES = 2**30
 _CHECK_INTERVAL_S = 1.0
+_SECONDS = real(0.001, 1e9, "S")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class TransmitOptions(LinkOptions):
-    uri: str | Sequence[str] = checked(as_texts, ())
-    seconds: float | None = real(0.001, 1e9)
-    dwell: float | None = real(0.001, 1e9)
-    export: Path | None = checked(as_path)  # noqa: RUF009
-    frames: int | None = None
+class TransmitOptions(AddressOptions, LinkOptions):
+    seconds: Annotated[
+        float | None, Option(_SECONDS, "Stop after this many seconds. Default: at Ctrl-C.")
+    ] = None
+    dwell: Annotated[
+        float | None,
+        Option(_SECONDS, "Go on to the next channel after this many seconds. Default: never."),
+    ] = None
+    export: Annotated[
+        Path | None,
+        Option(kinds.path(), "Use no radio, but write a .cf32, .ci16 or .sigmf-meta file."),
+    ] = None
+    frames: Annotated[
+        int | None, Option(FRAMES, "Frames to export. Frame k has channel k. Default: 1.")
+    ] = None
 
 
 class Transmitter:
@@ -40,17 +59,17 @@ class Transmitter:
         self.profile, self._options = choose_profile(profile), options
         _check_options(options, self.profile)
         synthetic = self.profile.bench.wiring == "synthetic"
-        self._link = link = choose_link(options, self.profile, sends_channels=synthetic)
-        self.layout = plan_layout(self.profile, link.training, link.num_rx, link.payload_symbols)
-        drawn = synthetic and link.channels.count is None
-        if not drawn and link.payload is None:
+        self._sent = sent = choose_transmission(options, self.profile, sends_channels=synthetic)
+        self.layout = plan_layout(self.profile, sent.training, sent.num_rx, sent.payload_symbols)
+        drawn = synthetic and sent.channels.count is None
+        if not drawn and sent.payload is None:
             options.warn_unused(["seed"], "with no channel model and no payload")
 
     @property
     def receiver_flags(self) -> str:
         """The flags that make a receiver look for these frames."""
-        training, payload = self._link.training, self._link.payload
-        flags: dict[str, object] = {"num-rx": self._link.num_rx, "num-tx": training.num_tx}
+        training, payload = self._sent.training, self._sent.payload
+        flags: dict[str, object] = {"num-rx": self._sent.num_rx, "num-tx": training.num_tx}
         if training.own is None:
             flags |= {"pilots": training.num_pilots, "training": training.kind}
             flags |= {"root": training.root} if training.kind == "zc" else {}
@@ -77,7 +96,7 @@ class Transmitter:
     def transmit(self, on_air: Callable[[float | None], None]) -> None:
         """Send until the time is up, or Ctrl-C. `on_air` is told the carrier in hertz."""
         options, waveforms = self._options, self._waveforms()
-        _, chains = self.profile.chains(self._link.num_rx, self._link.training.num_tx)
+        _, chains = self.profile.chains(self._sent.num_rx, self._sent.training.num_tx)
         with closing(Rig(self.profile, options.uri, 0, chains)) as rig:
             rig.transmitter.transmit(next(waveforms))
             on_air(rig.settings().get("carrier_hz"))
@@ -92,7 +111,7 @@ class Transmitter:
                     change = now + dwell
 
     def _waveforms(self) -> Iterator[ComplexArray]:
-        layout, channels, payload = self.layout, self._link.channels, self._link.payload
+        layout, channels, payload = self.layout, self._sent.channels, self._sent.payload
         data = None
         if payload is not None:
             data = payload.fixed_beams(layout.training.num_tx) @ payload.sent_symbols(0)

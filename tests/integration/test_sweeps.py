@@ -4,7 +4,7 @@ import signal
 
 import pytest
 
-from simulator.sweep.state import read_state
+from simulator.sweeps.state import read_state
 from tests.helpers import command, start, wait_until
 
 SWEEP = ["sweep", "--snr-db", "-5,5", "--size", "4x6", "--trials", 25, "--channels", "few-path"]

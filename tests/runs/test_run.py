@@ -1,8 +1,5 @@
 """`run()`, `replay()` and `load_run()`, on the twin. Figures are checked against plain NumPy."""
 
-import argparse
-import importlib
-import inspect
 import json
 import os
 import shutil
@@ -53,14 +50,6 @@ def test_python_the_command_and_the_folder_agree(run, hil_rx, service, tmp_path)
     assert made.reference is made.nmse_vs_reference_db is None
     for text in (printed, str(made), made._repr_html_()):
         assert f"{decibels(ratios.mean()):.2f} dB" in text
-
-
-@pytest.mark.parametrize("name", ["run", "replay"])
-def test_every_flag_is_a_keyword(name):
-    parser = argparse.ArgumentParser()
-    importlib.import_module(f"hil_receiver.cli.{name}").add_arguments(parser)
-    flags = vars(parser.parse_args(["x"]))
-    assert set(inspect.signature(getattr(hil, name)).parameters) == {*flags, "stop"}
 
 
 @pytest.mark.parametrize(

@@ -18,13 +18,13 @@ from hil_receiver.metrics import achievable_rate, beamforming_loss_db
 from hil_receiver.pipeline.payload import PayloadFormat
 from simulator import open_channels
 from simulator.cli import main
-from simulator.sweep import study
-from simulator.sweep.batch import Score
-from simulator.sweep.links import IdealLink
-from simulator.sweep.plan import Plan
-from simulator.sweep.plots import arrange, plot_metric
-from simulator.sweep.state import State
-from simulator.sweep.table import format_table, tabulate, tabulate_by_frame
+from simulator.sweeps import study
+from simulator.sweeps.batch import Score
+from simulator.sweeps.links import IdealLink
+from simulator.sweeps.plan import Plan
+from simulator.sweeps.plots import arrange, plot_metric
+from simulator.sweeps.state import State
+from simulator.sweeps.table import format_table, tabulate, tabulate_by_frame
 from tests.helpers import ROOT
 
 SEEN = []

@@ -15,7 +15,7 @@ from hil_receiver.observation import Observation, noise_std_at
 from hil_receiver.radios.benches import Bench, open_bench
 from hil_receiver.support.array_types import ComplexArray
 from hil_receiver.support.errors import InputError
-from simulator.sweep.batch import Batch
+from simulator.sweeps.batch import Batch
 
 _PILOT_NOISE, _TWIN_SEED, _SOUNDING_NOISE, _PAYLOAD_NOISE = 2, 3, 4, 5
 

@@ -18,7 +18,7 @@ from hil_receiver.modulation import beams
 from hil_receiver.observation import Observation, noise_std_at
 from hil_receiver.support.array_types import ComplexArray
 from simulator.bounds import cramer_rao_nmse
-from simulator.sweep.batch import (
+from simulator.sweeps.batch import (
     BOUND,
     TRACKED,
     TRUE_CHANNEL,
@@ -27,7 +27,7 @@ from simulator.sweep.batch import (
     Scores,
     has_chain_errors,
 )
-from simulator.sweep.links import Link, open_link
+from simulator.sweeps.links import Link, open_link
 
 Estimator = Callable[[Frame], Estimate]
 

@@ -1,72 +1,35 @@
-"""The options of `hil-sim sweep` and `hil-sim paper`, and the plan that they mean."""
+"""From a sweep's options to its plan."""
 
 import logging
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from pathlib import Path
-from typing import Any
+import os
+from typing import Any, cast
 
-from hil_receiver.estimators.dispatch import METHODS
-from hil_receiver.estimators.settings import OPTIONS, Settings, unused_options
+from hil_receiver.estimators.settings import Settings, unused_options
 from hil_receiver.estimators.tracking import TRACKING_METHOD
+from hil_receiver.estimators.traits import METHODS, OPTIONS, traits_of
 from hil_receiver.profiles.profile import Profile, load_profile
-from hil_receiver.runs.options import ChannelFileOptions, PayloadOptions
+from hil_receiver.runs.options.pilots import USUAL_TRAINING
 from hil_receiver.runs.setup import choose_payload
 from hil_receiver.support.errors import InputError
 from hil_receiver.training import KINDS
 from simulator.channels.request import ArraySpec
 from simulator.channels.source import Channels, open_channels
-from simulator.sweep.plan import Plan
+from simulator.sweeps.options import (
+    USUAL_SNRS_DB,
+    USUAL_TRACK_FRAMES,
+    USUAL_TRACKS,
+    USUAL_TRIALS,
+    SweepOptions,
+)
+from simulator.sweeps.plan import Plan
 
-USUAL_SNRS_DB = (-10, -5, 0, 5, 10, 15, 20)
-USUAL_TRIALS, USUAL_TRACK_FRAMES, USUAL_TRACKS = 100, 100, 5
 _log = logging.getLogger(__name__)
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class SweepOptions(ChannelFileOptions, PayloadOptions):
-    """Each has its flag's name. None leaves the choice to the profile, or the usual value."""
-
-    out: Path
-    restart: bool = False
-    workers: int | None = None
-    scheduler: str | None = None
-
-    snr_db: Sequence[float] | None = None
-    pilots: Sequence[int] | None = None
-    training: Sequence[str] | None = None
-    size: Sequence[tuple[int, int]] | None = None
-    bits: Sequence[int] | None = None
-    impairment: Mapping[str, Sequence[Any]] = field(default_factory=dict)
-    self_calibrate: Sequence[int] | None = None
-    along: str | None = None
-
-    channels: str | None = None
-    trials: int | None = None
-    rx_array: str | None = None
-    tx_array: str | None = None
-    taps: int | None = None
-    bandwidth_hz: float | None = None
-    motion: float | None = None
-    profile: str | None = None
-
-    method: Sequence[str] | None = None
-    options: Mapping[str, Any] | None = None
-    noise_std: str | None = None
-    beta: float | None = None
-    beta_percentile: float | None = None
-    max_iterations: int | None = None
-    tolerance: float | None = None
-    noise_floor: float | None = None
-    track: bool = False
-    track_frames: int | None = None
 
 
 def choose_plan(options: SweepOptions) -> Plan:
     """Fill in what was left out, and warn of what has no effect."""
     profile = None if options.profile is None else load_profile(options.profile)
-    sizes: Sequence[tuple[int | None, int | None]] = options.size or [(None, None)]
-    sources = [_open(options, profile, *size) for size in sizes]
+    sources = [_open(options, profile, *size) for size in options.axis("size", [(None, None)])]
     payloads = {choose_payload(options, s.rx_array, s.tx_array, s.num_taps) for s in sources}
     if len(payloads) > 1:
         raise InputError("each separate antenna sends a stream, so --size must keep their number.")
@@ -74,20 +37,20 @@ def choose_plan(options: SweepOptions) -> Plan:
     usual_trials = sources[0].count or (USUAL_TRACKS * length if options.track else USUAL_TRIALS)
     plan = Plan(
         sources,
-        snrs_db=options.snr_db or USUAL_SNRS_DB,
-        pilots=options.pilots or [None],
-        trainings=options.training or ["zc"],
-        methods=options.method or ([TRACKING_METHOD] if options.track else list(METHODS)),
-        impairments=dict(options.impairment),
-        profile=options.profile,
+        snrs_db=options.axis("snr_db", USUAL_SNRS_DB),
+        pilots=options.axis("pilots", [None]),
+        trainings=options.axis("training", [USUAL_TRAINING]),
+        methods=options.axis("method", [TRACKING_METHOD] if options.track else list(METHODS)),
+        impairments=dict(cast(Any, options.impairment or {})),
+        profile=None if options.profile is None else os.fspath(options.profile),
         trials=usual_trials if options.trials is None else options.trials,
         seed=options.seed,
         settings=Settings(**{name: getattr(options, name) for name in options.given(OPTIONS)}),
         blind=options.noise_std == "auto",
         beta_percentile=options.beta_percentile,
         options=dict(options.options) if options.options else None,
-        bits=options.bits or ([profile.bits] if profile and profile.bits else None),
-        calibration_frames=options.self_calibrate,
+        bits=options.axis("bits", [profile.bits] if profile and profile.bits else None),
+        calibration_frames=options.axis("self_calibrate", None),
         track_frames=length if options.track else None,
         payload=payloads.pop(),
     )
@@ -124,7 +87,7 @@ def _warn(options: SweepOptions, plan: Plan) -> None:
     idle = [name for name in OPTIONS if all(unused_options(m, [name]) for m in methods)]
     idle += ["beta_percentile"] * ("beta" in idle)
     options.warn_unused(idle, f"on {', '.join(sorted(methods))}")
-    if methods <= METHODS.keys():
+    if all(traits_of(method).built_in for method in methods):
         options.warn_unused(["options"], "without a --method of your own")
     if not set(plan.trainings) & set(KINDS):
         options.warn_unused(["pilots"], "on your own pilots")

@@ -8,10 +8,10 @@ from pathlib import Path
 from hil_receiver.antennas import AntennaArray
 from hil_receiver.estimators.dispatch import load_method
 from hil_receiver.reporting.summary import MODULATIONS, counted
-from simulator.sweep.plan import Plan
-from simulator.sweep.state import State
-from simulator.sweep.table import Row, tabulate, tabulate_by_frame, write_csv
-from simulator.sweep.workers import Workers
+from simulator.sweeps.plan import Plan
+from simulator.sweeps.state import State
+from simulator.sweeps.table import Row, tabulate, tabulate_by_frame, write_csv
+from simulator.sweeps.workers import Workers
 
 # Given a sweep's name and its trials, done and in all. What it yields is told of each batch's.
 Progress = Callable[[str, int, int], AbstractContextManager[Callable[[int], object]]]

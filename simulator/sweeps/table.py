@@ -14,8 +14,8 @@ from scipy.special import stdtrit
 from hil_receiver.metrics import decibels
 from hil_receiver.recording.durable import replacing
 from hil_receiver.reporting.bit_errors import BitErrors
-from simulator.sweep.batch import Point, Results, Score
-from simulator.sweep.plan import Plan
+from simulator.sweeps.batch import Point, Results, Score
+from simulator.sweeps.plan import Plan
 
 Row = dict[str, Any]
 Groups = Sequence[Sequence[Score]]  # trials, in groups that are independent of each other

@@ -6,16 +6,18 @@ import itertools
 import multiprocessing
 import os
 import signal
+import sys
 import threading
+import types
 from collections.abc import Callable, Iterable, Iterator
 from concurrent import futures
+from multiprocessing.context import SpawnContext, SpawnProcess
 from typing import Any
 
 from hil_receiver.service.workers import usable_cores
-from hil_receiver.support.checks import whole_number
 from hil_receiver.support.errors import HilError, InputError, missing_extra
-from simulator.sweep.batch import Batch, Scores
-from simulator.sweep.trials import run_batch
+from simulator.sweeps.batch import Batch, Scores
+from simulator.sweeps.trials import run_batch
 
 Finished = Iterator[tuple[tuple[int, int], Scores]]
 Workers = Callable[[Iterable[Batch]], Finished]
@@ -24,6 +26,7 @@ _PATIENCE_SECONDS = 15
 _WAKE_SECONDS = 0.5  # on Windows, Ctrl-C does not end a wait
 _MOST_ON_WINDOWS = 61  # a limit of ProcessPoolExecutor
 _RESUME = "Run the same command again to resume."
+_STARTING = threading.Lock()
 
 
 def open_workers(
@@ -34,15 +37,30 @@ def open_workers(
         if count is not None:
             raise InputError("a Dask cluster brings its own workers. Leave --workers out.")
         return _dask_workers(scheduler)
-    count = usable_cores() if count is None else whole_number("--workers", count, 1, 1024)
+    count = usable_cores() if count is None else count
     if count == 1:
         return contextlib.nullcontext(functools.partial(map, run_batch))
     return _local_workers(min(count, _MOST_ON_WINDOWS) if os.name == "nt" else count)
 
 
+class _WorkerProcess(SpawnProcess):
+    def start(self) -> None:
+        """Hide the main module, or the worker would run the user's script, and its sweep, again."""
+        with _STARTING:
+            main, sys.modules["__main__"] = sys.modules["__main__"], types.ModuleType("__main__")
+            try:
+                super().start()
+            finally:
+                sys.modules["__main__"] = main
+
+
+class _WorkerContext(SpawnContext):
+    Process = _WorkerProcess
+
+
 @contextlib.contextmanager
 def _local_workers(count: int) -> Iterator[Workers]:
-    context = multiprocessing.get_context("spawn")
+    context = _WorkerContext()
     lifeline, held = context.Pipe(duplex=False)
     others = set(multiprocessing.active_children())
     pool = futures.ProcessPoolExecutor(count, context, _start_worker, (lifeline,))

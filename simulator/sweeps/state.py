@@ -9,8 +9,8 @@ from typing import Any, Self
 from hil_receiver.recording.durable import exclusive
 from hil_receiver.support.checks import check_version
 from hil_receiver.support.errors import InputError
-from simulator.sweep.batch import Results, Score, Scores
-from simulator.sweep.plan import Plan
+from simulator.sweeps.batch import Results, Score, Scores
+from simulator.sweeps.plan import Plan
 
 FORMAT, FORMAT_VERSION = "hil-sim sweep", 2
 FILE_NAME = "state.jsonl"

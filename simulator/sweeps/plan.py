@@ -6,31 +6,30 @@ import itertools
 import json
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from hil_receiver.adc import Adc
 from hil_receiver.estimators.dispatch import METHODS, check_method
 from hil_receiver.estimators.settings import Settings
 from hil_receiver.estimators.tracking import TRACKING_METHOD
+from hil_receiver.estimators.traits import traits_of
 from hil_receiver.metrics import normalize, nuclear_norm_percentile
-from hil_receiver.observation import noise_std_at
 from hil_receiver.pipeline.payload import PayloadFormat
 from hil_receiver.profiles.profile import Profile, load_profile
 from hil_receiver.runs.options import TrainingOptions
 from hil_receiver.runs.setup import choose_training
 from hil_receiver.support.array_types import ComplexArray
-from hil_receiver.support.checks import check_size, real_number, whole_number
+from hil_receiver.support.checks import check_size, whole_number
 from hil_receiver.support.errors import InputError
 from hil_receiver.training import KINDS, Training
 from simulator.channels.models import Model
 from simulator.channels.rays import Rays
 from simulator.channels.source import Channels
-from simulator.sweep.batch import (
+from simulator.sweeps.batch import (
     BOUND,
     TRACKED,
     TRUE_CHANNEL,
@@ -40,9 +39,10 @@ from simulator.sweep.batch import (
     Scores,
     has_chain_errors,
 )
+from simulator.sweeps.options import MAX_BATCH_FRAMES, MAX_ESTIMATES
 
 BATCH = 10  # trials that are sent, seeded and saved together, unless they make a track
-MAX_POINTS, MAX_ESTIMATES = 10_000, 5_000_000
+MAX_POINTS = 10_000
 MAX_BATCH_ENTRIES = 2**24
 _PERCENTILE_DRAWS = 1000
 
@@ -82,12 +82,8 @@ class Plan:
     payload: PayloadFormat | None = None
 
     def __post_init__(self) -> None:
-        whole_number("the number of trials", self.trials, 1, MAX_ESTIMATES)
-        whole_number("seed", self.seed, 0, 2**63 - 1)
-        if self.beta_percentile is not None:
-            real_number("the percentile", self.beta_percentile, 0, 100)
-            if self.settings.beta is not None:
-                raise InputError("--beta and --beta-percentile both set β. Pass one of them.")
+        if self.beta_percentile is not None and self.settings.beta is not None:
+            raise InputError("--beta and --beta-percentile both set β. Pass one of them.")
         count = math.prod(map(len, [*self._axes(), *self.impairments.values()]))
         if count > MAX_POINTS or count * self.trials * len(self.methods) > MAX_ESTIMATES:
             raise InputError(
@@ -97,12 +93,10 @@ class Plan:
         for method in self.methods:
             check_method(method)
             self._settings(method)
-        for snr_db in self.snrs_db:
-            noise_std_at(snr_db)
-        for bits in self.bits or ():
-            Adc(bits)
         largest = max(math.prod(source.shape) * source.num_taps for source in self.channels)
-        most = max(BATCH, min(10_000, MAX_BATCH_ENTRIES // largest))  # a batch holds them all
+        most = max(
+            BATCH, min(MAX_BATCH_FRAMES, MAX_BATCH_ENTRIES // largest)
+        )  # a batch holds them all
         for frames in self.calibration_frames or ():
             whole_number("--self-calibrate", frames, 0, most)
         if self.track_frames is not None:
@@ -193,7 +187,7 @@ class Plan:
             "settings": {**self.settings.to_json(), "method": None},
             "own_pilots": sorted({t.digest for t in self.grid.values() if t.kind not in KINDS})
             or None,
-            "payload": self.payload and asdict(self.payload),
+            "payload": self.payload and self.payload.to_json(),
             "release": importlib.metadata.version("hil-receiver"),
         }
         return json.loads(json.dumps(described))
@@ -228,7 +222,7 @@ class Plan:
         return profile
 
     def _settings(self, method: str) -> Settings:
-        options = {} if method in METHODS else self.options or {}
+        options = {} if traits_of(method).built_in else self.options or {}
         return replace(self.settings, method=method, options=options)
 
     def _methods(self, source: Channels) -> dict[str, Settings]:

@@ -15,8 +15,9 @@ from hil_receiver.estimators.dispatch import METHODS
 from hil_receiver.recording.durable import replacing
 from hil_receiver.reporting.plots import literal
 from hil_receiver.reporting.summary import TRAININGS, counted
-from simulator.sweep.batch import BOUND, TRACKED, TRUE_CHANNEL
-from simulator.sweep.table import Row, axis_names, format_value
+from simulator.sweeps.batch import BOUND, TRACKED, TRUE_CHANNEL
+from simulator.sweeps.options import FIGURE_FORMATS
+from simulator.sweeps.table import Row, axis_names, format_value
 
 METRICS = {
     "nmse_db": "NMSE (dB)",
@@ -42,7 +43,10 @@ Curves = dict[str, list[tuple[Any, Row]]]
 def plot_metric(
     rows: Sequence[Row], metric: str, path: Path, title: str, along: str | None = None
 ) -> None:
-    """Draw a curve for each method `along` an axis, by default the longest."""
+    """Draw a curve for each method `along` an axis, by default the longest.
+
+    The ending of `path` chooses the format.
+    """
     along, panels = arrange([row for row in rows if row[metric] is not None], along)
     if len(panels) > _MOST_PANELS:
         _log.warning("the plots show the first %d panels; the CSV has all.", _MOST_PANELS)
@@ -67,7 +71,13 @@ def plot_metric(
     figure.legend(lines.values(), labels, loc="outside right center", frameon=False, fontsize=9)
     figure.suptitle(literal(textwrap.fill(title, 20 + 60 * across)), fontsize=10)
     with replacing(path) as file:
-        figure.savefig(file, format="png", dpi=90)
+        figure.savefig(file, format=path.suffix[1:], dpi=90)
+
+
+def discard_figure(path: Path) -> None:
+    """Remove a figure in every format. An earlier sweep's would pass for this one's."""
+    for ending in FIGURE_FORMATS:
+        path.with_suffix(f".{ending}").unlink(missing_ok=True)
 
 
 def arrange(rows: Sequence[Row], along: str | None) -> tuple[str, dict[str, Curves]]:

@@ -1,0 +1,167 @@
+"""The options of `simulator.sweep`, `hil-sim sweep` and `hil-sim paper`."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
+
+import numpy as np
+
+from hil_receiver.profiles.quantities import BITS, PILOTS, SNR_DB
+from hil_receiver.runs.options import (
+    ArrayOptions,
+    ChannelFileOptions,
+    ChannelOptions,
+    IterationOptions,
+    MethodOptions,
+    ModelOptions,
+    Option,
+    Options,
+    PathLike,
+    PayloadOptions,
+    PercentileOptions,
+    SeedOptions,
+    TrainingOptions,
+    like,
+)
+from hil_receiver.runs.options.estimator import METHOD_NAMES
+from hil_receiver.runs.options.pilots import NARROWBAND_BLOCKS
+from hil_receiver.support.kinds import (
+    SWITCH,
+    Kind,
+    choice,
+    path,
+    text,
+    whole,
+)
+from simulator.sweeps.lists import IMPAIRMENTS, NAMES, SIZES, as_name, numbers_like
+
+USUAL_SNRS_DB = (-10, -5, 0, 5, 10, 15, 20)
+USUAL_TRIALS, USUAL_TRACK_FRAMES, USUAL_TRACKS = 100, 100, 5
+MAX_ESTIMATES, MAX_BATCH_FRAMES = 5_000_000, 10_000
+FIGURE_FORMATS = ("png", "pdf", "svg")
+
+Numbers = float | Sequence[float] | np.ndarray
+Counts = int | Sequence[int] | np.ndarray
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class AxisOptions(Options):
+    TITLE = "axes"
+
+    snr_db: Annotated[
+        Numbers | None,
+        Option(numbers_like(SNR_DB), f"SNRs in dB. Default: {', '.join(map(str, USUAL_SNRS_DB))}."),
+    ] = None
+    bits: Annotated[
+        Counts | None, Option(numbers_like(BITS), "Resolutions, from 1 to 7 bits. Default: 1.")
+    ] = None
+    pilots: Annotated[
+        Counts | None,
+        Option(
+            numbers_like(PILOTS),
+            f"Numbers of pilots. Default: {NARROWBAND_BLOCKS} for each transmit antenna.",
+        ),
+    ] = None
+    training: Annotated[
+        PathLike | Sequence[PathLike] | None,
+        Option(NAMES, "Kinds of pilots: zc (the default), dft, or files of your own."),
+    ] = None
+    size: Annotated[
+        str | Sequence[str | tuple[int, int]] | None,
+        Option(
+            SIZES,
+            "Receive × transmit antennas, such as 8x32. Default: 16x16, or the file's.",
+            python="A list may also hold pairs, as in [(8, 32)].",
+        ),
+    ] = None
+    self_calibrate: Annotated[
+        Counts | None,
+        Option(
+            numbers_like(whole(0, MAX_BATCH_FRAMES)),
+            "Numbers of frames that the twin calibrates itself from. 0 means no calibration.",
+        ),
+    ] = None
+    impairment: Annotated[
+        Mapping[str, Numbers] | None,
+        Option(
+            IMPAIRMENTS,
+            "Values for a key of a profile's [twin] table, such as linewidth_hz=0,10,100.",
+            python='In Python, that is {"linewidth_hz": [0, 10, 100]}.',
+        ),
+    ] = None
+
+    def axis(self, name: str, usual: Any) -> Any:
+        """Return the values of an axis, which its check has made a tuple, or else `usual`."""
+        return getattr(self, name) or usual
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class WorkOptions(Options):
+    TITLE = "output and workers"
+
+    out: Annotated[
+        PathLike | None,
+        Option(
+            path("DIR"),
+            "The folder for the tables and figures. An unfinished sweep in it is resumed.",
+            python="Without it, nothing is saved.",
+        ),
+    ] = None
+    figures: Annotated[
+        Literal["png", "pdf", "svg"],
+        Option(choice(FIGURE_FORMATS), "The file format of the figures."),
+    ] = "png"
+    restart: Annotated[
+        bool, Option(SWITCH, "Discard the folder's trials instead of resuming them.")
+    ] = False
+    workers: Annotated[
+        int | None, Option(whole(1, 1024), "Local processes. Default: one for each core.")
+    ] = None
+    scheduler: Annotated[
+        str | None, Option(text("ADDRESS"), "Run on the Dask cluster at this address instead.")
+    ] = None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class StudyOptions(
+    ChannelOptions, ChannelFileOptions, MethodOptions, PercentileOptions, WorkOptions, SeedOptions
+):
+    """What a sweep and the paper's figures share."""
+
+    method: Annotated[
+        str | Sequence[str] | None,
+        Option(
+            NAMES, f"The estimators to compare: {METHOD_NAMES}. Default: all that are built in."
+        ),
+    ] = None
+    trials: Annotated[
+        int | None,
+        Option(
+            whole(1, MAX_ESTIMATES),
+            f"Channels at each point. Default: {USUAL_TRIALS}, or the whole file.",
+        ),
+    ] = None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class SweepOptions(
+    AxisOptions, StudyOptions, ArrayOptions, ModelOptions, IterationOptions, PayloadOptions
+):
+    taps: Annotated[int | None, like(TrainingOptions, "taps")] = None
+    profile: Annotated[
+        PathLike | None,
+        Option(Kind(as_name, "PROFILE"), "Measure through this twin, such as twin_impaired."),
+    ] = None
+    noise_std: Annotated[
+        Literal["auto"] | None,
+        Option(choice(["auto"]), "With auto, the noise level is estimated from the bits."),
+    ] = None
+    track: Annotated[bool, Option(SWITCH, "Also track the channel from trial to trial.")] = False
+    track_frames: Annotated[
+        int | None,
+        Option(whole(2, MAX_BATCH_FRAMES), f"Trials in a track. Default: {USUAL_TRACK_FRAMES}."),
+    ] = None
+    along: Annotated[
+        str | None,
+        Option(text("AXIS"), "Plot against this axis, such as bits. Default: the longest."),
+    ] = None

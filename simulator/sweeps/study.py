@@ -1,0 +1,74 @@
+"""A whole sweep: from its options to its tables and plots."""
+
+import contextlib
+import tempfile
+from pathlib import Path
+
+from hil_receiver.support.errors import unknown_name
+from simulator.sweeps.options import SweepOptions
+from simulator.sweeps.plan import Plan
+from simulator.sweeps.planning import choose_plan
+from simulator.sweeps.plots import METRICS, discard_figure, plot_metric
+from simulator.sweeps.runner import BY_FRAME, RESULTS, Progress, run_sweep, title_of
+from simulator.sweeps.table import Row, format_table
+from simulator.sweeps.workers import open_workers
+
+_PRINTED = {"nmse_db": "NMSE in dB", "ber": "Bit error rate"}
+_AXIS_OF_FLAG = {"self_calibrate": "calibration_frames"}
+
+
+def run_study(options: SweepOptions, progress: Progress) -> tuple[list[Row], str]:
+    """Run the sweep, and save its files in `options.out`, if any. Return its rows and summary."""
+    plan = choose_plan(options)
+    along, title = _axis(options.along, plan), title_of(plan)
+    with contextlib.ExitStack() as stack:
+        if options.out is None:
+            options.warn_unused(["figures", "along", "restart"], "without --out")
+        folder = Path(options.out or stack.enter_context(tempfile.TemporaryDirectory()))
+        workers = stack.enter_context(open_workers(options.workers, options.scheduler))
+        tables = run_sweep(plan, folder, workers, progress, options.restart)
+    rows = tables[RESULTS]
+    sections = [
+        f"{heading}: {title}\n{format_table(rows, metric)}"
+        for metric, heading in _PRINTED.items()
+        if _has(rows, metric)
+    ]
+    if options.out is not None:
+        saved = [*tables, *_save_figures(tables, folder, options, title, along)]
+        sections.append(f"saved in {folder}: {', '.join(saved)}")
+    return rows, "\n".join(sections)
+
+
+def _save_figures(
+    tables: dict[str, list[Row]], folder: Path, options: SweepOptions, title: str, along: str | None
+) -> list[str]:
+    """Draw each metric that was measured, and return the names of the files."""
+    figures = {metric.removesuffix("_db"): (tables[RESULTS], metric, along) for metric in METRICS}
+    figures["nmse_by_frame"] = (tables.get(BY_FRAME, []), "nmse_db", "frame")
+    if BY_FRAME not in tables:
+        (folder / BY_FRAME).unlink(missing_ok=True)
+    saved = []
+    for name, (rows, metric, axis) in figures.items():
+        path = folder / f"{name}.{options.figures}"
+        if options.restart or not _has(rows, metric):
+            discard_figure(path)
+        if _has(rows, metric):
+            plot_metric(rows, metric, path, title, axis)
+            saved.append(path.name)
+    return saved
+
+
+def _has(rows: list[Row], metric: str) -> bool:
+    return any(row.get(metric) is not None for row in rows)
+
+
+def _axis(flag: str | None, plan: Plan) -> str | None:
+    """Return the axis that --along names, by its flag or by its column."""
+    if flag is None:
+        return None
+    name = flag.lstrip("-").replace("-", "_")
+    name = _AXIS_OF_FLAG.get(name, name)
+    known = ["size", *next(iter(plan.grid)).axes().keys() - {"num_rx", "num_tx"}]
+    if name not in known:
+        raise unknown_name("axis of this sweep", flag, sorted(known))
+    return name
