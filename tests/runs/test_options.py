@@ -104,6 +104,8 @@ def test_every_flag_is_a_keyword_that_help_explains(command):
     keywords = list(inspect.signature(function).parameters)
     assert set(keywords) - {"stop"} == set(flags)
     assert re.findall(r"^    (\w+) \([^:]+\):\s+\S", function.__doc__, re.M) == keywords
+    listed = pytest.importorskip("pdoc.doc").Function("", "", function, ("", ""))
+    assert list(listed.signature.parameters) == keywords and "Args:" in listed.docstring
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,5 @@
 """From a class of options to a public function that takes each one as a keyword."""
 
-import functools
 import inspect
 import re
 import textwrap
@@ -23,7 +22,6 @@ def takes(
     known = declared(cast(type, options))
 
     def decorate(function: Callable[[AnyOptions], Result]) -> Callable[Keywords, Result]:
-        @functools.wraps(function)
         def call(*args: Keywords.args, **keywords: Keywords.kwargs) -> Result:
             for name in keywords:
                 if name not in known:
@@ -31,6 +29,9 @@ def takes(
             signature.bind(*args, **keywords)  # its TypeError does not name the class of options
             return function(options(*args, **keywords))
 
+        # Not functools.wraps: pdoc would follow it back, and show `options` alone.
+        for attribute in ("__module__", "__name__", "__qualname__"):
+            setattr(call, attribute, getattr(function, attribute))
         # The types stand beside each keyword's help, which keeps the signature readable.
         parameters, result = inspect.signature(options).parameters, inspect.signature(function)
         signature = result.replace(
