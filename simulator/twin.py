@@ -3,27 +3,21 @@
 With the default `TwinSettings` it is the paper's model, signs = quantize(H·x + noise).
 """
 
-import functools
 import math
 from typing import Any
 
 import numpy as np
 
 from hil_receiver.adc import MAX_BITS, Adc
-from hil_receiver.antennas import AntennaArray, default_array
+from hil_receiver.antennas import default_array
 from hil_receiver.link.layout import GUARD, IF_CYCLES
-from hil_receiver.link.level import ADC_BITS, complex_noise, mean_power
+from hil_receiver.link.level import ADC_BITS, mean_power
 from hil_receiver.observation import quantize
 from hil_receiver.radios.radio import RadioRequest
-from hil_receiver.support.array_types import ComplexArray, RealArray
-from simulator.impairments import (
-    chain_responses,
-    digitize,
-    iq_imbalance,
-    oscillator,
-    phasors,
-    sample_cyclic,
-)
+from hil_receiver.support.array_types import ComplexArray
+from simulator.front_end import FrontEnd
+from simulator.impairments import chain_responses, digitize, oscillator, sample_cyclic
+from simulator.motion import Slide
 from simulator.seeds import generator
 
 FRAME_INTERVAL_S = 0.01  # how far a moving channel goes on between two frames
@@ -57,10 +51,12 @@ class Twin:
         self._equal_chains = not (twin.chain_gain_db or twin.chain_phase_deg)
         self._rx_chains = rx[:, None].astype(np.complex64)
         self._tx_chains = tx.astype(np.complex64)
-        self._comparator_offsets = np.exp(2j * np.pi * rng.random((request.rx_chains, 1)))
+        offsets = np.exp(2j * np.pi * rng.random((request.rx_chains, 1)))
+        self._front_end = FrontEnd(twin, offsets, request.seed, self._if_cycles)
         self._waveform = np.zeros((request.tx_chains, 1), np.complex64)
-        self._held: tuple[int, ComplexArray] | None = None
         self._channel: ComplexArray = np.eye(request.rx_chains, request.tx_chains, dtype=complex)
+        self._group: int | None = None  # of the frames that share the channel in `_slide`
+        self._slide = Slide(self.rx_array, self._channel)
         self._noise_std, self._rng = 0.0, rng
 
     def set_scene(
@@ -73,11 +69,12 @@ class Twin:
         """
         twin = self._impairments
         group, step = divmod(index, twin.frames_per_channel)
-        if step == 0 or self._held is None or self._held[0] != group:
-            self._held = (group, channel)
-        channel = self._held[1]
+        if step == 0 or self._group != group:
+            self._group, self._slide = group, Slide(self.rx_array, channel)
+        channel = self._slide.channel
         if twin.doppler_hz:
-            channel = self._moved(channel, np.array([step * FRAME_INTERVAL_S]))
+            travelled = np.array([twin.doppler_hz * step * FRAME_INTERVAL_S])
+            channel = self._slide.moved(channel, travelled)
         self._channel, self._noise_std = channel, noise_std
         stream = _SOUNDING_STREAM if sounding else _NOISE_STREAM
         self._rng = generator(self._seed, stream, index)
@@ -96,16 +93,14 @@ class Twin:
         period = self._convolved(channel if self._equal_chains else channel * self._tx_chains)
         if twin.doppler_hz:
             seconds = (np.arange(period.shape[1]) - period.shape[1] / 2) / self._rate_hz
-            period = self._moved(period, seconds.astype(np.float32))
+            period = self._slide.moved(period, (twin.doppler_hz * seconds).astype(np.float32))
         samples = self._in_time(
             period if self._equal_chains else period * self._rx_chains, num_samples
         )
-        samples += complex_noise(rng, samples.shape, self._noise_std)
-        if twin.iq_gain_db or twin.iq_phase_deg:
-            samples = iq_imbalance(samples, twin.iq_gain_db, twin.iq_phase_deg)
-        if twin.comparator_offset:
-            samples += twin.comparator_offset * self._noise_std * self._comparator_offsets
-        return samples
+        other = self._front_end.interference(self.rx_array, num_samples, self._rate_hz, rng)
+        if other is not None:
+            samples += other * self._rx_chains * self._noise_std
+        return self._front_end.output(samples, self._noise_std, rng)
 
     def convert(self, samples: ComplexArray) -> tuple[ComplexArray, float]:
         """Return the ADCs' output, with full scale ±1, and the gain that was put before them.
@@ -163,30 +158,6 @@ class Twin:
             offset, linewidth = twin.carrier_offset_hz, twin.linewidth_hz
             samples *= oscillator(ticks, offset / self._rate_hz, linewidth / self._rate_hz, rng)
         return samples
-
-    def _moved(self, rows: ComplexArray, seconds: RealArray) -> ComplexArray:
-        """Slide the receive array along x: each of its beams has its own Doppler shift."""
-        beams, cosines = _beams(self.rx_array)
-        shifts = (2 * np.pi * self._impairments.doppler_hz * cosines).astype(seconds.dtype)
-        rotations = phasors(np.outer(shifts, seconds))
-        beams = beams.astype(rotations.dtype)
-        return beams @ (beams.conj().T @ rows * rotations)
-
-
-@functools.lru_cache(maxsize=4)
-def _beams(array: AntennaArray) -> tuple[ComplexArray, RealArray]:
-    """Return the array's beams, and the cosine of each one's angle from x.
-
-    Antennas with no geometry in common are each a beam, and move each in their own way.
-    """
-    beams = array.beamspace()
-    if not len(array.axes) or array.beam_grid is None:
-        return beams, 2 * np.fft.fftfreq(array.size)
-    grid = array.beam_grid[0]
-    pointing = grid[np.abs(np.exp(-1j * grid @ array.coordinates.T) @ beams).argmax(axis=0)]
-    directions = map(array.direction, pointing.tolist())
-    angles = np.radians([(each.azimuth_deg, each.elevation_deg or 0.0) for each in directions])
-    return beams, np.cos(angles).prod(axis=1)
 
 
 def open_radio(request: RadioRequest) -> Twin:

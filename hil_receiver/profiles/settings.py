@@ -7,7 +7,7 @@ from typing import Any
 
 from hil_receiver.profiles.backends import DEFAULT_BACKEND, BackendTraits, backend_traits
 from hil_receiver.profiles.quantities import ANTENNAS, BITS, PILOTS, ROOT, SNR_DB, TAPS
-from hil_receiver.support.checks import real_number
+from hil_receiver.support.checks import MAX_ANTENNAS, real_number
 from hil_receiver.support.errors import InputError
 from hil_receiver.support.kinds import Check, Kind, choice, real, whole
 from hil_receiver.training import KINDS
@@ -78,6 +78,12 @@ def _choice(default: str | None, choices: tuple[str, ...]) -> Any:
 
 def _texts(name: str, value: Any) -> tuple[str, ...]:
     return tuple(_text(name, item) for item in (value if isinstance(value, list) else [value]))
+
+
+def _chains(name: str, value: Any) -> tuple[int, ...]:
+    check = _whole(None, 0, MAX_ANTENNAS - 1).metadata["check"]
+    listed = value if isinstance(value, list | tuple) else [value]
+    return tuple(check(f"each of {name}", item) for item in listed)
 
 
 def _spacing(name: str, value: Any) -> Any:
@@ -159,7 +165,24 @@ class SwitchSettings:
 
 
 @dataclass(frozen=True)
-class TwinSettings:
+class ReceiverFaults:
+    """The keys of [twin] that an emulated radio takes too, from `hil-sim radio --impairment`."""
+
+    comparator_offset: float = _real(0.0, -100, 100)
+    iq_gain_db: float = _real(0.0, -20, 20)
+    iq_phase_deg: float = _real(0.0, -80, 80)
+    noise_spread_db: float = _real(0.0, 0, 60)
+    noise_bandwidth: float = _real(1.0, 0.001, 1)
+    band_edge_db: float = _real(0.0, 0, 100)
+    dead_chains: tuple[int, ...] = _key((), _chains)
+    stuck_chains: tuple[int, ...] = _key((), _chains)
+    interferer_db: float | None = _real(None, -100, 120)
+    interferer_deg: float = _real(50.0, -180, 180)
+    interferer_hz: float | None = _real(None, -1e11, 1e11)
+
+
+@dataclass(frozen=True)
+class TwinSettings(ReceiverFaults):
     """[twin]: the twin's impairments. Only the twin reads them; the defaults are ideal."""
 
     adc_bits: int = _whole(1, 1, 16)
@@ -168,9 +191,6 @@ class TwinSettings:
     carrier_offset_hz: float = _real(0.0, -1e9, 1e9)
     clock_offset_ppm: float = _real(0.0, -1e4, 1e4)
     linewidth_hz: float = _real(0.0, 0, 1e9)
-    comparator_offset: float = _real(0.0, -100, 100)
-    iq_gain_db: float = _real(0.0, -20, 20)
-    iq_phase_deg: float = _real(0.0, -80, 80)
     chain_gain_db: float = _real(0.0, 0, 20)
     chain_phase_deg: float = _real(0.0, 0, 180)
     drop_probability: float = _real(0.0, 0, 1)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from hil_receiver.profiles.profile import load_profile
 from simulator.iiod.bench import DEFAULT_PPM, EmulatedBench
-from simulator.iiod.scene import hidden_channel, parse_echo
+from simulator.iiod.scene import hidden_channel, parse_echo, parse_faults
 from simulator.iiod.server import FAULTS, Fault
 
 
@@ -25,6 +25,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=[],
         metavar="DELAY,DB[,DEG]",
         help="add a reflection: its delay in symbols, gain and phase; may be repeated",
+    )
+    add(
+        "--impairment",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="a fault of the receiver, such as dead_chains=1 or noise_spread_db=8; may be repeated",
     )
     add("--fault", choices=FAULTS, help="make captures fail in this way")
     add("--fault-after", type=int, default=0, metavar="N", help="serve N good captures first")
@@ -59,6 +66,7 @@ def main(args: argparse.Namespace) -> None:
         loss_db=args.loss_db,
         ideal_chains=args.ideal_chains,
     ) as bench:
+        bench.air.impair(parse_faults(args.impairment))
         if args.fault:
             bench.inject(Fault(args.fault, args.fault_after, args.fault_every))
         print(*bench.uris, sep="\n", flush=True)

@@ -8,11 +8,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from hil_receiver.antennas import default_array
 from hil_receiver.link.layout import IF_CYCLES
-from hil_receiver.link.level import ADC_COUNTS, complex_noise, mean_power
+from hil_receiver.link.level import ADC_COUNTS, mean_power
 from hil_receiver.metrics import decibels
+from hil_receiver.profiles.settings import ReceiverFaults
 from hil_receiver.radios.switched import GPO_PORTS
 from hil_receiver.support.array_types import ComplexArray, RealArray
+from simulator.front_end import PLUTO, FrontEnd
 from simulator.iiod.board import Board, Signal
 from simulator.iiod.chip import RX, TEST_AT_RX, TX, Chip
 from simulator.impairments import chain_responses, digitize, oscillator
@@ -54,6 +57,16 @@ class Exposure:
     replaced: dict[int, Signal | None]  # by chip: what a self-test gives in place of its ADCs
 
 
+class Cabling(NamedTuple):
+    """What joins the radios, beyond the channel. `Air` explains the fields."""
+
+    echoes: Sequence[tuple[float, complex]]
+    symbol_samples: int
+    switched: bool
+    loss_db: float
+    ideal_chains: bool
+
+
 class Air:
     """Joins `transmitter` to `receiver`, which may be the same board.
 
@@ -69,26 +82,24 @@ class Air:
         transmitter: Board,
         receiver: Board,
         channel: ComplexArray,
-        *,
-        echoes: Sequence[tuple[float, complex]],
-        symbol_samples: int,
-        switched: bool,
-        loss_db: float,
-        ideal_chains: bool,
+        cabling: Cabling,
         seed: int,
     ) -> None:
         self.transmitter, self.receiver, self.channel = transmitter, receiver, channel
-        self.loss_db, self.echoes, self._symbol_samples = loss_db, echoes, symbol_samples
+        self.echoes, self._symbol_samples, self._switched, self.loss_db, self._ideal = cabling
         self.ports: tuple[int, int] | None = None
-        self._switched, self._ideal = switched, ideal_chains
         self._rng = rng = np.random.default_rng([seed, _STREAM])
-        spread = (0.0, 0.0) if ideal_chains else (_CHAIN_GAIN_DB, 180.0)
+        spread = (0.0, 0.0) if self._ideal else (_CHAIN_GAIN_DB, 180.0)
         self._rx_ports, self._tx_ports = (
             chain_responses(size, *spread, rng) for size in channel.shape[-2:]
         )
         self._phase_slopes = rng.uniform(-1, 1, receiver.chains) * _PHASE_PER_GAIN_DB
         self._dc_angles: ComplexArray = np.exp(2j * np.pi * rng.random((receiver.chains, 1)))
-        self._delay = rng.uniform(20, 60)
+        self._delay, self._seed = rng.uniform(20, 60), seed
+        self.impair(PLUTO)
+
+    def impair(self, faults: ReceiverFaults) -> None:
+        self._front_end = FrontEnd(faults, self._dc_angles, self._seed, IF_CYCLES)
 
     def capture_start(self) -> int:
         """Return when a new buffer begins: nothing aligns it with the transmitter."""
@@ -124,16 +135,18 @@ class Air:
         samples = np.zeros((board.chains, count), np.complex64)
         if exposure.signal is not None:
             self._add_paths(samples, exposure, exposure.signal, ticks)
+        array, rate_hz = default_array(board.chains), board.rate_hz(RX)
+        if (other := self._front_end.interference(array, count, rate_hz, self._rng)) is not None:
+            samples += other * exposure.noise_std
+        noise_stds = np.empty((board.chains, 1), np.float32)
         for chain, gain_db in enumerate(exposure.rx_gains_db):
             if gain_db is None:
                 gain_db = _automatic_gain(board.chips[chain // 2], chain % 2, samples[chain])
             gain = 10 ** (gain_db / 20)
-            floor = _ADC_NOISE_COUNTS / ADC_COUNTS
             phasor = 1.0 if self._ideal else np.exp(1j * self._phase_slopes[chain] * gain_db)
             samples[chain] *= np.complex64(gain * phasor)
-            samples[chain] += complex_noise(
-                self._rng, (count,), np.hypot(gain * exposure.noise_std, floor)
-            )
+            noise_stds[chain] = np.hypot(gain * exposure.noise_std, _ADC_NOISE_COUNTS / ADC_COUNTS)
+        samples = self._front_end.output(samples, noise_stds, self._rng)
         samples += exposure.dc.astype(np.complex64)
         for number, signal in exposure.replaced.items():
             rows = slice(2 * number, min(2 * number + 2, board.chains))

@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Sequence
 from contextlib import ExitStack
-from typing import Self
+from typing import Self, TypedDict, Unpack
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from hil_receiver.profiles.profile import Profile
 from hil_receiver.support.array_types import ComplexArray
 from hil_receiver.support.checks import real_number, whole_number
 from hil_receiver.support.errors import InputError, RadioError
-from simulator.iiod.air import Air
+from simulator.iiod.air import Air, Cabling
 from simulator.iiod.board import Board
 from simulator.iiod.scene import hidden_channel
 from simulator.iiod.server import Fault, RadioServer
@@ -20,17 +20,20 @@ DEFAULT_PPM = 50.0
 _CABLE_LOSS_DB, _AIR_LOSS_DB = 30.0, 40.0
 
 
+class LinkOptions(TypedDict, total=False):
+    echoes: Sequence[tuple[float, complex]]  # (delay in symbols, gain) of each reflection
+    loss_db: float | None  # from transmit port to receive port
+    ideal_chains: bool  # every chain has the same gain and phase, instead of random ones
+
+
 class EmulatedBench:
     """Serves from its own threads until it is closed. `uris` has the transmitter first.
 
     channel       the hidden channel of a physical bench; by default a Rayleigh one from `seed`.
                   With taps it is [num_taps, num_rx, num_tx], and they are one symbol apart.
                   A synthetic bench takes only [num_taps, 1, 1], for its cable
-    echoes        (delay in symbols, gain) of each reflection, on any bench
     port          the first radio's TCP port, and a second one takes the next; 0 picks free ones
     ppm           how much faster the transmitter's crystal runs, where there are two radios
-    loss_db       from transmit port to receive port
-    ideal_chains  give every chain the same gain and phase, instead of random ones
     """
 
     def __init__(
@@ -38,12 +41,10 @@ class EmulatedBench:
         profile: Profile,
         channel: ComplexArray | None = None,
         *,
-        echoes: Sequence[tuple[float, complex]] = (),
         port: int = 0,
         seed: int = 0,
         ppm: float = DEFAULT_PPM,
-        loss_db: float | None = None,
-        ideal_chains: bool = False,
+        **link: Unpack[LinkOptions],
     ) -> None:
         bench = profile.bench
         if profile.radio.backend != "pluto":
@@ -60,24 +61,18 @@ class EmulatedBench:
             raise InputError(
                 f"{profile.path.name} needs {chains} chains; no radio here has over 4."
             )
-        if loss_db is None:
+        if (loss_db := link.get("loss_db")) is None:
             loss_db = _CABLE_LOSS_DB if chains == bench.radios == 1 else _AIR_LOSS_DB
         rng = np.random.default_rng(seed)
         boards = [
             Board(4 if chains == 3 else chains, error, f"emulated-{number}-seed-{seed}", rng)
             for number, error in enumerate([ppm / 2, -ppm / 2][: bench.radios])
         ]
-        self.air = Air(
-            boards[0],
-            boards[-1],
-            channel,
-            echoes=echoes,
-            symbol_samples=profile.frame.oversampling,
-            switched=bench.wiring == "switched",
-            loss_db=real_number("the loss in dB", loss_db, -50, 300),
-            ideal_chains=ideal_chains,
-            seed=seed,
-        )
+        loss_db = real_number("the loss in dB", loss_db, -50, 300)
+        switched = bench.wiring == "switched"
+        echoes, ideal_chains = link.get("echoes", ()), link.get("ideal_chains", False)
+        cabling = Cabling(echoes, profile.frame.oversampling, switched, loss_db, ideal_chains)
+        self.air = Air(boards[0], boards[-1], channel, cabling, seed)
         self._serve(boards, port)
 
     def __enter__(self) -> Self:

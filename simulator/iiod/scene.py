@@ -1,16 +1,22 @@
-"""What an emulated bench hides between its antennas: a channel, the fixture, and echoes."""
+"""What an emulated bench hides between its antennas: a channel, the fixture, echoes and faults."""
 
 import cmath
 import math
+import re
+from collections.abc import Iterable
+from dataclasses import fields, replace
 from pathlib import Path
 
 import numpy as np
 
 from hil_receiver.profiles.profile import Profile
+from hil_receiver.profiles.settings import ReceiverFaults
 from hil_receiver.support.array_types import ComplexArray
 from hil_receiver.support.checks import real_number
-from hil_receiver.support.errors import InputError
+from hil_receiver.support.errors import InputError, unknown_name
+from hil_receiver.support.kinds import read_number
 from simulator.channels.source import open_channels
+from simulator.front_end import PLUTO
 
 
 def hidden_channel(
@@ -54,3 +60,16 @@ def parse_echo(text: str) -> tuple[float, complex]:
     gain = 10 ** (real_number("an echo's gain in dB", gain_db, -200, 40) / 20)
     phase = math.radians(real_number("an echo's phase", degrees))
     return real_number("an echo's delay", delay, 0, 1000), cmath.rect(gain, phase)
+
+
+def parse_faults(settings: Iterable[str]) -> ReceiverFaults:
+    """Return a Pluto's own faults, changed by each "KEY=VALUE". Chains are listed with commas."""
+    checks = {key.name: key.metadata["check"] for key in fields(ReceiverFaults)}
+    changes = {}
+    for setting in settings:
+        key, _, text = (part.strip() for part in setting.partition("="))
+        if (key := key.removeprefix("twin.")) not in checks:
+            raise unknown_name("impairment of an emulated radio,", key, checks)
+        listed = [read_number(word) for word in re.findall(r"[^\s,\[\]]+", text)]
+        changes[key] = checks[key](key, listed[0] if len(listed) == 1 else listed or text)
+    return replace(PLUTO, **changes)

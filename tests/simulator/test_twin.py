@@ -162,9 +162,7 @@ def test_what_a_bench_cannot_do_is_refused(name, options, message):
         open_bench(name, TRAINING, 4, **options)
 
 
-def test_a_payload_is_refused_with_taps_and_in_the_wrong_shape():
-    with pytest.raises(InputError, match="one tap"):
-        open_bench("twin", Training.zadoff_chu(4, 16, num_taps=2), 4, payload=8)
+def test_a_payload_in_the_wrong_shape_is_refused():
     with open_bench("twin", TRAINING, 4, payload=8) as bench:
         for symbols in (np.ones((1, 7)), np.ones((2, 8)), np.full((1, 8), np.nan)):
             with pytest.raises(InputError, match=r"symbols \[streams, 8\]"):

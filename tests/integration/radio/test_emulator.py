@@ -7,7 +7,8 @@ import subprocess
 import numpy as np
 import pytest
 
-from simulator.iiod.scene import parse_echo
+from hil_receiver import InputError
+from simulator.iiod.scene import parse_echo, parse_faults
 from simulator.iiod.server import Fault
 from tests.helpers import require
 
@@ -141,3 +142,39 @@ def test_bad_commands_get_an_errno_and_the_session_goes_on(emulate):
         for command, reply in exchanges:
             link.sendall(command + b"\r\n")
             assert replies.readline().strip() == reply
+
+
+def test_the_image_and_the_band_edge_are_a_real_plutos(pluto):
+    pluto.tx(tone(100))
+    pluto.rx_hardwaregain_chan0 = 30
+    spectrum = np.abs(np.fft.fft(pluto.rx()))
+    assert 20 * np.log10(spectrum[-100] / spectrum[100]) == pytest.approx(-49, abs=0.5)
+    pluto.tx_hardwaregain_chan0, pluto.rx_hardwaregain_chan0 = -89, 60
+    pluto.rx_destroy_buffer()
+    noise = np.mean([np.abs(np.fft.fft(pluto.rx())) ** 2 for _ in range(40)], axis=0)
+    fall_db = 10 * np.log10(noise[200:1000].mean() / noise[SIZE // 2 - 8 : SIZE // 2 + 8].mean())
+    assert fall_db == pytest.approx(5.7, abs=0.6)
+
+
+def test_an_emulated_receiver_takes_the_twins_faults(emulate, libraries):
+    radios = emulate("fmcomms5_4x4")
+    radio = libraries[1].FMComms5(radios.uris[0])
+    radio.rx_buffer_size = 2**14
+
+    def powers_db(*settings):
+        radios.air.impair(parse_faults(settings))
+        samples = np.array(radio.rx())
+        radio.rx_destroy_buffer()
+        return 10 * np.log10(np.var(samples, axis=1) + 1e-9)
+
+    for chip in radios.air.receiver.chips:
+        chip.rx_gain_db = [40.0, 40.0]
+        for mode in chip.modes:
+            mode.write("manual")
+    quiet = powers_db()
+    assert np.ptp(powers_db("noise_spread_db=8")) == pytest.approx(8, abs=0.3)
+    loud = powers_db("interferer_db=20", "dead_chains=[0, 2]", "twin.stuck_chains=3") - quiet
+    assert loud[:3] == pytest.approx([0, 20, 0], abs=0.7) and loud[3] < -60
+    for wrong, words in [("dead_chain=1", "Did you mean"), ("band_edge_db", "must be")]:
+        with pytest.raises(InputError, match=words):
+            parse_faults([wrong])
