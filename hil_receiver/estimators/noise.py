@@ -11,6 +11,8 @@ import math
 
 import numpy as np
 
+from hil_receiver.adc import Adc
+from hil_receiver.estimators.schedule import Schedule, folded, schedule_of
 from hil_receiver.observation import Observation
 from hil_receiver.support.array_types import BoolArray, ComplexArray, RealArray
 
@@ -24,56 +26,72 @@ _erf = np.vectorize(math.erf)
 
 def estimate_noise_std(observation: Observation) -> float:
     """Return σ in each of I and Q. Where signs hold no evidence, it is that of 0 dB."""
+    schedule = schedule_of(observation.training)
+    turns, weights = folded(observation, schedule)
+    phasors, power = (
+        weights / np.maximum(np.abs(weights), 1e-300),
+        observation.power * schedule.power,
+    )
+    if not phasors.any():  # only silent pilots were heard
+        return math.sqrt(power)
     if observation.amplitude_bits() > LEAST_AMPLITUDE_BITS:
-        return _from_levels(observation)
-    phasors = observation.phasors()
+        samples = observation.levels * (observation.adc.step / 2)
+        if observation.thresholds is not None:
+            samples = samples + observation.thresholds.reshape(len(samples), -1)
+        values = phasors.conj() * turns * schedule.gather(samples)
+        return _from_levels(values, observation.adc, schedule, power)
     expected, ripple = _expected_agreement()
-    agreement = _coherent_power(observation, phasors.conj())
+    agreement, counts = _coherent_power(schedule, phasors.conj()), np.count_nonzero(phasors, axis=0)
     if agreement is None:
-        counts = np.count_nonzero(phasors, axis=0)
         agreement = _rank_one_agreement(phasors.sum(axis=0) / np.maximum(counts, 1), counts > 0)
-    elif len(phasors) > 1:  # evenly spaced offsets make the blocks' rounding errors cancel
-        expected = expected - ripple / (len(phasors) - 1)
+    elif schedule.unitary:
+        # Rounding errors repeat every quarter turn. They agree between equal pilots, and cancel
+        # between evenly spaced offsets.
+        fourths = np.square(np.square(phasors)).sum(axis=0)
+        alike = (np.vdot(fourths, fourths).real - counts.sum()) / np.sum(counts * (counts - 1))
+        expected = expected + alike * ripple
     relative = 1.0
     if agreement is not None:
         relative = float(np.interp(agreement, np.maximum.accumulate(expected), _SIGMAS))
-    return relative * math.sqrt(observation.power)
+    return relative * math.sqrt(power)
 
 
-def _from_levels(observation: Observation) -> float:
-    adc, phasors = observation.adc, observation.phasors()
-    centres = observation.intervals()[0] + adc.step / 2
-    values = phasors.conj() * (centres @ [1, 1j])
-    output = float(np.vdot(values, values).real) / (2 * np.count_nonzero(phasors))
+def _from_levels(values: ComplexArray, adc: Adc, schedule: Schedule, power: float) -> float:
+    output = float(np.vdot(values, values).real) / (2 * np.count_nonzero(values))
     # Bussgang's theorem for a Gaussian input of each RMS: the output's power, and the gain.
     rms = adc.step * np.geomspace(0.1, 8 * adc.top_level, 200)
     edges = adc.step * np.arange(1, 2 ** (adc.bits - 1)) / rms[:, None]
     outputs = adc.step**2 / 4 + 2 * adc.step * rms * np.sum(edges * (1 - _erf(edges / 2**0.5)), 1)
     gains = adc.step / rms * (1 + 2 * np.exp(-(edges**2) / 2).sum(axis=1)) / math.sqrt(2 * math.pi)
     total, gain = (float(np.interp(output, outputs, known)) for known in (rms**2, gains))
-    coherent = _coherent_power(observation, values)
+    coherent = _coherent_power(schedule, values)
     if coherent is None:
-        variance = total - observation.power / 2
+        variance = total - power / 2
     else:  # the first holds in strong noise, and the second where nothing clips
         variance = max(total - coherent / (2 * gain**2), output - coherent / 2 - adc.step**2 / 12)
     return math.sqrt(max(variance, adc.step**2 / 64))
 
 
-def _coherent_power(observation: Observation, values: ComplexArray) -> float | None:
-    """Return the power that repeated measurements share, or None if too few repeat.
+def _coherent_power(schedule: Schedule, values: ComplexArray) -> float | None:
+    """Return the power that measurements of one channel share, or None if too few overlap.
 
-    `values` is in the phasors' layout. Pilots that only overlap count by their projection.
+    `values` is in the schedule's slots, with the pilots' phases undone. Repeats count pair by pair,
+    and pilots that only overlap by their projection on all that a channel could make of them.
     """
-    training, energy = observation.training, float(np.vdot(values, values).real)
-    counts, sums = np.count_nonzero(values, axis=0), values.sum(axis=0)
-    ordered_pairs = int(np.sum(counts * (counts - 1)))
-    if ordered_pairs >= 2 * _FEWEST_PAIRS:
+    energy, counts = float(np.vdot(values, values).real), np.count_nonzero(values, axis=0)
+    if schedule.rank >= np.count_nonzero(schedule.amplitudes.any(axis=0)):
+        sums, ordered_pairs = values.sum(axis=0), int(np.sum(counts * (counts - 1)))
+        if ordered_pairs < 2 * _FEWEST_PAIRS:
+            return None
         return (float(np.vdot(sums, sums).real) - energy) / ordered_pairs
-    spare = 1 - training.width / training.num_columns
-    if spare < 0.25 or not counts.all():
+    sent, sizes = np.count_nonzero(schedule.amplitudes), np.abs(schedule.amplitudes)
+    spare, present = 1 - schedule.rank / sent, counts.sum() / (sent * len(counts))
+    if spare < 0.25:
         return None
-    left = sums - training.to_pseudo_channel(training.to_channel(sums))
-    return (energy - float(np.vdot(left, left).real) / spare) / sums.size
+    sums = np.sum(values * (sizes / np.linalg.norm(sizes, axis=0))[:, None], axis=0)
+    inside = sums @ schedule.span.conj().T
+    shared = float(np.vdot(inside, inside).real) - (1 - spare) * energy
+    return shared / (spare * present * counts.sum())
 
 
 @functools.cache

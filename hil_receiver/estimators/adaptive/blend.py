@@ -45,7 +45,7 @@ def blend(
             mean[n] += complex(shares[i] * means[i, n].real, shares[i] * means[i, n].imag)
             leverage[n] += shares[i] * leverages[i, n]
     for n in range(size):
-        leverage[n] = min(max(leverage[n], 0.5 / size), _MOST_LEVERAGE)
+        leverage[n] = min(max(leverage[n], min(weights[n] ** 2, 1.0) * 0.5 / size), _MOST_LEVERAGE)
     return mean, leverage, shares
 
 

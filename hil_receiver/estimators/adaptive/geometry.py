@@ -41,11 +41,12 @@ def fit_geometry(
     threshold: float,
     most: int,
     constants: Constants,
-) -> tuple[ComplexArray, RealArray, ComplexArray, RealArray]:
-    """Return the fields of a `Fit`, then the paths' gains and places; see `find_paths`."""
+    rest_margin: tuple[float, float],
+) -> tuple[ComplexArray, RealArray, ComplexArray, RealArray, float]:
+    """Return the fields of a `Fit`, the paths' gains and places, and each beam's level."""
     b = [weighted_beams(axes[a], weights[a]) for a in range(MAX_AXES)]
     analysis, synthesis = (b[0][0], b[1][0], b[2][0], b[3][0]), (b[0][1], b[1][1], b[2][1], b[3][1])
-    gains, places, mean, spectrum = find_paths(
+    gains, places, mean, spectrum, floor = find_paths(
         z,
         axes,
         weights,
@@ -56,9 +57,10 @@ def fit_geometry(
         threshold,
         most,
         constants.crowding,
+        rest_margin,
     )
     evidence, of_paths = _path_shares(axes, weights, analysis, places, len(z), len(spectrum))
-    slopes = _shrink(spectrum, evidence, axes, len(z), constants)
+    slopes = _shrink(spectrum, evidence, axes, len(z), constants, floor)
     faint = collapse(spectrum, synthesis)
     squares = (_squares(b[0][0]), _squares(b[1][0]), _squares(b[2][0]), _squares(b[3][0]))
     of_beams = collapse(slopes, squares)
@@ -77,7 +79,7 @@ def fit_geometry(
         mean[n] += complex(share * faint[n].real, share * faint[n].imag)
         fitted = min(parameters * of_paths[n], 1.0)
         leverage[n] = fitted + constants.prior_leverage * share * of_beams[n] * (1 - fitted)
-    return mean, leverage, gains, places
+    return mean, leverage, gains, places, floor
 
 
 @compiled
@@ -134,13 +136,19 @@ def _path_shares(
 
 @subroutine
 def _shrink(
-    spectrum: ComplexArray, evidence: RealArray, axes: Axes, entries: int, c: Constants
+    spectrum: ComplexArray,
+    evidence: RealArray,
+    axes: Axes,
+    entries: int,
+    c: Constants,
+    level_of_rest: float,
 ) -> RealArray:
     """Replace each beam by its posterior mean, and return the slopes of that map."""
     mean_energy = level = _float(0)
+    unit = _float(1 / level_of_rest)
     path_energy = _float(c.path_energy * (entries / 256) ** c.path_growth)
     for n in range(len(spectrum)):
-        energy = power(spectrum[n])
+        energy = unit * power(spectrum[n])
         excess = max(energy - _float(c.noise_energy), _float(0))
         evidence[n] = path_energy * evidence[n] + excess
         mean_energy += energy
@@ -165,7 +173,7 @@ def _shrink(
         expected = slopes[n] + near * nearby[n] + diffuse
         lost = one / (least + ray_energy * expected)
         gain, odds = one - lost, ray_odds * expected * lost
-        exponent = gain * (parts[2 * n] * parts[2 * n] + parts[2 * n + 1] * parts[2 * n + 1])
+        exponent = gain * unit * (parts[2 * n] * parts[2 * n] + parts[2 * n + 1] * parts[2 * n + 1])
         inactive = one - min(exponent, _float(50)) * _float(1 / 256)
         for _ in range(8):  # exp(−x) as (1 − x/256)²⁵⁶, which vectorises
             inactive *= inactive

@@ -5,63 +5,135 @@ import math
 import numpy as np
 
 from hil_receiver.estimators.likelihood_kernel import interval_moments, probit_moments
+from hil_receiver.estimators.schedule import Schedule, folded
+from hil_receiver.observation import Observation
 from hil_receiver.support.array_types import ComplexArray, RealArray
 from hil_receiver.support.compiled import compiled, subroutine
 
 _MOST_LEARNT = 0.995  # share of a prior variance that one round may remove
 _STRETCH = 264  # entries; a power of two would put the scratch rows on the same cache sets
+_NONE = np.zeros(0)
+
+
+class Levels:
+    """A frame in its schedule's slots. A level bounds the real or imaginary part of w·g + noise.
+
+    turns    the quarter turn that took each slot's level to the first quadrant
+    weights  w [repeats, num_rx, columns]; see `schedule.folded`. It includes the receive gains.
+    evening  [num_rx]: each antenna's w and edges are scaled by this, so that one σ holds for all
+    """
+
+    def __init__(self, observation: Observation, schedule: Schedule, scale: float) -> None:
+        self._observation, self._schedule = observation, schedule
+        self.turns, self.weights = folded(observation, schedule)
+        self.evening: RealArray = np.ones(len(observation.levels))
+        if observation.antenna_noise_std is not None:
+            # A chain that is said to have no noise at all would overrule the others.
+            assert observation.noise_std is not None
+            self.evening /= np.maximum(observation.antenna_noise_std / observation.noise_std, 0.03)
+        rx, tx = observation.rx_array, observation.tx_array
+        if rx.has_gains or tx.has_gains or scale != 1 or observation.antenna_noise_std is not None:
+            self.weights *= (scale * math.sqrt(tx.mean_power) * rx.gains * self.evening)[:, None]
+        self._edges = _NONE
+        if observation.adc.bits > 1 or observation.thresholds is not None:
+            self.move_thresholds(np.zeros(len(self.evening), complex))
+
+    @property
+    def are_plain_signs(self) -> bool:
+        """Whether each level says only that its part is positive."""
+        return not len(self._edges)
+
+    def move_thresholds(self, offsets: ComplexArray) -> None:
+        """Take each antenna's thresholds to lie so far from those that were stated."""
+        seen, moved = self._observation, offsets[:, None]
+        if seen.thresholds is not None:
+            each = seen.thresholds.reshape(len(moved), -1)
+            moved = moved + (self._schedule.gather(each) if each.shape[1] > 1 else each)
+        first_quadrant = self._schedule.gather(seen.levels) * self.turns.astype(complex)
+        edges = np.array(seen.adc.intervals(first_quadrant.view(float)))
+        edges += (self.turns * moved).view(float)
+        self._edges = (edges * self.evening[:, None]).ravel()
+
+    def linearise(
+        self, mean: ComplexArray, variance: RealArray, sigma: float, columns: RealArray
+    ) -> tuple[ComplexArray, RealArray, RealArray, float]:
+        """Return z, rows and columns such that z = rows·G·columns + CN(0, 1) stands for the levels.
+
+        This is the posterior for the prior CN(mean, variance), with that prior divided out again.
+        A weight for each row and column keeps both low rank and paths intact. It is zero where
+        nothing was measured, and low where the converters saturate. The columns' weights are
+        fitted if `columns` is empty. Last comes a scoring step for σ².
+        """
+        shifts, learnt, noise_step = _absorb(
+            self.weights, self._edges, mean, variance, sigma, _NONE
+        )
+        return *_divide_out(shifts, learnt, mean, variance, columns), noise_step
+
+    def residuals(self, mean: ComplexArray, variance: RealArray, sigma: float) -> ComplexArray:
+        """Return three arrays like `weights`, with a level's I and Q as real and imaginary part.
+
+        They are the derivative of the log-evidence by a shift of that level's sample, the variance
+        which that derivative has if the model holds, and the sample as it is fitted.
+        """
+        out = np.zeros((3, *self.weights.shape), complex)
+        _absorb(self.weights, self._edges, mean, variance, sigma, out.view(float).ravel())
+        return out
 
 
 @compiled
-def linearise(
-    phasors: ComplexArray,
-    edges: RealArray,
+def _divide_out(
+    shifts: ComplexArray,
+    values: RealArray,
     mean: ComplexArray,
     variance: RealArray,
-    sigma: float,
-    by_column: bool,
-) -> tuple[ComplexArray, RealArray, RealArray, float]:
-    """Return z, rows and columns such that z = rows·G·columns + CN(0, 1) stands in for the levels.
-
-    This is the posterior for the prior CN(mean, variance), with that prior divided out again. A
-    weight for each row and column keeps both low rank and paths intact. It is zero where nothing
-    was measured, and low where the converters saturate. Last comes a scoring step for σ².
-
-    `edges` is [lower and upper, blocks, rows, columns, I and Q], or empty for one bit.
-    """
-    z, values, noise_step = _absorb(phasors, edges, mean, variance, sigma)
-    left, right = _separate(values, by_column)
+    columns: RealArray,
+) -> tuple[ComplexArray, RealArray, RealArray]:
+    left, right = _separate(values, columns[:0])
     for i in range(len(left)):
         for j in range(len(right)):
             learnt = min(left[i] * right[j], _MOST_LEARNT)
-            z[i, j] = mean[i, j] + (z[i, j] - mean[i, j]) * (1 / max(learnt, 1e-300))
-            values[i, j] = learnt / ((1 - learnt) * variance[i, j])
-    left, right = _separate(values, by_column)
+            precision = 1 / ((1 - learnt) * variance[i, j])
+            shifts[i, j] = complex(shifts[i, j].real * precision, shifts[i, j].imag * precision)
+            values[i, j] = learnt * precision
+    left, right = _separate(values, columns)
     for j in range(len(right)):
         right[j] = math.sqrt(right[j])
     for i in range(len(left)):
         left[i] = math.sqrt(left[i])
         for j in range(len(right)):
-            z[i, j] *= left[i] * right[j]
-    return z, left, right, noise_step
+            w, shift = left[i] * right[j], shifts[i, j]
+            inverse = 1 / w if w > 1e-30 else 0.0
+            shifts[i, j] = complex(
+                w * mean[i, j].real + inverse * shift.real,
+                w * mean[i, j].imag + inverse * shift.imag,
+            )
+    return shifts, left, right
 
 
-@subroutine
+@compiled
 def _absorb(
-    phasors: ComplexArray, edges: RealArray, mean: ComplexArray, variance: RealArray, sigma: float
+    weights: ComplexArray,
+    edges: RealArray,
+    mean: ComplexArray,
+    variance: RealArray,
+    sigma: float,
+    residuals: RealArray,
 ) -> tuple[ComplexArray, RealArray, float]:
-    """Return each entry's posterior mean, the share of its variance that went, and the step.
+    """Return how far each entry's mean moves, the share of its variance that goes, and σ²'s step.
 
     Levels are absorbed one at a time by matching moments, with a 2×2 covariance for (Re, Im).
     Each takes three passes over a stretch of entries, of which the first and last vectorise.
+    `edges` is [lower and upper, *weights.shape, I and Q], flat, or empty for plain signs.
+    `residuals` is filled in unless it is empty.
     """
-    blocks, size = len(phasors), mean.size
-    posterior, learnt = np.empty(mean.shape, np.complex128), np.empty(mean.shape)
-    means, variances = mean.reshape(size), variance.reshape(size)
-    ends = edges.reshape(2, blocks, edges.size // (2 * blocks))
+    blocks, size = len(weights), mean.size
+    shifts, learnt = np.empty(mean.shape, np.complex128), np.empty(mean.shape)
+    means, variances, count_all = mean.reshape(size), variance.reshape(size), 2 * weights.size
+    flat = weights.reshape(weights.size)
     rows = np.empty((10, _STRETCH))
     re, im, xx, xy, yy = rows[0], rows[1], rows[2], rows[3], rows[4]
     cx, cy, scales, gradients, curvatures = rows[5], rows[6], rows[7], rows[8], rows[9]
+    centres = np.empty(_STRETCH)
     score, information = 0.0, 1e-300
     for start in range(0, size, _STRETCH):
         count = min(_STRETCH, size - start)
@@ -69,25 +141,31 @@ def _absorb(
             re[n], im[n] = means[start + n].real, means[start + n].imag
             xx[n], xy[n], yy[n] = variances[start + n] / 2, 0.0, variances[start + n] / 2
         for level in range(2 * blocks):
-            b, part = level >> 1, level & 1
-            w = phasors[b].reshape(size)[start:]
+            first, part = (level >> 1) * size + start, level & 1
+            w = flat[first:]
             for n in range(count):
                 x, y = (w[n].imag, w[n].real) if part else (w[n].real, -w[n].imag)
                 u, v = xx[n] * x + xy[n] * y, xy[n] * x + yy[n] * y
                 scale = scales[n] = 1 / math.sqrt(sigma * sigma + u * x + v * y)
-                cx[n], cy[n], gradients[n] = u * scale, v * scale, (re[n] * x + im[n] * y) * scale
+                cx[n], cy[n], centres[n] = u * scale, v * scale, (re[n] * x + im[n] * y) * scale
             if not len(edges):
                 for n in range(count):
-                    gradients[n], curvatures[n] = probit_moments(gradients[n])
+                    gradients[n], curvatures[n] = probit_moments(centres[n])
             else:
                 for n in range(count):
-                    at, scale, centre = 2 * (start + n) + part, scales[n], gradients[n]
+                    at, scale, centre = 2 * (first + n) + part, scales[n], centres[n]
                     gradient, curvature = gradients[n], curvatures[n] = interval_moments(
-                        ends[0, b, at] * scale - centre, ends[1, b, at] * scale - centre
+                        edges[at] * scale - centre, edges[count_all + at] * scale - centre
                     )
                     if w[n] != 0:
                         score += (gradient * gradient - curvature) * scale * scale
                         information += (curvature * scale * scale) ** 2
+            if len(residuals):  # each level as a Gaussian factor: its slope at 0, and its precision
+                for n in range(count):
+                    at, scale, curvature = 2 * (first + n) + part, scales[n], curvatures[n]
+                    factor = scale / (1 - curvature * (1 - (sigma * scale) ** 2)) * (w[n] != 0)
+                    residuals[at] = factor * (gradients[n] + curvature * centres[n])
+                    residuals[count_all + at] = factor * curvature * scale
             for n in range(count):  # a missing level has w = 0, and so changes nothing
                 re[n] += gradients[n] * cx[n]
                 im[n] += gradients[n] * cy[n]
@@ -97,14 +175,28 @@ def _absorb(
                 xy[n] -= curvature * u * v
                 yy[n] -= curvature * v * v
         for n in range(count):
-            posterior.flat[start + n] = complex(re[n], im[n])
+            shifts.flat[start + n] = complex(re[n], im[n]) - means[start + n]
             learnt.flat[start + n] = max(1 - (xx[n] + yy[n]) / variances[start + n], 0.0)
-    return posterior, learnt, score / information
+        for level in range(2 * blocks if len(residuals) else 0):
+            first, part = (level >> 1) * size + start, level & 1
+            w = flat[first:]
+            for n in range(count):
+                x, y = (w[n].imag, w[n].real) if part else (w[n].real, -w[n].imag)
+                at, fitted = 2 * (first + n) + part, re[n] * x + im[n] * y
+                spread = xx[n] * x * x + 2 * xy[n] * x * y + yy[n] * y * y
+                precision = residuals[count_all + at]
+                residuals[at] -= precision * fitted
+                residuals[count_all + at] = precision * (1 - precision * spread)
+                residuals[2 * count_all + at] = fitted
+    return shifts, learnt, score / information
 
 
 @subroutine
-def _separate(values: RealArray, by_column: bool) -> tuple[RealArray, RealArray]:
-    """Return the vectors whose outer product has the row sums of `values`, and its column sums."""
+def _separate(values: RealArray, columns: RealArray) -> tuple[RealArray, RealArray]:
+    """Return vectors whose outer product has the row sums of `values`.
+
+    It has their column sums too, unless the second vector must be the square of `columns`.
+    """
     rows, cols = values.shape
     left, right, total = np.zeros(rows), np.zeros(cols), 1e-300
     for i in range(rows):
@@ -113,5 +205,5 @@ def _separate(values: RealArray, by_column: bool) -> tuple[RealArray, RealArray]
             right[j] += values[i, j]
         total += left[i]
     for j in range(cols):
-        right[j] = right[j] / total if by_column else 1.0
+        right[j] = columns[j] ** 2 if len(columns) else right[j] / total
     return left, right

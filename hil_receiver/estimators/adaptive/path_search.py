@@ -29,30 +29,59 @@ def find_paths(
     first_threshold: float,
     most: int,
     crowding: float,
-) -> tuple[ComplexArray, RealArray, ComplexArray, ComplexArray]:
+    rest_margin: tuple[float, float],
+) -> tuple[ComplexArray, RealArray, ComplexArray, ComplexArray, float]:
     """Refit the paths given, and add others, up to `most` in all.
 
     `first_threshold` is the least energy of a path, in units of the noise. It falls as paths are
     found, since each makes another likelier. Returns the gains, the places, their sum without the
-    weights, and what they leave of z in each beam.
+    weights, what they leave of z in each beam, and the level of that. Paths are judged against this
+    level where it is higher than the noise's by `rest_margin`.
     """
     gains, places, known = gains.copy(), places.copy(), -1
+    judged = 1.0  # the level against which the paths have been judged
     while True:
         threshold = first_threshold - crowding * math.log(max(len(gains), 1))
-        gains, places = _settle(z, axes, weights, gains, places, threshold)
+        gains, places = _settle(z, axes, weights, gains, places, threshold * judged)
         model = superpose(axes, gains, places, len(z))
         residual = np.empty(len(z), np.complex64)
         for n in range(len(z)):
             w = entry_weights[n]
             residual[n] = complex(z[n].real - w * model[n].real, z[n].imag - w * model[n].imag)
         spectrum = expand(residual, analysis)
+        floor = max(_level(spectrum) * rest_margin[0], 1.0)
         grew, known = len(gains) > known, len(gains)
+        if judged > 1:
+            return gains, places, model, spectrum, floor
         if grew and known < most:
+            # Paths that are not yet fitted raise the level, so candidates need less than they will.
+            least = threshold * max(floor * rest_margin[1], 1.0)
             gains, places = _with_peaks(
-                spectrum, axes, weights, analysis, gains, places, threshold, most
+                spectrum, axes, weights, analysis, gains, places, least, most
             )
         if len(gains) == known:
-            return gains, places, model, spectrum
+            if floor == 1 or not known:
+                return gains, places, model, spectrum, floor
+            judged = floor
+
+
+@subroutine
+def _level(spectrum: ComplexArray) -> float:
+    """Return the mean power of the beams that hold no ray.
+
+    It is the likeliest mean of exponential powers, if those above a cut are known only as such.
+    """
+    level = 1.0
+    for _ in range(12):
+        cut, total, below = np.float32(1.5 * level), np.float32(0), np.float32(0.5)
+        for n in range(len(spectrum)):
+            energy = power(spectrum[n])
+            total += min(energy, cut)
+            below += np.float32(energy < cut)
+        last, level = level, min(total / below, 4 * level)
+        if level < 1.1 * last:
+            break
+    return level
 
 
 @subroutine

@@ -30,6 +30,9 @@ _UNSEEN = (0.3, 0.8, 2.0)  # by the number of such ends
 _HOPELESS = 0.6  # low rank is not tried if the paths' error is under this share of rank one's
 
 
+T = {"margin": 3.0, "m0": 0.05, "look": 0.25}
+
+
 class Paths(NamedTuple):
     """Gains [paths] at the axes' centres, and places [paths, axes, dimensions]."""
 
@@ -41,10 +44,15 @@ NO_PATHS = Paths(np.zeros(0, complex), np.zeros((0, MAX_AXES, MAX_DIMENSIONS)))
 
 
 class Answer(NamedTuple):
-    """The blend, the paths, and the geometry's share of the blend."""
+    """The blend, and the paths.
+
+    path_weight     the share of the blend that went to the paths and their rest
+    geometry_share  that, less the rest's part of the power
+    """
 
     fit: Fit
     paths: Paths
+    path_weight: float
     geometry_share: float
 
 
@@ -75,20 +83,40 @@ def denoise(
     )
     most = len(start.gains) + grow * (_NEW_PATHS + size // _ENTRIES_PER_NEW_PATH)
     most = min(most, MOST_PATHS, seen // _ENTRIES_PER_PATH)
-    means[0], leverages[0], gains, places = fit_geometry(
-        *linear, weights, *start, threshold, most, constants
+    margin = (
+        0.0 if trust_geometry else math.exp(-T["margin"] / math.sqrt(max(seen, 1)) - T["m0"]),
+        T["look"],
     )
+    means[0], leverages[0], gains, places, floor = fit_geometry(
+        *linear, weights, *start, threshold, most, constants, margin
+    )
+    in_paths = 1.0
+    faint = max(leverages[0].sum() - len(gains) * (1 + dimensions / 2), 0)
+    if floor > 1:
+        squares = weights**2
+        rest = (floor - 1) * squares.sum() / (squares @ squares)
+        explained = np.vdot(means[0], means[0] * squares).real / squares.sum()
+        in_paths = explained / (explained + rest)
+        follow = rest * squares / (1 + rest * squares)
+        means[0] += follow * (z * inverse - means[0])
+        leverages[0] += follow * (1 - leverages[0])
+        faint /= floor
     count = 1 if trust_geometry else 2
     rank_one = sum(len(along) - 1 for along in linear.weights) * seen / size + 1
-    faint = max(leverages[0].sum() - len(gains) * (1 + dimensions / 2), 0)
     unseen = _UNSEEN[separate] * faint
     error = risk(z, weights, means[0], leverages[0]) + 2 * unseen
     hopeful = separate or size < 64 or error > _HOPELESS * rank_one
     if hopeful and not trust_geometry:
         (means[2], leverages[2]), count = fit_low_rank(linear, inverse), 3
+        errors = leverages[2] * inverse**2
+        kept = np.minimum((1 + leverages[2].sum() / (weights @ weights + 1e-300)) / (1 + errors), 1)
+        means[2] *= kept
+        leverages[2] *= kept
     handicaps = np.array([min(size / _FULL_HANDICAP_ENTRIES, 1.0) + unseen, 1.0, 0.0])
     mean, leverage, shares = blend(z, weights, means[:count], leverages[:count], handicaps)
-    return Answer(Fit(mean, leverage), Paths(gains, places), float(shares[0]))
+    return Answer(
+        Fit(mean, leverage), Paths(gains, places), float(shares[0]), float(shares[0] * in_paths)
+    )
 
 
 def entry_weights(linear: Linear) -> RealArray:

@@ -8,16 +8,20 @@ the answer knows apart from each entry's own levels is the next belief.
 import functools
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from hil_receiver.estimators.adaptive import constants
 from hil_receiver.estimators.adaptive.beam_sweep import search_departure
 from hil_receiver.estimators.adaptive.beamspace import power
-from hil_receiver.estimators.adaptive.levels import linearise
-from hil_receiver.estimators.adaptive.linear import MOST_POWER, Linear, linear_step
+from hil_receiver.estimators.adaptive.belief import Belief, approach, flat_weights, leave_own_out
+from hil_receiver.estimators.adaptive.general import linear_step
+from hil_receiver.estimators.adaptive.levels import Levels
+from hil_receiver.estimators.adaptive.linear import MOST_POWER, Linear
 from hil_receiver.estimators.adaptive.prior import NO_PATHS, TRUSTED, Answer, denoise
 from hil_receiver.estimators.noise import LEAST_AMPLITUDE_BITS, NOISE_STD_LIMITS, estimate_noise_std
+from hil_receiver.estimators.schedule import schedule_of
 from hil_receiver.observation import Observation
 from hil_receiver.support.array_types import ComplexArray, RealArray
 from hil_receiver.support.compiled import compiled
@@ -35,74 +39,101 @@ _ENOUGH_BLOCKS = 4
 _FIRST_ENERGY, _ENERGY_GROWTH = 45.0, 2.0
 _MOST_SPREAD = 8  # pilots with taps spread a harmonic over the delays, which allows so much more
 _SEARCH_ROUNDS, _TRAP_SATURATION = (5, 9, 13), 0.6  # with swept beams; see beam_sweep.py
-_NO_EDGES = np.zeros((0, 0, 0, 0, 0))
+
+
+class Doubts(NamedTuple):
+    """Where the model is wider than the observation states.
+
+    offset_variance  the prior variance of each comparator's unknown offset, in I and in Q
+    colour           the noise's correlation at lags of 1, 2, … pilots
+    """
+
+    offset_variance: float = 0.0
+    colour: tuple[complex, ...] = ()
+
+
+NO_DOUBTS = Doubts()
 
 
 class Propagation:
     """One frame's belief about G, and the latest round's results.
 
-    mean    the belief about each entry, leaving its own levels out, and `variance` its spread
-    sigma   the noise level, as given or as estimated so far
-    scale   the channel's size against the nominal norm, if the levels show it to be far from 1
-    swept   the pilots are beams, and the levels are `scale_free`: they give only G/σ
-    linear  the problem that the prior was given, and `answer` its answer
-    g       that answer as a pseudo-channel, and `errors` each entry's variance; 0 if not measured
+    mean     the belief about each entry, leaving its own levels out, and `variance` its spread
+    sigma    the noise level, as given or as estimated so far
+    scale    the channel's size against the nominal norm, if the levels show it to be far from 1
+    unit     a received pilot's RMS
+    swept    the pilots are beams, and the levels are `scale_free`: they give only G/σ
+    linear   the problem that the prior was given, and `answer` its answer
+    errors   the variance of each entry of that answer
+    offsets  each antenna's comparator offset, as estimated so far
     """
 
     linear: Linear
     answer: Answer
+    errors: RealArray
 
-    def __init__(self, observation: Observation) -> None:
-        self.step, self.rounds = linear_step(observation), 0
+    def __init__(
+        self, observation: Observation, doubts: Doubts = NO_DOUBTS, steady: bool = False
+    ) -> None:
+        self.observation, self.doubts, self.rounds = observation, doubts, 0
+        self.schedule = schedule = schedule_of(observation.training)
         given, amplitude_bits = observation.noise_std, observation.amplitude_bits()
         sigma = estimate_noise_std(observation) if given is None else given
+        nominal = observation.power * schedule.power
         self.scale_free = amplitude_bits <= LEAST_AMPLITUDE_BITS
-        self.swept = self.scale_free and self.step.swept
-        self.scale = 1.0 if self.scale_free else _scale(observation, sigma)
-        self.phasors = observation.phasors()
-        self.edges = np.array(observation.intervals()) if observation.adc.bits > 1 else _NO_EDGES
-        if observation.rx_array.has_gains or observation.tx_array.has_gains or self.scale != 1:
-            gains = observation.rx_array.gains * math.sqrt(observation.tx_array.mean_power)
-            self.phasors *= self.scale * gains[:, None]
+        self.scale = 1.0 if self.scale_free else _scale(observation, sigma, nominal)
+        self.levels = Levels(observation, schedule, self.scale)
+        self.unit, self._coarseness = self.scale * math.sqrt(nominal), 2**-amplitude_bits
 
-        self._unit = self.scale * math.sqrt(observation.power)  # a received pilot's RMS
-        self._coarseness = 2**-amplitude_bits
-        repeats = observation.training.num_pilots / observation.training.width
-        blocks, rounding = min(math.ceil(repeats), _ENOUGH_BLOCKS), self._unit * self._coarseness
-        self._least = rounding * max(NOISE_STD_LIMITS[0], _NOISE_FLOOR / blocks)
+        repeats = np.count_nonzero(schedule.amplitudes) / schedule.rank
+        blocks, rounding = min(math.ceil(repeats), _ENOUGH_BLOCKS), self.unit * self._coarseness
+        self.least_sigma = rounding * max(NOISE_STD_LIMITS[0], _NOISE_FLOOR / blocks)
         self._unstructured_floor = self.scale_free * rounding * _UNSTRUCTURED_FLOOR / blocks**0.5
-        self._blind, self._floor, self.sigma = given is None, 0.0, max(sigma, self._least)
-        shape = self.phasors.shape[1:]
+        self._floor, self.sigma = 0.0, max(sigma, self.least_sigma)
+        self.step = linear_step(observation, schedule, self.saturation, doubts.colour, steady)
+        self.swept = self.scale_free and self.step.swept
+        shape = self.levels.weights.shape[1:]
         self.mean, self.variance = np.zeros(shape, complex), np.ones(shape)
-        self._velocity, self.g = np.zeros(shape, complex), np.zeros(self.mean.size, complex)
-        self.errors = np.zeros(self.mean.size)
+        self._velocity = np.zeros(self.mean.size, complex)
+        self.offsets = np.zeros(shape[0], complex)
 
     @property
     def saturation(self) -> float:
         """From 0, where noise makes the converters linear, to 1 without noise."""
-        return 1 / (1 + (2 * self.sigma / (self._unit * self._coarseness)) ** 2)
+        return 1 / (1 + (2 * self.sigma / (self.unit * self._coarseness)) ** 2)
+
+    @property
+    def phasors(self) -> ComplexArray:
+        """The weights in the layout of `Observation.phasors`, for self-calibration."""
+        seen = self.observation
+        gains = self.scale * math.sqrt(seen.tx_array.mean_power) * seen.rx_array.gains
+        return seen.phasors() * gains[:, None]
 
     def converge(self, max_rounds: int, trust_geometry: bool = False) -> None:
         """Run rounds on this frame alone, until the estimate settles."""
-        alone = functools.partial(self._alone, trust_geometry)
+        self.settle(functools.partial(self._alone, trust_geometry), max_rounds)
+
+    def settle(self, prior: Callable[[Linear], Answer], max_rounds: int) -> None:
+        """Do that with any prior."""
         last_round = min(_MOST_ROUNDS, max_rounds)
         first_energy = _FIRST_ENERGY * min(self.step.training.num_taps, _MOST_SPREAD)
         while self.rounds < last_round:
             allowed = first_energy * _ENERGY_GROWTH**self.rounds / self.saturation**3
             allowed /= self._coarseness**2
-            settled = self.advance(alone, allowed if self.rounds + 1 < last_round else math.inf)
-            trapped = self.swept and self.step.by_column and self.saturation > _TRAP_SATURATION
+            settled = self.advance(prior, allowed if self.rounds + 1 < last_round else math.inf)
+            trapped = self.swept and self.saturation > _TRAP_SATURATION
+            trapped = trapped and not len(self.step.columns) and self.levels.are_plain_signs
             if trapped and self.rounds in _SEARCH_ROUNDS and self.rounds < last_round:
                 belief = self.mean, self.variance, self.sigma
-                search_departure(self.phasors, *belief, self.step.axes, self.answer.paths)
+                search_departure(self.levels.weights, *belief, self.step.axes, self.answer.paths)
                 self._velocity[:] = 0
             elif settled and not (trapped and self.rounds < _SEARCH_ROUNDS[-1]):
                 break
 
     def _alone(self, trust_geometry: bool, linear: Linear) -> Answer:
-        """The prior for one frame. Paths that the blend does not trust get no company."""
+        """The prior for one frame. It adds no more paths while they have little weight."""
         first = self.rounds == 1
-        grow = first or self.swept or self.answer.geometry_share > TRUSTED
+        grow = first or self.swept or self.answer.path_weight > TRUSTED
         start = NO_PATHS if first else self.answer.paths
         return denoise(linear, start, grow, self.saturation, constants.FITTED, trust_geometry)
 
@@ -111,45 +142,42 @@ class Propagation:
         self.rounds += 1
         first, saturation = self.rounds == 1, self.saturation
         sigma = max(self.sigma, self._floor)
-        z, rows, columns, noise_step = linearise(
-            self.phasors, self.edges, self.mean, self.variance, sigma, self.step.by_column
+        z, rows, columns, noise_step = self.levels.linearise(
+            self.mean, self.variance, sigma, self.step.columns
         )
         tempered = _temper(z, rows, columns, allowed_energy)
-        self.linear = self.step.to_prior(z, rows, columns)
-        self.answer = prior(self.linear)
-        change, error, scale = _update(
-            *self.step.to_levels(self.answer.fit),
-            z,
-            rows,
-            columns,
-            self.g,
-            self.errors,
-            self.mean,
-            self.variance,
-            self._velocity,
-            1.0 if first else _STEP,
-            _MOMENTUM * saturation * (self.rounds > 2),
-            self.scale_free,
-        )
-        self._floor = self._unstructured_floor * max(1 - 2 * self.answer.geometry_share, 0)
+        self.linear = linear = self.step.to_prior(z, rows, columns)
+        before = 0 if first else self.answer.fit.mean
+        self.answer = answer = prior(linear)
+        unknown = 1 - 0.99 * answer.geometry_share
+        *parts, energy = leave_own_out(*answer.fit, linear.z, flat_weights(linear.weights), unknown)
+        self.errors = parts[2]
+        scale = 1 / math.sqrt(max(energy, 1e-6) if self.scale_free else max(energy / MOST_POWER, 1))
+        goal = self.step.to_levels(answer.fit, Belief(*parts))
+        pace = scale, 1.0 if first else _STEP, _MOMENTUM * saturation * (self.rounds > 2)
+        approach(self.mean.ravel(), self.variance.ravel(), self._velocity, *goal[:2], pace)
+        self._floor = self._unstructured_floor * max(1 - 2 * answer.geometry_share, 0)
+
         # At high SNR the amplitudes creep, so a smaller change still matters.
-        settled = not first and not tempered and change <= _SETTLED * (1 - saturation) * error
-        if self._blind and not first and not settled:
+        change = answer.fit.mean - before
+        small = _SETTLED * (1 - saturation) * self.errors.sum()
+        settled = not first and not tempered and np.vdot(change, change).real <= small
+        if self.observation.noise_std is None and not first and not settled:
             found = math.sqrt(max(sigma**2 + noise_step, sigma**2 / 4))
             found = scale * sigma if self.scale_free else found
-            self.sigma = min(max(found, self._least), NOISE_STD_LIMITS[1] * self._unit)
-        return settled
+            self.sigma = min(max(found, self.least_sigma), NOISE_STD_LIMITS[1] * self.unit)
+        return bool(settled)
 
 
-def _scale(observation: Observation, sigma: float) -> float:
+def _scale(observation: Observation, sigma: float, nominal: float) -> float:
     """Return a power of two near the channel's RMS, which the prior takes to be about 1."""
     levels = (
         observation.levels if observation.mask is None else observation.levels[observation.mask]
     )
     received = np.mean(np.abs(levels) ** 2) * (observation.adc.step / 2) ** 2
     if received < 4 * sigma**2:  # too noisy to tell, unless the noise itself is far off
-        received = min(max(observation.power, sigma**2 / 50), 2 * sigma**2)
-    octaves = math.log2(received / observation.power) / 2
+        received = min(max(nominal, sigma**2 / 50), 2 * sigma**2)
+    octaves = math.log2(received / nominal) / 2
     return 2.0 ** round(octaves) if abs(octaves) > 1.2 else 1.0
 
 
@@ -168,52 +196,3 @@ def _temper(z: ComplexArray, rows: RealArray, columns: RealArray, allowed: float
         for j in range(len(columns)):
             z[i, j] *= factor
     return True
-
-
-@compiled
-def _update(
-    fitted: ComplexArray,
-    leverage: RealArray,
-    z: ComplexArray,
-    rows: RealArray,
-    columns: RealArray,
-    g: ComplexArray,
-    errors: RealArray,
-    mean: ComplexArray,
-    variance: RealArray,
-    velocity: ComplexArray,
-    step: float,
-    momentum: float,
-    rescale: bool,
-) -> tuple[float, float, float]:
-    """Store a fit in `g` and `errors`, and move the belief towards it, less its Onsager term.
-
-    Return the fit's squared change, its predicted error, and the factor that restored the norm.
-    """
-    means, variances = np.empty(z.shape, np.complex128), np.empty(z.shape)
-    change = error = energy = 0.0
-    for i in range(len(rows)):
-        for j in range(len(columns)):
-            n, weight = i * len(columns) + j, rows[i] * columns[j]
-            change += power(fitted[n] - g[n])
-            g[n] = means[i, j] = fitted[n]
-            errors[n], variances[i, j] = 0.0, 1.0
-            if weight > 1e-30:
-                own = max(leverage[n], 1e-12)
-                rest, errors[n] = 1 / (1 - own), own / weight**2
-                means[i, j] = (fitted[n] - z[i, j] * (own / weight)) * rest
-                variances[i, j] = errors[n] * rest
-                energy += variances[i, j]
-            energy += power(means[i, j])
-            error += errors[n]
-    energy /= z.size
-    scale = 1 / math.sqrt(max(energy, 1e-6) if rescale else max(energy / MOST_POWER, 1.0))
-    for i in range(len(rows)):
-        for j in range(len(columns)):
-            velocity[i, j] = step * (scale * means[i, j] - mean[i, j]) + momentum * velocity[i, j]
-            mean[i, j] += velocity[i, j]
-            spread = (1 - step) * math.sqrt(variance[i, j]) + step * scale * math.sqrt(
-                variances[i, j]
-            )
-            variance[i, j] = spread * spread
-    return change, error, scale

@@ -138,12 +138,7 @@ def _predicted_nmse_db(state: Propagation) -> float | None:
     """
     if state.swept and state.saturation > _MOST_SWEPT_SATURATION:
         return None
-    share = state.answer.geometry_share
-    count, error = np.count_nonzero(state.errors), float(state.errors.sum())
-    if not count:
-        return 0.0
+    share, mean = state.answer.geometry_share, state.answer.fit.mean
+    error = float(np.minimum(state.errors, 1).sum())
     error *= 1 + _UNSEEN_RAYS * share + _UNSEEN_AMPLITUDES * state.scale_free * state.saturation**20
-    g = state.g if count == len(state.g) else state.g[state.errors > 0]
-    measured = error / (error + np.vdot(g, g).real)
-    lost = (1 - count / len(state.g)) * (1 - share)
-    return decibels(lost + (1 - lost) * measured)
+    return decibels(error / (error + np.vdot(mean, mean).real))

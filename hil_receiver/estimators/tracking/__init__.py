@@ -1,23 +1,20 @@
 """`track()`: a causal estimate from each frame and those before it."""
 
-import itertools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from time import perf_counter
 from typing import Any
 
 from hil_receiver.estimators.dispatch import load_method
-from hil_receiver.estimators.request import subject_of
+from hil_receiver.estimators.following import Item, TrackMemory, follow
 from hil_receiver.estimators.result import Estimate
 from hil_receiver.estimators.settings import Settings
-from hil_receiver.observation import Captured, Observation
+from hil_receiver.estimators.traits import traits_of
+from hil_receiver.observation import Observation
 from hil_receiver.support.checks import real_number
 from hil_receiver.support.errors import InputError
 
 TRACKING_METHOD = "adaptive"
-
-Step = Callable[[Observation, float, bytes | None, Settings], tuple[Estimate, bytes]]
-Item = Observation | Captured | None
 
 
 def track(
@@ -34,40 +31,20 @@ def track(
             index, and anything else its place in `observations`.
         options: those of `adaptive`
     """
-    return follow(observations, times, Settings.from_options(TRACKING_METHOD, options), step)
+    settings = Settings.from_options(TRACKING_METHOD, options)
 
+    def advance(seen: Observation, time: float, memory: TrackMemory) -> Estimate:
+        result, memory.packed = step(seen, time, memory.packed, settings)
+        return result
 
-def follow(
-    observations: Iterable[Item], times: Iterable[float] | None, settings: Settings, step: Step
-) -> Iterator[Estimate | None]:
-    """Do that with any `step`, such as one that asks a service."""
-    if not isinstance(observations, Iterable) or not isinstance(times, Iterable | None):
-        raise InputError("track takes a list of frames, and perhaps a list of their times.")
-
-    def estimates() -> Iterator[Estimate | None]:
-        memory, clock = None, itertools.count() if times is None else iter(times)
-        for item in observations:
-            when = next(clock, None)
-            if when is None:
-                raise InputError("times ends before the frames do. Give a time for every frame.")
-            if item is None or getattr(item, "observation", item) is None:
-                yield None
-                continue
-            subject = subject_of(item)
-            if times is None and subject.frame is not None:
-                seconds = getattr(item, "time_s", None)
-                when = subject.frame.index if seconds is None else seconds
-            result, memory = step(subject.observation, when, memory, settings)
-            yield subject.finished(result)
-
-    return estimates()
+    return follow(observations, times, advance)
 
 
 def step(
     observation: Observation, time: float, memory: bytes | None, settings: Settings
 ) -> tuple[Estimate, bytes]:
     """Return one frame's estimate, and the memory for the next. They depend on nothing else."""
-    if settings.method != TRACKING_METHOD:
+    if not traits_of(settings.method).tracks:
         raise InputError(
             f"tracking follows the paths that {TRACKING_METHOD} finds, so it cannot use "
             f"{settings.method_name}. Leave the method out."

@@ -52,7 +52,7 @@ def advance(
             f"tracking takes channels of up to {MAX_ENTRIES:,} antenna pairs × taps, and this has "
             f"{entries:,}. Estimate each frame alone."
         )
-    state = Propagation(observation)
+    state = Propagation(observation, steady=True)
     axes = state.step.axes
     setting = _setting(axes)
     memory = Memory.from_bytes(stored, setting, sizes, axes) if stored else Memory.empty(sizes)

@@ -1,0 +1,76 @@
+"""What a fit knows of each entry apart from that entry's own measurement. Compiled."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from hil_receiver.estimators.adaptive.axes import Weights
+from hil_receiver.estimators.adaptive.beamspace import power
+from hil_receiver.support.array_types import ComplexArray, RealArray
+from hil_receiver.support.compiled import compiled
+
+
+class Belief(NamedTuple):
+    """Each entry's mean and variance without its own z, and the fit's variance with it. Flat."""
+
+    means: ComplexArray
+    variances: RealArray
+    errors: RealArray
+
+
+@compiled
+def flat_weights(weights: Weights) -> RealArray:
+    """Return the weight of each entry of a tensor, or zero where it is not measured."""
+    first, second, third, fourth = weights
+    product, n = np.empty(len(first) * len(second) * len(third) * len(fourth)), 0
+    for a in first:
+        for b in second:
+            for c in third:
+                for d in fourth:
+                    product[n] = a * b * c * d if a * b * c * d > 1e-30 else 0.0
+                    n += 1
+    return product
+
+
+@compiled
+def leave_own_out(
+    fitted: ComplexArray, leverage: RealArray, z: ComplexArray, weights: RealArray, unknown: float
+) -> tuple[ComplexArray, RealArray, RealArray, float]:
+    """Return the fields of a `Belief`, which is the fit less its Onsager term, and its mean power.
+
+    An entry without a measurement gets the variance `unknown`.
+    """
+    size = len(z)
+    means, variances, errors = np.empty(size, np.complex128), np.empty(size), np.empty(size)
+    energy = 0.0
+    for n in range(size):
+        means[n], variances[n], errors[n] = fitted[n], unknown, unknown
+        if weights[n] > 0:
+            own, inverse = max(leverage[n], 1e-30), 1 / weights[n]
+            rest, errors[n] = 1 / (1 - own), own * inverse * inverse
+            means[n] = complex(
+                (fitted[n].real - z[n].real * own * inverse) * rest,
+                (fitted[n].imag - z[n].imag * own * inverse) * rest,
+            )
+            variances[n] = errors[n] * rest
+        energy += power(means[n]) + variances[n]
+    return means, variances, errors, energy / size
+
+
+@compiled
+def approach(
+    mean: ComplexArray,
+    variance: RealArray,
+    velocity: ComplexArray,
+    goals: ComplexArray,
+    goal_variances: RealArray,
+    pace: tuple[float, float, float],
+) -> None:
+    """Move a flat belief towards `scale` times the goals, at the `pace` (scale, step, momentum)."""
+    scale, step, momentum = pace
+    for n in range(len(mean)):
+        velocity[n] = step * (scale * goals[n] - mean[n]) + momentum * velocity[n]
+        mean[n] += velocity[n]
+        spread = (1 - step) * math.sqrt(variance[n]) + step * scale * math.sqrt(goal_variances[n])
+        variance[n] = max(spread * spread, 1e-14)

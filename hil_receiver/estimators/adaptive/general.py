@@ -1,0 +1,226 @@
+"""The linear step for any pilots, and for noise that is correlated from pilot to pilot.
+
+The levels measure each row x of X through a matrix, x·A + CN(0, I), whose singular vectors measure
+x a direction at a time. With one tap they are the transmit axis's basis, and the step is exact,
+however few or uneven the pilots are. With taps, the basis must be the product of one for the
+antennas and one for the taps. What that leaves over, if anything, is handled by a linear MMSE step
+between two Gaussian messages, as in vector AMP (Rangan, Schniter and Fletcher, 2019).
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from hil_receiver.antennas import AntennaArray
+from hil_receiver.estimators.adaptive.axes import UNUSED, Axes, delay_axis, mixed
+from hil_receiver.estimators.adaptive.belief import Belief
+from hil_receiver.estimators.adaptive.linear import (
+    MOST_POWER,
+    ONE,
+    Fit,
+    Linear,
+    Step,
+    WideStep,
+    ideal,
+    relative,
+)
+from hil_receiver.estimators.schedule import Schedule
+from hil_receiver.observation import Observation
+from hil_receiver.support.array_types import ComplexArray, RealArray
+from hil_receiver.support.checks import MAX_OWN_WIDTH
+
+_UNMEASURED = 1e-4  # of the largest singular value
+_LEAST_NOISE = 0.5  # a direction of correlated noise is never taken to be quieter than this
+_WHITE = 3.0  # a spread of an axis's eigenvalues below which its own elements are a good basis
+_STEADY = 20.0  # the same in a track, whose basis must outlast a change of the pilots
+_STEP = 0.7
+
+
+def linear_step(
+    observation: Observation,
+    schedule: Schedule,
+    saturation: float,
+    colour: tuple[complex, ...] = (),
+    steady: bool = False,
+) -> Step:
+    """Return the step that suits the pilots.
+
+    `colour` is the noise's correlation at lags 1, 2, and so on. A `steady` step has axes that do
+    not depend on the frame's mask or noise.
+    """
+    training, ends = observation.training, (observation.rx_array, observation.tx_array)
+    if schedule.unitary and training.num_taps == 1 and not colour:
+        return Step(schedule, *ends)
+    columns = _column_weights(observation, schedule, saturation)
+    even = columns.min() > 0.75 * columns.max() and not colour
+    if schedule.unitary and (even or training.width > MAX_OWN_WIDTH):
+        return WideStep(schedule, *ends)
+    directions = _directions(schedule, ends[1], columns.tobytes(), colour, steady)
+    return GeneralStep(schedule, *ends, directions)
+
+
+def _column_weights(observation: Observation, schedule: Schedule, saturation: float) -> RealArray:
+    """Return how well each column of G is measured, coarsely, so that frames share the result.
+
+    A louder pilot tells more, until the converters saturate.
+    """
+    if observation.mask is None:
+        return _unmasked_weights(schedule, round(saturation * 8) / 8)
+    return _weights(schedule, saturation, schedule.gather(observation.mask).mean(axis=1))
+
+
+@functools.lru_cache(maxsize=16)
+def _unmasked_weights(schedule: Schedule, saturation: float) -> RealArray:
+    return _weights(schedule, saturation, ONE)
+
+
+def _weights(schedule: Schedule, saturation: float, present: RealArray) -> RealArray:
+    powers = np.abs(schedule.amplitudes) ** 2 / schedule.power
+    gains = powers / np.sqrt(1 + 0.99 * saturation * (powers - 1))
+    totals = np.sum(gains * present, axis=0)
+    with np.errstate(divide="ignore"):
+        totals = 2 ** (np.round(2 * np.log2(totals / totals.max())) / 2)
+    return np.sqrt(totals / totals.mean())
+
+
+class Directions(NamedTuple):
+    """z @ analysis = rows·(X in the basis)·left·values + CN(0, 1), and G = that X @ synthesis.
+
+    basis   [width, width]: the product of the axes' bases
+    left    orthonormal columns, or None where they are the basis itself
+    spread  [directions, columns]: how much of each direction's leverage falls on a column of G
+    """
+
+    axes: Axes
+    columns: RealArray
+    basis: ComplexArray
+    left: ComplexArray | None
+    values: RealArray
+    analysis: ComplexArray
+    synthesis: ComplexArray
+    spread: RealArray
+
+
+class GeneralStep(WideStep):
+    """Any pilots."""
+
+    def __init__(
+        self, schedule: Schedule, rx: AntennaArray, tx: AntennaArray, directions: Directions
+    ) -> None:
+        self._directions = directions
+        super().__init__(schedule, rx, tx)
+        self.columns = directions.columns
+        self._mean = np.zeros((rx.size, self.training.width), complex)  # the prior's message
+        self._variance, self._first = np.ones((rx.size, 1)), True
+
+    def to_prior(self, z: ComplexArray, rows: RealArray, columns: RealArray) -> Linear:
+        d, self._heard = self._directions, (z, rows)
+        self._along = z @ d.analysis
+        if d.left is None:
+            return Linear(self._along.ravel(), self.axes, (rows, d.values, ONE, ONE))
+        shift, followed = self._posterior()
+        learnt = np.minimum(followed @ np.abs(d.left.T) ** 2, 1 - 1e-9)
+        scores = shift @ d.left.conj().T / (self._variance * (1 - learnt))
+        precisions = (learnt / (self._variance * (1 - learnt))).reshape(len(z), self.tx.size, -1)
+        by_row, others = precisions.mean(axis=(1, 2)), precisions.mean(axis=0)
+        others /= others.mean() + 1e-300
+        rx, tx, taps = np.sqrt(by_row), np.sqrt(others.mean(axis=1)), np.sqrt(others.mean(axis=0))
+        tx, taps = (np.where(w > _UNMEASURED * w.max(), w, 0) for w in (tx, taps))
+        weights = rx[:, None] * np.outer(tx, taps).ravel()
+        message = weights * self._mean + scores / np.where(weights > 1e-30, weights, np.inf)
+        return Linear(message.ravel(), self.axes, (rx, tx, taps, ONE))
+
+    def to_levels(self, fit: Fit, belief: Belief) -> Belief:
+        d, shape = self._directions, self._mean.shape
+        if d.left is None:
+            mean, leverage = (part.reshape(shape) for part in fit)
+            return self._of_levels(mean @ d.synthesis, leverage @ d.spread)
+        means = belief.means.reshape(shape)
+        means = means / max(np.mean(np.abs(means) ** 2) / MOST_POWER, 1) ** 0.5
+        # One variance must serve a row: the one that the measured directions have.
+        heard = np.abs(d.left) ** 2 @ d.values**2
+        variance = belief.variances.reshape(shape) @ (heard / heard.sum())
+        step, self._first = 1.0 if self._first else _STEP, False
+        self._mean += step * (means - self._mean)
+        self._variance += step * (np.clip(variance, 1e-12, MOST_POWER)[:, None] - self._variance)
+        shift, followed = self._posterior()
+        posterior = self._mean + shift @ d.left.conj().T
+        return self._of_levels(posterior @ d.synthesis, np.minimum(followed, 0.999) @ d.spread)
+
+    def channel(self, mean: ComplexArray) -> ComplexArray:
+        return super().channel(mean.reshape(self._mean.shape) @ self._directions.basis.conj().T)
+
+    def _axes(self) -> Axes:
+        return ideal(self.rx), *self._directions.axes[1:]
+
+    def _posterior(self) -> tuple[ComplexArray, RealArray]:
+        """Return how far each direction moves from the prior's message, and its leverage."""
+        d = self._directions
+        weights = self._heard[1][:, None] * d.values
+        gains = self._variance * weights / (1 + self._variance * weights**2)
+        return gains * (self._along - weights * (self._mean @ d.left)), gains * weights
+
+
+@functools.lru_cache(maxsize=4)
+def _directions(
+    schedule: Schedule, tx: AntennaArray, weights: bytes, colour: tuple[complex, ...], steady: bool
+) -> Directions:
+    taps, columns = schedule.training.num_taps, np.frombuffer(weights).copy()
+    sent = np.repeat(relative(tx), taps)[:, None] * schedule.block / math.sqrt(taps)
+    exact = taps == 1 and not steady
+    left, values, right = _singular(sent * columns)
+    analysis = right.conj().T
+    if colour:
+        variances, turn = np.linalg.eigh(_noise_covariance(schedule, analysis, colour))
+        whitening = turn / np.sqrt(np.maximum(variances, _LEAST_NOISE))
+        left, values, right = _singular(left * values @ whitening)
+        analysis = analysis @ whitening @ right.conj().T
+
+    if exact:
+        missing = tx.size - len(values)
+        basis = np.hstack([left, np.linalg.svd(left)[0][:, len(values) :]]) if missing else left
+        values, analysis = np.pad(values, (0, missing)), np.pad(analysis, ((0, 0), (0, missing)))
+        axes = UNUSED, mixed(ideal(tx), basis), UNUSED, UNUSED
+    else:
+        measured = (sent if steady else left * values).reshape(tx.size, taps, -1)
+        bases = [_basis(np.moveaxis(measured, a, 0), _STEADY if steady else _WHITE) for a in (0, 1)]
+        plain = ideal(tx), delay_axis(taps) if taps > 1 else UNUSED
+        ends = [axis if b is None else mixed(axis, b) for axis, b in zip(plain, bases, strict=True)]
+        sizes = zip(bases, (tx.size, taps), strict=True)
+        basis = np.kron(*(np.eye(size, dtype=complex) if b is None else b for b, size in sizes))
+        left, axes = basis.conj().T @ left, (UNUSED, ends[0], ends[1], UNUSED)
+    synthesis = basis.conj().T @ sent
+    of_directions = (synthesis if exact else left.conj().T @ synthesis) * columns
+    shares = (of_directions * analysis.T).real / np.where(values > 0, values, np.inf)[:, None]
+    spread = np.maximum(shares, 0)
+    return Directions(
+        axes, columns, basis, None if exact else left, values, analysis, synthesis, spread
+    )
+
+
+def _singular(matrix: ComplexArray) -> tuple[ComplexArray, RealArray, ComplexArray]:
+    left, values, right = np.linalg.svd(matrix, full_matrices=False)
+    rank = np.count_nonzero(values > _UNMEASURED * values[0])
+    return left[:, :rank], values[:rank], right[:rank]
+
+
+def _basis(measured: ComplexArray, white: float) -> ComplexArray | None:
+    """Return the directions of the first axis that are measured most apart; None for any."""
+    unfolded = measured.reshape(len(measured), -1)
+    powers, vectors = np.linalg.eigh(unfolded @ unfolded.conj().T)
+    return None if powers[-1] < white * powers[0] else vectors
+
+
+def _noise_covariance(
+    schedule: Schedule, analysis: ComplexArray, colour: tuple[complex, ...]
+) -> ComplexArray:
+    """Return the covariance of the noise in z @ analysis."""
+    sizes = np.linalg.norm(schedule.amplitudes, axis=0) + 1e-300
+    each = schedule.scatter((schedule.amplitudes.conj() / sizes)[:, None] * analysis.T).T
+    lagged = np.zeros_like(each)
+    for lag, correlation in enumerate(colour, 1):
+        lagged[:-lag] += correlation * each[lag:]
+    half = each.conj().T @ (each / 2 + lagged)
+    return half + half.conj().T
