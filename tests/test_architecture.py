@@ -40,7 +40,7 @@ def test_packages_import_only_those_that_the_guide_lists_above_them():
     listed = re.findall(r"^\| `(\w+)/` \|", (ROOT / "docs/architecture.md").read_text(), re.M)
     assert set(listed) == {path.parent.name for path in ROOT.glob("hil_receiver/*/__init__.py")}
     rank = {f"hil_receiver.{package}": k for k, package in enumerate(listed)}
-    rank["hil_receiver.support"] = -2  # below the top-level modules, too
+    rank |= {"hil_receiver.support": -3, "hil_receiver.readers": -2}  # below the top level, too
     for name, used in imports().items():
         if name.startswith("hil_receiver.") and not name.endswith("__main__"):
             own, *others = (rank.get(".".join(m.split(".")[:2]), -1) for m in (name, *used))

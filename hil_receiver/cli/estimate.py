@@ -15,7 +15,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "file",
         type=Path,
         metavar="FILE",
-        help="±1 or 0/1, [num_rx, num_pilots] or a stack of those, in .mat, .npy, HDF5 or text.",
+        help="Signs, codes or packed bits, [num_rx, num_pilots] or a stack of those, in .mat, "
+        ".npy, HDF5 or text.",
     )
     add_flags(parser, LevelsOptions)
 

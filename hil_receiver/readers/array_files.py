@@ -15,6 +15,8 @@ from hil_receiver.readers.matlab_files import classic_variables
 from hil_receiver.readers.numpy_files import npy_variables, npz_variables
 from hil_receiver.readers.octave_files import is_octave, octave_variables
 from hil_receiver.readers.text_files import table_variables
+from hil_receiver.readers.touchstone_files import is_touchstone, touchstone_variables
+from hil_receiver.readers.units import plain_name
 from hil_receiver.readers.variables import Sliced, Variable, complex_from, pair_names
 from hil_receiver.support.errors import HilError, InputError, unknown_name
 from hil_receiver.support.text import looks_like_text, read_text
@@ -24,6 +26,7 @@ START_BYTES = 4096  # enough to tell any format
 
 Variables = dict[str, Variable]
 _Reader = Callable[[Path, contextlib.ExitStack], Variables]
+_TableReader = Callable[[str, str], Variables]
 _UNSUPPORTED = {
     b"\xd0\xcf\x11\xe0": "an Excel workbook",
     b"Octave-1-": "in Octave's binary format",
@@ -44,13 +47,21 @@ _FORMATS = ".npy, .npz, .mat, HDF5 or text"
 
 
 @contextlib.contextmanager
-def open_arrays(path: Path) -> Iterator[Variables]:
-    """Yield a file's numeric arrays by name. Any failure inside becomes an error that names it."""
+def open_arrays(
+    path: Path, tables: _TableReader = table_variables, max_text_bytes: int = MAX_TEXT_BYTES
+) -> Iterator[Variables]:
+    """Yield a file's numeric arrays by name. Any failure inside becomes an error that names it.
+
+    `tables` says what a text table means, given its text and the file's stem.
+    """
     with failures_named(path), contextlib.ExitStack() as stack:
         with path.open("rb") as file:
             start = file.read(START_BYTES)
         with np.errstate(all="ignore"):  # NaN and infinity are named later, with their place
-            variables = _reader(path, start)(path, stack)
+            if reader := _reader(path, start):
+                variables = reader(path, stack)
+            else:
+                variables = _text_variables(read_text(path, max_text_bytes), path, tables)
         yield _with_parts_joined(variables)
 
 
@@ -103,9 +114,14 @@ def choose_variable(
     for name in usual:
         if name in variables:
             return name, variables[name]
-    arrays = [name for name, v in variables.items() if v.size > 1]
+    arrays = [name for name, v in variables.items() if v.size > 1 and not v.ragged]
+    ragged = sorted((v for v in variables.values() if v.ragged), key=lambda v: -v.size)
+    for variable in ragged:  # it is what was meant, if it outdoes every other array
+        rank = (variable.is_complex, variable.size)
+        if all((variables[name].is_complex, variables[name].size) < rank for name in arrays):
+            variable.view()
     matrices = [name for name in arrays if sum(n > 1 for n in variables[name].shape) > 1]
-    names = matrices or arrays or list(variables)
+    names = matrices or arrays or [name for name, v in variables.items() if not v.ragged]
     complex_names = [name for name in arrays if variables[name].is_complex]
     names = [name for name in names if name in complex_names] or complex_names or names
     if not names:
@@ -119,10 +135,9 @@ def choose_variable(
     return names[0], variables[names[0]]
 
 
-def describe(path: Path, variables: Variables, name: str) -> str:
-    """Return "a.mat: H [4, 4]", without the name where the file holds nothing else."""
-    named = f": {name}" if len(variables) > 1 else ""
-    return f"{path.name}{named} {list(variables[name].shape)}"
+def describe(path: Path, name: str, variable: Variable) -> str:
+    """Return "a.mat: H [4, 4]", without the name where the format has none."""
+    return f"{path.name}{'' if variable.anonymous else f': {name}'} {list(variable.shape)}"
 
 
 def number_named(variables: Variables, pattern: str) -> tuple[str, float] | None:
@@ -132,13 +147,13 @@ def number_named(variables: Variables, pattern: str) -> tuple[str, float] | None
         for name, variable in variables.items()
         if variable.size == 1
         and not variable.is_complex
-        and re.fullmatch(pattern, name.rpartition(".")[2].lower().replace("_", ""))
+        and re.fullmatch(pattern, plain_name(name))
     }
     return next(((name, value) for value, name in found.items() if len(found) == 1), None)
 
 
-def _reader(path: Path, start: bytes) -> _Reader:
-    """Go by content: people rename files, and `save -ascii` writes text to a .mat."""
+def _reader(path: Path, start: bytes) -> _Reader | None:
+    """None is text. Go by content: people rename files, and `save -ascii` writes text to .mat."""
     if not start:
         raise InputError("it is empty. Copy or save it again.")
     if reader := binary_reader(path, start):
@@ -149,22 +164,21 @@ def _reader(path: Path, start: bytes) -> _Reader:
         raise InputError("it is a pickle. Those are unsupported and never loaded. Use numpy.save.")
     if not looks_like_text(start):
         raise InputError(f"its binary format is unsupported. Save the array as {_FORMATS}.")
-    return _text_variables
+    return None
 
 
-def _text_variables(path: Path, _stack: contextlib.ExitStack) -> Variables:
-    text = read_text(path, MAX_TEXT_BYTES)
+def _text_variables(text: str, path: Path, tables: _TableReader) -> Variables:
     if is_octave(text):
         return octave_variables(text)
-    if re.search(r"^#\s*[kmg]?hz\s+[syz]\s+(ri|ma|db)\b", text[:20_000], re.I | re.M):
-        raise InputError(f"it is a Touchstone file, which is unsupported. Give it as {_FORMATS}.")
+    if is_touchstone(text, path):
+        return touchstone_variables(text, path)
     if re.match(r'\s*(\{\s*"|\[\s*\[\s*\[)', text):
         try:
             return dict(_json_variables("", json.loads(text)))
         except json.JSONDecodeError as error:
             if text.lstrip().startswith("{"):
                 raise InputError(f"its JSON is broken: {error}. Save it again.") from None
-    return table_variables(text, path.stem)
+    return tables(text, path.stem)
 
 
 def _json_variables(name: str, value: Any) -> Iterator[tuple[str, Variable]]:
@@ -174,7 +188,7 @@ def _json_variables(name: str, value: Any) -> Iterator[tuple[str, Variable]]:
         return
     with contextlib.suppress(ValueError):  # a ragged list
         if (values := np.array(value)).dtype.kind in "biuf":
-            yield name or "the array", Variable.of(values)
+            yield name or "the array", Variable.of(values, anonymous=not name)
 
 
 def _with_parts_joined(variables: Variables) -> Variables:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from hil_receiver.readers.units import HERTZ, SECONDS, split_unit
 from hil_receiver.readers.variables import complex_from
 from hil_receiver.support.errors import InputError, unknown_name
 
@@ -18,7 +19,8 @@ _SPELLINGS = {
     "time timestamp timestep example",
     "rx": "rx nrx nr receive receiver",
     "tx": "tx ntx nt transmit transmitter",
-    "tap": "tap delay lag",
+    "tap": "tap delay lag tau",
+    "path": "path ray cluster",
     "subcarrier": "subcarrier sc frequency freq tone",
     "pilot": "pilot symbol",
     "part": "part iq reim realimag complex",
@@ -29,6 +31,7 @@ _FILLER = re.compile(r"^(num|n_)|(index|idx|id|number|no|hz|ns)$|antennas?|ants?
 
 def axis_named(label: str) -> str | None:
     """Return the axis that a label such as "Rx antenna" or "frame_idx" stands for, if any."""
+    label = split_unit(label, HERTZ | SECONDS)[0]
     word = re.sub(r"[\W_]", "", _FILLER.sub("", label.lower().strip(" )]")))
     return _NAMES.get(word) or _NAMES.get(word.removesuffix("s"))
 

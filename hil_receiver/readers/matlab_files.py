@@ -15,30 +15,32 @@ from typing import Any
 
 import numpy as np
 
+from hil_receiver.readers.matlab_large import COMPRESSED, HEADER_BYTES, MATRIX, split_off_large
 from hil_receiver.readers.variables import MAX_ENTRIES, Variable, check_entries, stack_cells
 from hil_receiver.support.errors import InputError
 
 _MAX_BYTES = 16 * MAX_ENTRIES + 2**20
 _MAX_DEPTH = 32
-_HEADER_BYTES = 128
-_MATRIX, _COMPRESSED, _SPARSE_CLASS, _LAST_PLAIN_CLASS = 14, 15, 5, 15
+_SPARSE_CLASS, _LAST_PLAIN_CLASS = 5, 15
 _DATA_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
 
 
-def classic_variables(path: Path, _stack: ExitStack) -> dict[str, Variable]:
+def classic_variables(path: Path, stack: ExitStack) -> dict[str, Variable]:
     from scipy.io import loadmat, whosmat
 
-    if path.stat().st_size > _MAX_BYTES:
-        raise InputError(f"it is larger than {_MAX_BYTES >> 20} MiB. Save the array alone.")
-    data = path.read_bytes()
-    if all(data[:4]):  # v4 starts with a small integer, later versions with text
+    file = stack.enter_context(path.open("rb"))
+    if all(file.read(4)):  # v4 starts with a small integer, later versions with text
+        data, large = split_off_large(file, stack, _MAX_BYTES)
         data = _without_objects(data)
     else:
+        if path.stat().st_size > _MAX_BYTES:
+            raise InputError(f"it is larger than {_MAX_BYTES >> 20} MiB. Save it with -v7.3.")
+        data, large = path.read_bytes(), {}
         for _, shape, _ in whosmat(io.BytesIO(data)):
             check_entries(shape)
     with warnings.catch_warnings(action="ignore"):  # about objects inside structs
         contents = loadmat(io.BytesIO(data))
-    return {
+    return large | {
         name: variable
         for top, value in contents.items()
         if not top.startswith("__")
@@ -49,10 +51,9 @@ def classic_variables(path: Path, _stack: ExitStack) -> dict[str, Variable]:
 def _without_objects(data: bytes) -> bytes:
     """Check a v5 file, and drop its strings, tables, dates and functions, which trip SciPy up."""
     order = ">" if data[126:128] == b"MI" else "<"
-    kept, budget = [memoryview(data)[:_HEADER_BYTES]], [_MAX_BYTES]
-    (subsystem_at,) = struct.unpack_from(f"{order}Q", data, 116)  # where objects keep their data
-    for kind, element in _elements(memoryview(data)[_HEADER_BYTES : subsystem_at or None], order):
-        start = zlib.decompressobj().decompress(element[8:], 24) if kind == _COMPRESSED else element
+    kept, budget = [memoryview(data)[:HEADER_BYTES]], [_MAX_BYTES]
+    for kind, element in _elements(memoryview(data)[HEADER_BYTES:], order):
+        start = zlib.decompressobj().decompress(element[8:], 24) if kind == COMPRESSED else element
         if struct.unpack_from(f"{order}I", start, 16)[0] & 0xFF <= _LAST_PLAIN_CLASS:
             _check_elements(element, order, budget, 0)
             kept.append(element)
@@ -69,7 +70,7 @@ def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
         if at + 8 + size > len(data):
             raise ValueError("an element runs past its end")
         yield kind, data[at : at + 8 + size]
-        at += 8 + size + (0 if kind == _COMPRESSED else -size % 8)
+        at += 8 + size + (0 if kind == COMPRESSED else -size % 8)
 
 
 def _check_elements(data: memoryview, order: str, budget: list[int], depth: int) -> None:
@@ -78,7 +79,7 @@ def _check_elements(data: memoryview, order: str, budget: list[int], depth: int)
         raise InputError("it has too many nested cells or structs. Save the array alone.")
     for kind, element in _elements(data, order):
         body = element[8:]
-        if kind == _COMPRESSED:
+        if kind == COMPRESSED:
             inflated = zlib.decompressobj().decompress(body, budget[0] + 1)
             budget[0] -= len(inflated)
             if budget[0] < 0:
@@ -86,7 +87,7 @@ def _check_elements(data: memoryview, order: str, budget: list[int], depth: int)
                     f"it unpacks to over {_MAX_BYTES >> 20} MiB. Save the array alone."
                 )
             _check_elements(memoryview(inflated), order, budget, depth + 1)
-        elif kind == _MATRIX:
+        elif kind == MATRIX:
             _check_dimensions(body, order)
             _check_elements(body, order, budget, depth + 1)
         elif kind not in _DATA_TYPES:

@@ -7,6 +7,7 @@ import struct
 import zipfile
 from collections.abc import Callable
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any
 
@@ -30,7 +31,7 @@ def npy_variables(path: Path, stack: ExitStack) -> dict[str, Variable]:
             "it holds Python objects or text, which are never loaded. "
             "Save a numeric array: numpy.save(path, numpy.stack(matrices))."
         )
-    return {"H": variable}
+    return {"H": replace(variable, anonymous=True)}
 
 
 def npz_variables(path: Path, stack: ExitStack) -> dict[str, Variable]:

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,14 @@ from numpy.typing import NDArray
 
 from hil_receiver.readers.axes import axis_named
 from hil_receiver.readers.text_tables import Table, parse_table
-from hil_receiver.readers.variables import Variable, check_entries, complex_from, pair_names
+from hil_receiver.readers.variables import Scale, Variable, check_entries, complex_from, pair_names
 from hil_receiver.support.errors import InputError
 
 _ASSIGNMENT = re.compile(r"^[ \t]*([A-Za-z]\w*)[ \t]*=[ \t]*(?=\[|$)", re.MULTILINE)
 _MOST_VARIABLES = 64
 _ROW_NUMBERS = re.compile(r"|unnamed: ?0|index|idx|id|no\.?|n|#|rows?|ant(enna)?|sample")
 _ROWS_AND_COLUMNS = (("row", "col"), ("row", "column"), ("i", "j"), ("m", "n"))
+_MEASURED = re.compile(r"delay|tau|freq")
 _POLAR = (r"\b(mag|abs|ampl?|gain)", r"phase|angle|\barg")
 
 _Columns = list[tuple[str, NDArray[Any]]]
@@ -29,7 +31,7 @@ def table_variables(text: str, name: str) -> dict[str, Variable]:
         name = "DirPDPInfo"
     starts = list(_ASSIGNMENT.finditer(text))
     if len({start[1] for start in starts}) < max(2, len(starts)):
-        return {name: _variable(parse_table(text))}
+        return {name: replace(_variable(parse_table(text)), anonymous=True)}
     if len(starts) > _MOST_VARIABLES:
         raise InputError(f"it holds over {_MOST_VARIABLES} variables. Save the array alone.")
     ends = [start.start() for start in starts[1:]] + [len(text)]
@@ -48,7 +50,7 @@ def _variable(table: Table) -> Variable:
         return _matrix(table, table.values, (_common_axis(table.labels), None), notes)
     if table.header is None:
         notes += (f"it has no header; its columns are taken as {', '.join(header)}",)
-    indices, columns = _split_indices(list(zip(header, table.values.T, strict=True)))
+    indices, columns, scale = _split_indices(list(zip(header, table.values.T, strict=True)))
     columns, others = _joined_parts(columns)
     if len(indices) > 1 and (values_only := [c for c in columns if np.any(c[1].imag)]):
         columns, others = values_only, others + [c for c in columns if not np.any(c[1].imag)]
@@ -65,7 +67,10 @@ def _variable(table: Table) -> Variable:
     grid = _entries_named(names)
     if grid is None and len(indices) < 2 and all(_rises(index) for _, index in indices):
         side = indices[0][0] if indices else _common_axis(table.labels)
-        return _matrix(table, values, (side, _common_axis(names)), notes)
+        if scale is None:
+            return _matrix(table, values, (side, _common_axis(names)), notes)
+        matrix = _matrix(replace(table, labels=None), values, (side, _common_axis(names)), notes)
+        return replace(matrix, scale=Scale(scale.label, scale.values[:, None]))
     if len(indices) == 1 and indices[0][0] == "count" and grid is None:
         indices.append((None, _place_in_group(indices[0][1])))
     if len(indices) < 2 and grid is None:  # the row numbers start again for each matrix
@@ -78,7 +83,12 @@ def _variable(table: Table) -> Variable:
         values = values[..., 0]
     else:
         axes += (_common_axis(names),)
-    return Variable.of(_real_if_so(values), axes=axes, notes=notes)
+    if scale is not None:
+        placed = _scattered(scale.values[:, None], indices)[0][..., 0]
+        scale = Scale(
+            scale.label, placed.reshape(placed.shape + (1,) * (values.ndim - placed.ndim))
+        )
+    return Variable.of(_real_if_so(values), axes=axes, notes=notes, scale=scale)
 
 
 def _matrix(
@@ -111,8 +121,11 @@ def _implied_header(values: NDArray[Any]) -> list[str] | None:
     return None
 
 
-def _split_indices(columns: _Columns) -> tuple[_Indices, _Columns]:
-    """Return the columns that say where a row belongs, each with its axis, and the others."""
+def _split_indices(columns: _Columns) -> tuple[_Indices, _Columns, Scale | None]:
+    """Return the columns that say where a row belongs, each with its axis, and the others.
+
+    The scale is each row's delay or frequency, or else the number of its tap or subcarrier.
+    """
     lower = [name.lower() for name, _ in columns]
     matrix = next((pair for pair in _ROWS_AND_COLUMNS if set(pair) <= set(lower)), ())
     found = [
@@ -131,7 +144,30 @@ def _split_indices(columns: _Columns) -> tuple[_Indices, _Columns]:
             indices.append((None, columns[k][1].real))
         found.append(k)
     others = [column for k, column in enumerate(columns) if k not in found]
-    return (indices, others) if others else ([], columns)
+    if not others:
+        return [], columns, None
+    places = [k for k in found if axis_named(lower[k]) in ("tap", "subcarrier")]
+    if not places:
+        return indices, others, None
+    k = max(places, key=lambda k: bool(_MEASURED.match(lower[k])))
+    scale, at = Scale(columns[k][0], columns[k][1].real), found.index(k)
+    axis, rest = indices[at][0], indices[:at] + indices[at + 1 :]
+    if any(name in (axis, "path" if axis == "tap" else axis) for name, _ in rest):
+        indices = rest  # another column numbers them
+    elif axis == "tap" and _MEASURED.match(lower[k]):  # each channel has delays of its own
+        indices[at] = ("path", _ranks(scale.values, [index for _, index in rest]))
+    return indices, others, scale
+
+
+def _ranks(values: NDArray[Any], groups: list[NDArray[Any]]) -> NDArray[Any]:
+    """Return how many smaller values there are among the rows that agree in all of `groups`."""
+    if len(groups) == 0 and len(np.unique(values)) < len(values):
+        return values  # they start again for each channel
+    keys = np.stack([np.zeros(len(values)), *groups], axis=1)
+    order = np.argsort(values, kind="stable")
+    ranks = np.empty(len(values))
+    ranks[order] = _place_in_group(np.unique(keys, axis=0, return_inverse=True)[1].ravel()[order])
+    return ranks
 
 
 def _numbers_rows(columns: _Columns, k: int) -> bool:

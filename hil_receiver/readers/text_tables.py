@@ -9,17 +9,27 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hil_receiver.readers.bit_strings import spelt_out
+from hil_receiver.readers.units import HERTZ, METRES, SECONDS
 from hil_receiver.support.array_types import ComplexArray
 from hil_receiver.support.errors import InputError
 
 _COMMENT = re.compile(r"(#(?!N/A|[A-Z/0]+[!?])|(?<!\d)%).*")  # #REF! is a cell, not a comment
+_NUMBER_SIGN = re.compile(r"(?<=[^\W\d_]{2}) ?#(?: ?(?=\d)|(?=\"?[,;\t]))")  # "ref #1", "Ant #"
+_TOTAL = re.compile(
+    r"(grand |sub)?(total[es]?|totaal|sum|summe|somme|suma|gesamt|mean|average|avg|mittelwert|"
+    r"итого|合计|合計|합계|σ|end)\W*",
+    re.IGNORECASE,
+)
 _MISSING = re.compile(r"\b(?:nan[ij]?|inf[ij]?|na|null|none|true|false)\b|#?n/a", re.IGNORECASE)
 _WORD = re.compile(r"[^\W\d_]{2}|[^\W\d_eEiIjJ]")
+_NUMBERED_PART = re.compile(r"[iI][_\[(]?\d+[\])]?")  # I0 is a name, though i is a number
 _SPACED_IMAGINARY = re.compile(r"(?<=[\d.]) +([+-]) *(?=[\d.][\d.,]*(?:[eE][+-]?\d+)?[ij]\b)")
 _PADDED_UNIT = re.compile(r"(?<=[\d.]) +(?=j\b)")
 _OCTAVE_PAIR = re.compile(r"\(([-+\d.eE]+),\s*([-+\d.eE]+)\)")
 _INNER_SPACE = re.compile(r"(?<![\d ]) +| +(?![\d ])| (?=\d{3}(?!\d))")  # but not as in "1 2"
 _SLICE = re.compile(r"\s*\w+\(:,\s*:,\s*\d+\)\s*=\s*")  # how MATLAB shows each page of a stack
+_CHANCE_SUMS = 4  # up to this many rows, the last can be the others' sum by chance: 0, 1, 2, 3
 
 
 @dataclass(frozen=True)
@@ -29,6 +39,7 @@ class Table:
     header  a name for each column, if there is such a line
     labels  the words down the side, if every row starts with one
     blocks  how many rows lie between blank lines, comments or repeated titles
+    about   the comments, and the titles other than the header
     """
 
     values: ComplexArray
@@ -36,6 +47,7 @@ class Table:
     labels: list[str] | None
     blocks: list[int]
     notes: tuple[str, ...]
+    about: list[str]
 
 
 @dataclass(frozen=True)
@@ -46,23 +58,29 @@ class _Row:
     cells: tuple[str, ...] = ()
 
 
-def parse_table(text: str) -> Table:
-    """Return the one table in `text`, with NaN for an empty cell."""
-    lines, comment = _lines(text)
+def parse_table(text: str, counts_are_values: bool = False) -> Table:
+    """Return the one table in `text`, with NaN for an empty cell.
+
+    With `counts_are_values`, 0, 1, 2 is an ordinary row or column, as it is among coordinates.
+    """
+    lines, comment, about = _lines(text if counts_are_values else spelt_out(text))
     if any(line.text.lstrip().startswith("[") and not _is_title(line.text) for line in lines[:9]):
         lines = _unbracketed(lines)
     plain = [line.text for line in lines if not _is_title(line.text)]
     split = _splitter(plain or [line.text for line in lines[-1:]])
     rows = [replace(line, cells=tuple(cell.strip() for cell in split(line.text))) for line in lines]
+    rows, notes = _without_totals(rows)
     titles, rows = _without_titles(rows)
-    header = titles[-1].cells if titles else tuple(cell.strip() for cell in split(comment))
+    header, others = _header(titles) if titles else (tuple(map(str.strip, split(comment))), [])
+    about += [title.text for title in (others if len(header) > 1 else titles)]
     top = list(rows[0].cells)
     if len(rows) > 1 and 1 < len(top) == len(rows[1].cells) - 1 and _counts(top, (0,)):
         rows[0] = replace(rows[0], cells=("", *rows[0].cells))  # pandas on screen
     header, rows = _trimmed(header, rows)
-    notes: tuple[str, ...] = ()
-    if _numbers_the_columns(rows):
-        notes = (f"line {rows[0].line} is taken to number the columns, and not as values",)
+    if len(header) not in (len(rows[0].cells), len(rows[0].cells) - 1):
+        about += [title.text for title in titles[-1:]]
+    if _numbers_the_columns(rows, counts_are_values):
+        notes += (f"line {rows[0].line} is taken to number the columns, and not as values",)
         header = rows[0].cells
         rows = [
             replace(row, after_gap=True) if above.cells == header else row
@@ -80,25 +98,38 @@ def parse_table(text: str) -> Table:
     counted = len(rows) > 1 and _counts([row.cells[0] for row in rows])
     if one_short and labelled:
         header = ("", *header)
-    elif (one_short and counted) or (len(header) != width and _starts_with_index(rows)):
+    elif (one_short and counted) or (
+        len(header) != width and not counts_are_values and _starts_with_index(rows)
+    ):
         header = ("", *header) if one_short else ("",) * width
         notes += ("the first column is taken to number the rows, and not as values",)
     if labelled:
         rows = [replace(row, cells=row.cells[1:]) for row in rows]
     _refuse_mixed_decimal_marks(rows)
     values = np.array([[parse_number(cell, row.line) for cell in row.cells] for row in rows])
-    if len(values) > 1 and width > 2 and np.array_equal(values[0], np.arange(width)):
+    heads = len(values) > 1 and width > 2 and np.array_equal(values[0], np.arange(width))
+    if heads and not counts_are_values:
         notes += (f"line {rows[0].line} is taken as values; delete it if it numbers the columns",)
+    if _ends_in_sums(values):
+        if len(values) > _CHANCE_SUMS:
+            notes += (f"line {rows[-1].line} holds the sums of the rows above, and is left out",)
+            values, rows, labels = values[:-1], rows[:-1], labels and labels[:-1]
+        elif not counts_are_values:
+            notes += (f"line {rows[-1].line} is taken as values; delete it if it holds totals",)
     starts = [k for k, row in enumerate(rows) if row.after_gap or k == 0]
     names = list(header[labelled:]) if len(header) == width else None
-    return Table(values, names, labels, np.diff([*starts, len(rows)]).tolist(), notes)
+    return Table(values, names, labels, np.diff([*starts, len(rows)]).tolist(), notes, about)
 
 
-def _lines(text: str) -> tuple[list[_Row], str]:
-    """Return the lines that hold something, and the last comment above them."""
+def _lines(text: str) -> tuple[list[_Row], str, list[str]]:
+    """Return the lines that hold something, the last comment above them, and every comment."""
     lines: list[_Row] = []
-    comment, gap = "", False
+    comment, comments, gap = "", [], False
     for number, raw in enumerate(text.split("\n"), 1):
+        if ("#" in raw or "%" in raw) and (
+            found := _COMMENT.search(raw := _NUMBER_SIGN.sub("_", raw))
+        ):
+            comments.append(found[0].strip("#% \t"))
         line = re.sub(r"^\s*\w+\s*=\s*(?=\[)", "", _COMMENT.sub("", raw))
         if not line.strip(' \t,;"[]-=|`:') or _SLICE.fullmatch(line):
             if not lines and raw.strip("#% \t"):
@@ -110,18 +141,56 @@ def _lines(text: str) -> tuple[list[_Row], str]:
         line = _OCTAVE_PAIR.sub(r"\1+\2j", line)
         lines.append(_Row(number, _SPACED_IMAGINARY.sub(r"\1", _PADDED_UNIT.sub("", line)), gap))
         gap = False
-    return lines, comment
+    return lines, comment, comments
+
+
+def _without_totals(rows: list[_Row]) -> tuple[list[_Row], tuple[str, ...]]:
+    """Drop the rows at the bottom that a word such as "Total" marks."""
+    notes: tuple[str, ...] = ()
+    while len(rows) > 1 and (word := next(filter(_TOTAL.fullmatch, rows[-1].cells), None)):
+        if any(word in row.cells and not _is_title(row.text) for row in rows[-3:-1]):
+            break  # a column of remarks
+        if re.search(r"\d", rows[-1].text):
+            notes += (f"line {rows[-1].line} is marked {word!r}, and is left out",)
+        rows = rows[:-1]
+    return rows, notes
+
+
+def _ends_in_sums(values: ComplexArray) -> bool:
+    """Whether the last row is the sum of the others, to the four digits that people print."""
+    if len(values) < 3 or not np.isfinite(values).all():
+        return False
+    errors, sizes = np.abs(values[:-1].sum(axis=0) - values[-1]), np.abs(values[:-1])
+    of_bits = np.isin(values.view(float), (-1, 0, 1)).all()
+    small = np.abs(values[-1]).max() <= 0.01 * sizes.max()  # as at the centre of a ring
+    return not of_bits and not small and bool(np.all(errors <= 1e-3 * sizes.max(axis=0)))
+
+
+def _header(titles: list[_Row]) -> tuple[tuple[str, ...], list[_Row]]:
+    """Return the columns' names, and the other titles. A row of units joins the names above it."""
+    last = titles[-1].cells
+    if len(titles) < 2 or len(titles[-2].cells) != len(last) or not all(titles[-2].cells[1:]):
+        return last, titles[:-1]
+    units = [cell.strip("()[] ").lower() for cell in last]
+    known = HERTZ | SECONDS | METRES
+    in_brackets = all(cell[:1] in "([-" for cell in last)
+    repeated = len(set(filter(None, units[1:]))) == 1 < len(units) - 1
+    if len(last) < 2 or not (in_brackets or repeated or any(unit in known for unit in units)):
+        return last, titles[:-1]
+    pairs = zip(titles[-2].cells, units, strict=True)
+    return tuple(f"{n} ({u})" if u in known else n for n, u in pairs), [*titles[:-2], titles[-1]]
 
 
 def _is_title(line: str) -> bool:
     """Tell a title or header from a first row with a typing error in it."""
     cells = [cell for cell in re.split(r"[\s,;|\"]+", _MISSING.sub("0", line)) if cell]
-    words = sum(bool(_WORD.search(cell)) for cell in cells)
+    words = sum(bool(_WORD.search(cell) or _NUMBERED_PART.fullmatch(cell)) for cell in cells)
     return 2 * words >= len(cells) or words >= 2 or not re.search(r"\d", "".join(cells))
 
 
 def _is_word(cell: str) -> bool:
-    return bool(_WORD.search(_MISSING.sub("0", cell))) and not cell.startswith("#")
+    is_name = _WORD.search(_MISSING.sub("0", cell)) or _NUMBERED_PART.fullmatch(cell)
+    return bool(is_name) and not cell.startswith("#")
 
 
 def _without_titles(rows: list[_Row]) -> tuple[list[_Row], list[_Row]]:
@@ -209,7 +278,7 @@ def _kinds(cells: list[str]) -> collections.Counter[str]:
     )
 
 
-def _numbers_the_columns(rows: list[_Row]) -> bool:
+def _numbers_the_columns(rows: list[_Row], counts_are_values: bool) -> bool:
     """Recognise the 0, 1, 2, … that pandas writes above a table, by how the rest is written."""
     top, rest = list(rows[0].cells), [cell for row in rows[1:] for cell in row.cells]
     if not rest or not top[-1].isdigit():
@@ -217,8 +286,10 @@ def _numbers_the_columns(rows: list[_Row]) -> bool:
     if len(top) > 1 and (not top[0] or _is_word(top[0])):
         # A corner above the row labels; "rx0, 0, 1" over "rx1, 1, 1" is a row of bits.
         like_next = re.sub(r"\d", "", top[0]) == re.sub(r"\d", "", rest[0]) != ""
-        return _counts(top[1:]) and not like_next
+        return _counts(top[1:]) and not like_next and not (counts_are_values and top[0])
     kinds = _kinds(rest)
+    if counts_are_values:
+        return _counts(top, (0,)) and len(top) > 1 and not kinds["whole"]
     if not _counts(top, (0,)):
         return _counts(top) and len(top) > 1 and kinds["complex"] == len(rest)
     if kinds["whole"] < len(rest) or len(top) < 3:

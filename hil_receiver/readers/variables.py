@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,17 @@ _PARTS = (
 )
 
 
+@dataclass(frozen=True, eq=False)
+class Scale:
+    """The delay or frequency of each entry, in a shape that broadcasts against its array.
+
+    `label` is its name in the file, which may hold its unit.
+    """
+
+    label: str
+    values: NDArray[Any]
+
+
 @dataclass(frozen=True)
 class Variable:
     """A numeric array, with what its file says about it.
@@ -27,6 +38,9 @@ class Variable:
     column_major  written by MATLAB or Octave, whose habits differ from NumPy's
     block_rows    in text, the rows between blank lines; None for any other format
     notes         what was assumed in reading it
+    scale         where the taps, paths or subcarriers lie, if the array's own table says
+    anonymous     the file gives it no name
+    ragged        it stands for cells of unequal size, and reading it raises an error that says so
     """
 
     shape: tuple[int, ...]
@@ -36,6 +50,9 @@ class Variable:
     column_major: bool = False
     block_rows: int | None = None
     notes: tuple[str, ...] = ()
+    scale: Scale | None = None
+    anonymous: bool = False
+    ragged: bool = False
 
     @classmethod
     def of(cls, values: NDArray[Any], **evidence: Any) -> "Variable":
@@ -82,14 +99,39 @@ def stack_of(parts: Sequence[Variable]) -> Variable:
 
 
 def stack_cells(cells: Sequence[dict[str, Variable]]) -> Iterator[tuple[str, Variable]]:
-    """Join the arrays that every cell holds under one name."""
+    """Join the arrays that the cells hold under one name."""
     if len(cells) == 1:
         yield from cells[0].items()
         return
-    for name, first in cells[0].items() if cells else ():
-        parts = [cell[name] for cell in cells if name in cell and cell[name].shape == first.shape]
-        if len(parts) == len(cells) and first.size > 1:
+    for name in dict.fromkeys(name for cell in cells for name in cell):
+        parts = [cell[name] for cell in cells if name in cell and cell[name].size]
+        shapes = list(dict.fromkeys(part.shape for part in parts))
+        if len(shapes) > 1 or any(part.ragged for part in parts):
+            yield name, _ragged(name, parts, shapes)
+        elif parts and parts[0].size == 1:  # a setting that every cell repeats
+            if "." in name and len({part.read().item() for part in parts}) == 1:
+                yield name, parts[0]
+        elif len(parts) == len(cells):
             yield name, stack_of(parts)
+        elif len(parts) > 1:
+            note = f"left out {len(cells) - len(parts)} empty cells among its {len(cells)}"
+            yield name, replace(stack_of(parts), notes=(note,))
+
+
+def _ragged(name: str, parts: Sequence[Variable], shapes: list[tuple[int, ...]]) -> Variable:
+    largest = max(parts, key=lambda part: part.size)
+    if len(shapes) == 1:
+        return next(part for part in parts if part.ragged)
+
+    def refuse() -> None:
+        sizes = ", ".join("×".join(map(str, shape)) for shape in shapes[:5])
+        raise InputError(
+            f"the sizes of the {len(parts)} arrays in {name} differ: {sizes}"
+            f"{', …' * (len(shapes) > 5)}. Save only those of one size."
+        )
+
+    is_complex = any(part.is_complex for part in parts)
+    return Variable(largest.shape, refuse, is_complex, ragged=True)
 
 
 def pair_names(names: Sequence[str]) -> list[tuple[str, int, int]]:

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hil_receiver.readers.array_files import (
     Variables,
@@ -20,6 +21,7 @@ from hil_receiver.readers.array_files import (
 )
 from hil_receiver.readers.variables import Variable
 from hil_receiver.recording.raw_samples import CHUNK_BYTES, Chunks, SampleFile
+from hil_receiver.recording.sample_codes import PackedType
 from hil_receiver.recording.sample_types import to_floats
 from hil_receiver.support.errors import InputError
 
@@ -28,6 +30,7 @@ _RATE_NAMES = r"(fs|sr|(baseband)?(samp|sample|sampling)(rate|freq|frequency))(h
 _RECEIVED_NAMES = re.compile(r"rx|receiv|captur|^y$", re.IGNORECASE)
 _MOST_CHANNELS = 8  # past this, and unlike the bench's chains, an axis counts buffers
 _FEWEST_SAMPLES = 64  # no packet is shorter, so a shorter last axis is not time
+_PROBES, _PROBE_SAMPLES, _PROBED_ROWS = 16, 512, 8
 IN_MEMORY = Path("the array")
 
 
@@ -53,22 +56,27 @@ class _Axes:
         return values if variable.is_complex or self.interleaved else values // 2
 
 
-def open_array_samples(path: Path, wanted: str | None, apart: bool) -> SampleFile:
+def open_array_samples(
+    path: Path, wanted: str | None, apart: bool, packed: PackedType | None
+) -> SampleFile:
     with open_arrays(path) as variables:
         name, variable = _choose(variables, wanted)
         rate_hz, rate_text = stated_rate(variables, path)
+        probe = None if packed else _probe(variable)
     for note in variable.notes:
         _log.warning("%s: %s.", path.name, note)
-    description = f"{name if len(variables) > 1 else 'an array'} of shape {list(variable.shape)}"
+    description = f"{'an array' if variable.anonymous else name} of shape {list(variable.shape)}"
 
     def streams(chains: int | None) -> Iterator[Chunks]:
         with open_arrays(path) as variables:
-            yield from _streams(variables[name], _axes(variables[name], chains, apart), path)
+            opened = _unpacked(variables[name], packed)
+            yield from _streams(opened, _axes(opened, chains, apart), path)
 
-    return SampleFile(path, description + rate_text, streams, rate_hz, chains=_chains(variable))
+    chains, bits = _chains(_unpacked(variable, packed)), packed.bits if packed else None
+    return SampleFile(path, description + rate_text, streams, rate_hz, None, chains, bits, probe)
 
 
-def samples_in_memory(capture: Any) -> SampleFile:
+def samples_in_memory(capture: Any, packed: PackedType | None) -> SampleFile:
     """Open an array [samples], [chains, samples] or [captures, chains, samples]."""
     try:
         values = np.asarray(capture)
@@ -79,13 +87,33 @@ def samples_in_memory(capture: Any) -> SampleFile:
             "a capture is a file, a list of files, or an array of numbers [chains, samples] or "
             "[captures, chains, samples], with as many samples in every row."
         )
-    variable = Variable.of(values)
+    variable = _unpacked(Variable.of(values), packed)
 
     def streams(chains: int | None) -> Iterator[Chunks]:
         return _streams(variable, _axes(variable, chains, apart=True), IN_MEMORY)
 
     description = f"samples of shape {list(values.shape)}"
-    return SampleFile(IN_MEMORY, description, streams, chains=_chains(variable))
+    bits, probe = (packed.bits, None) if packed else (None, _probe(variable))
+    return SampleFile(IN_MEMORY, description, streams, None, None, _chains(variable), bits, probe)
+
+
+def _unpacked(variable: Variable, packed: PackedType | None) -> Variable:
+    if packed and variable.is_complex:
+        raise InputError("its samples are complex, and not packed bytes. Leave --format out.")
+    return packed.unpack_array(variable) if packed else variable
+
+
+def _probe(variable: Variable) -> NDArray[Any]:
+    """Return values from all along the longest axis, since captures often begin with silence."""
+    view, time = variable.view(), int(np.argmax(variable.shape))
+    index = [slice(_PROBED_ROWS)] * len(variable.shape)
+    step = max(variable.shape[time] // _PROBES, _PROBE_SAMPLES)
+    pieces = []
+    for at in range(0, variable.shape[time], step):
+        index[time] = slice(at, at + _PROBE_SAMPLES)
+        piece = np.asarray(view[tuple(index)]).ravel()
+        pieces += [piece.real, piece.imag] if variable.is_complex else [piece]
+    return np.concatenate(pieces)
 
 
 def stated_rate(variables: Variables, path: Path) -> tuple[float | None, str]:
@@ -129,6 +157,8 @@ def _axes(variable: Variable, chains: int | None, apart: bool) -> _Axes:
     if not variable.is_complex:
         parts = next((k for k in reversed(others) if shape[k] == 2), None)
         width = shape[others[0]] if len(others) == 1 else 1
+        if width == chains == 2:  # a row for each chain
+            parts = None
         if parts is not None:
             others.remove(parts)
         elif width == 2 * (chains or 0) or (chains is None and width % 2 == 0):

@@ -4,9 +4,10 @@ import logging
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hil_receiver.pipeline.info import RunInfo
 from hil_receiver.recording.sample_types import (
@@ -14,6 +15,7 @@ from hil_receiver.recording.sample_types import (
     component_named,
     component_of_ending,
     guess_component,
+    looks_packed,
     name_of,
     to_floats,
 )
@@ -28,7 +30,7 @@ Span = tuple[int, int]  # byte offsets
 Chunks = Iterator[ComplexArray]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class SampleFile:
     """A capture, whatever holds it.
 
@@ -38,6 +40,7 @@ class SampleFile:
     run          is set for a file from --record-samples, where each stretch is one frame's capture
     chains       how many `streams(None)` yields. None for raw samples, which it takes as one chain.
     bits         of the converter, where the samples take so few values that they show it
+    probe        some of its I and Q values as they are stored, from all over it
     """
 
     path: Path
@@ -47,6 +50,7 @@ class SampleFile:
     run: RunInfo | None = None
     chains: int | None = None
     bits: int | None = None
+    probe: NDArray[Any] | None = None
 
 
 def choose_component(
@@ -61,8 +65,12 @@ def choose_component(
     stated = labelled if datatype is None else component_named(datatype)
     if stated is None:
         chosen = guess or np.dtype("<f4")
+        packed = " It looks like packed bits, which are cu1 or cu1_lsb." * looks_packed(sample)
         _log.warning(
-            "reading %s as %s. If that is wrong, pass --format.", path.name, name_of(chosen)
+            "reading %s as %s. If that is wrong, pass --format.%s",
+            path.name,
+            name_of(chosen),
+            packed,
         )
         return chosen
     if guess is None or (guess.kind == "f") == (stated.kind == "f") or stated == np.float16:
@@ -81,6 +89,10 @@ def probe(data: IO[bytes], span: Span) -> bytes:
     stride = max((end - start) // _PROBES // _PROBE_BYTES, 1) * _PROBE_BYTES
     places = range(start, end, stride)
     return b"".join(read_spans(data, [(at, min(at + _PROBE_BYTES, end)) for at in places], None))
+
+
+def values_in(sample: bytes, component: Component) -> NDArray[Any]:
+    return np.frombuffer(sample, component, len(sample) // component.itemsize)
 
 
 def read_spans(data: IO[bytes], spans: Iterable[Span], path: Path | None) -> Iterator[bytes]:

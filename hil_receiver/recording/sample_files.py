@@ -11,11 +11,12 @@ import os
 import re
 import sys
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from hil_receiver.readers.array_files import START_BYTES, binary_reader, unsupported_kind
@@ -29,8 +30,10 @@ from hil_receiver.recording.raw_samples import (
     decode,
     probe,
     read_spans,
+    values_in,
     warn_cut_short,
 )
+from hil_receiver.recording.sample_codes import PackedType, centred, packed_type
 from hil_receiver.recording.sample_types import component_named, name_of
 from hil_receiver.recording.sigmf_files import DAMAGE, DATA, META, find_sigmf, is_tar
 from hil_receiver.recording.sigmf_samples import open_sigmf
@@ -47,7 +50,7 @@ _COMPRESSED: dict[bytes, Callable[[Path], Any]] = {
 }
 _GUESS_BYTES, _MOST_SILENCE_BYTES = 2**15, 2**26
 
-Capture = str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | ArrayLike
+CaptureSource = str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | ArrayLike
 
 
 @dataclass(frozen=True)
@@ -55,36 +58,39 @@ class _Hints:
     datatype: str | None
     variable: str | None
     apart: bool
+    packed: PackedType | None
 
 
 def open_samples(
-    capture: Capture,
+    capture: CaptureSource,
     datatype: str | None = None,
     *,
     variable: str | None = None,
     apart: bool = False,
+    coding: str | None = None,
 ) -> SampleFile:
     """Open SigMF, WAV, an array in .mat, .bb, .npy, HDF5 or text, or raw interleaved I/Q.
 
     capture   a file, which may be compressed or a pipe ("-" is standard input); a list of files,
               one for each chain; or an array [chains, samples] or [captures, chains, samples]
-    datatype  of raw or SigMF samples, such as "cf32", "sc16" or "cu8"
+    datatype  of raw or SigMF samples, such as "cf32", "sc16", "cu8" or, for packed bits, "cu1"
     variable  which array, where a file holds several
     apart     never join the captures of an array. Otherwise a file with more than eight of them
               is taken to hold the consecutive buffers of one capture.
+    coding    of unsigned codes, from `CODINGS`; by default, the one that the values show
     """
-    hints = _Hints(datatype, variable, apart)
-    if datatype is not None:
+    hints = _Hints(datatype, variable, apart, packed_type(datatype, coding))
+    if datatype is not None and hints.packed is None:
         component_named(datatype)
     paths = capture_paths(capture)
     if not paths:
-        _warn_unused("--format", datatype, IN_MEMORY)
+        _warn_unused("--format", None if hints.packed else datatype, IN_MEMORY)
         _warn_unused("--variable", variable, IN_MEMORY)
-        return samples_in_memory(capture)
-    return side_by_side([_open_path(path, hints) for path in paths])
+        return centred(samples_in_memory(capture, hints.packed), coding)
+    return side_by_side([centred(_open_path(path, hints), coding) for path in paths])
 
 
-def capture_paths(capture: Capture) -> list[Path]:
+def capture_paths(capture: CaptureSource) -> list[Path]:
     """Return the files that a capture names, or none if it is an array."""
     listed = list(capture) if isinstance(capture, list | tuple) else [capture]
     paths = [Path(item) for item in listed if isinstance(item, str | os.PathLike)]
@@ -116,7 +122,7 @@ def _open_path(path: Path, hints: _Hints) -> SampleFile:
 def _open_file(path: Path, hints: _Hints) -> SampleFile:
     datatype, variable = hints.datatype, hints.variable
     alone = path.suffix == DATA and datatype is not None and not path.with_suffix(META).exists()
-    files = None if alone else find_sigmf(path)
+    files = None if alone or hints.packed else find_sigmf(path)
     if files is not None:
         _warn_unused("--variable", variable, path)
         return open_sigmf(files, datatype)
@@ -125,26 +131,41 @@ def _open_file(path: Path, hints: _Hints) -> SampleFile:
         sample = probe(file, whole)
     for mark, opener in _COMPRESSED.items():
         if start.startswith(mark):
-            pieces = _arriving(functools.partial(opener, path), path)
-            if (start := next(pieces, b"")).startswith(tuple(_COMPRESSED)):
+            arriving = _arriving(functools.partial(opener, path), path)
+            if (start := next(arriving, b"")).startswith(tuple(_COMPRESSED)):
                 raise InputError(f"{path} is compressed twice. Unpack it.")
-            pieces = itertools.chain([start], pieces)
-            return replace(_open_stream(path.with_suffix(""), pieces, hints), path=path)
+            arriving = itertools.chain([start], arriving)
+            return replace(_open_stream(path.with_suffix(""), arriving, hints), path=path)
     if is_wav(start):
         _warn_unused("--format", datatype, path)
         _warn_unused("--variable", variable, path)
         return open_wav(path)
     if holds_arrays(path, start):
-        _warn_unused("--format", datatype, path)
-        return open_array_samples(path, variable, hints.apart)
+        _warn_unused("--format", None if hints.packed else datatype, path)
+        return open_array_samples(path, variable, hints.apart, hints.packed)
+
+    def pieces() -> Iterator[bytes]:
+        with path.open("rb") as data:
+            yield from read_spans(data, [whole], path)
+
     _check_raw(path, start, hints)
-    component = choose_component(path, datatype, sample)
+    return _raw(path, pieces, sample, hints)
+
+
+def _raw(
+    path: Path, pieces: Callable[[], Iterable[bytes]], sample: bytes, hints: _Hints
+) -> SampleFile:
+    packed = hints.packed
+    component = np.dtype("i1") if packed else choose_component(path, hints.datatype, sample)
 
     def streams(chains: int | None) -> Iterator[Chunks]:
-        with path.open("rb") as data:
-            yield decode(read_spans(data, [whole], path), component, chains or 1, path)
+        yield decode(packed.unpack(pieces()) if packed else pieces(), component, chains or 1, path)
 
-    return SampleFile(path, f"raw {name_of(component)}", streams)
+    if packed:
+        return SampleFile(path, packed.name, streams, bits=packed.bits)
+    return SampleFile(
+        path, f"raw {name_of(component)}", streams, probe=values_in(sample, component)
+    )
 
 
 def _open_stream(path: Path, pieces: Iterator[bytes], hints: _Hints) -> SampleFile:
@@ -160,12 +181,7 @@ def _open_stream(path: Path, pieces: Iterator[bytes], hints: _Hints) -> SampleFi
     if packed or is_wav(start) or holds_arrays(path, start):
         return _spooled(path, everything, hints)
     _check_raw(path, start, hints)
-    component = choose_component(path, datatype, bytes(head))
-
-    def streams(chains: int | None) -> Iterator[Chunks]:
-        yield decode(everything, component, chains or 1, path)
-
-    return SampleFile(path, f"raw {name_of(component)}", streams)
+    return _raw(path, lambda: everything, bytes(head), hints)
 
 
 def _spooled(path: Path, pieces: Iterator[bytes], hints: _Hints) -> SampleFile:

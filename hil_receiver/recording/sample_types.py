@@ -32,7 +32,8 @@ def component_named(name: Any) -> Component:
     if found is None:
         raise InputError(
             f"unknown sample type {name!r:.40}. Use cf32, cf64, ci16, ci8 or cu8, another SigMF "
-            "name such as ci16_be, or an alias such as fc32, sc16 or cs8."
+            "name such as ci16_be, an alias such as fc32, sc16 or cs8, or for packed bits cu1 or "
+            "cu1_lsb."
         )
     if found[1] == "r":
         raise InputError(f"its samples are real ({name}). Record complex I/Q.")
@@ -68,6 +69,13 @@ def guess_component(sample: bytes) -> Component | None:
             if tame >= 0.9 * np.count_nonzero(sizes) and sizes[:, ::2].any():
                 return np.dtype(name)
     return min(map(np.dtype, _INTEGERS), key=lambda kind: _bits_per_byte(blocks.view(kind)))
+
+
+def looks_packed(sample: bytes) -> bool:
+    """Whether every byte is spread over its whole range, as no sample's top byte is."""
+    octets = np.frombuffer(sample, np.int8, len(sample) // 8 * 8).reshape(-1, 8).astype(float)
+    spreads = [octets.std(axis=0), (octets % 256).std(axis=0)] if len(octets) > 32 else [[0]]
+    return bool(np.min(spreads) > 60)  # 74 for bytes at random
 
 
 def to_floats(values: NDArray[Any]) -> NDArray[np.float32]:

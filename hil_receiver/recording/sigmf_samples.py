@@ -16,6 +16,7 @@ from hil_receiver.recording.raw_samples import (
     decode,
     probe,
     read_spans,
+    values_in,
 )
 from hil_receiver.recording.sample_types import component_named, name_of
 from hil_receiver.recording.sigmf_files import DAMAGE, SigmfFiles
@@ -69,7 +70,10 @@ def _open(files: SigmfFiles, datatype: str | None) -> SampleFile:
             for spans in stretches:
                 yield decode(read_spans(data, spans, path), component, channels, path)
 
-    return SampleFile(path, f"SigMF, {name_of(component)}", streams, rate, run, channels)
+    values = values_in(sample, component)
+    return SampleFile(
+        path, f"SigMF, {name_of(component)}", streams, rate, run, channels, probe=values
+    )
 
 
 def _metadata(text: str) -> tuple[dict[str, Any], list[dict[str, Any]]]:

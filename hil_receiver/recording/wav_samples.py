@@ -1,9 +1,13 @@
 """I/Q in the channels of a WAV file, as SDR++, SDR#, SDRangel and GNU Radio record it."""
 
 import contextlib
+import logging
+import os
+import re
+import struct
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -18,7 +22,16 @@ from hil_receiver.recording.raw_samples import (
 from hil_receiver.recording.sample_types import to_floats
 from hil_receiver.support.errors import HilError, InputError
 
-_PLAIN_TYPES = {"PCM_U8": "u1", "PCM_16": "<i2", "PCM_32": "<i4", "FLOAT": "<f4", "DOUBLE": "<f8"}
+_log = logging.getLogger(__name__)
+_CHUNK_NAME = re.compile(rb"[A-Za-z_][\w ]{3}")
+_PLAIN_TYPES = {
+    "PCM_U8": "u1",
+    "PCM_16": "<i2",
+    "PCM_24": "<i4",
+    "PCM_32": "<i4",
+    "FLOAT": "<f4",
+    "DOUBLE": "<f8",
+}
 
 
 def is_wav(start: bytes) -> bool:
@@ -30,8 +43,15 @@ def is_wav(start: bytes) -> bool:
 def open_wav(path: Path) -> SampleFile:
     with _opened(path) as (sound, data_start):
         channels, rate_hz, subtype = sound.channels, sound.samplerate, sound.subtype
-        # A recorder that is killed, or writes to a pipe, never fills in the length.
-        unfinished = sound.frames == 0 and subtype in _PLAIN_TYPES
+        empty = sound.frames == 0
+    with path.open("rb") as file:
+        order = {b"RIFF": "<", b"RIFX": ">"}.get(file.read(4))
+        end = _true_end(file, data_start, order) if order else None
+    if empty and order is None:
+        end = path.stat().st_size
+    if end is not None and subtype not in _PLAIN_TYPES:
+        _log.warning("%s holds more than its header says, and only that part is read.", path.name)
+        end = None
     if channels % 2:
         raise InputError(
             f"{path} has {channels} audio channel{'s' * (channels > 1)}, and I/Q needs two. "
@@ -41,10 +61,15 @@ def open_wav(path: Path) -> SampleFile:
     dtype = "int16" if subtype == "PCM_16" else "float32"  # NumPy converts integers faster
 
     def chunks() -> Chunks:
-        if unfinished:
+        if end is not None:
             with path.open("rb") as data:
-                pieces = read_spans(data, [(data_start, path.stat().st_size)], path)
-                yield from decode(pieces, np.dtype(_PLAIN_TYPES[subtype]), channels // 2, path)
+                pieces = read_spans(data, [(data_start, end)], path)
+                component = np.dtype(_PLAIN_TYPES[subtype]).newbyteorder(
+                    ">" if order == ">" else "<"
+                )
+                if subtype == "PCM_24":
+                    pieces = _widened(pieces, order == ">")
+                yield from decode(pieces, component, channels // 2, path)
             return
         with _opened(path) as (sound, _):
             try:
@@ -54,9 +79,41 @@ def open_wav(path: Path) -> SampleFile:
                 warn_cut_short(path)
 
     description = f"WAV, {subtype.lower()}, at {rate_hz / 1e6:g} MS/s"
+    description += ", past the length in its header" * (end is not None)
     return SampleFile(
         path, description, lambda _chains: iter([chunks()]), float(rate_hz), chains=channels // 2
     )
+
+
+def _true_end(file: IO[bytes], start: int, order: str) -> int | None:
+    """Return where the samples end, or None if that is where the header says.
+
+    The length has 32 bits, so it wraps past 4 GiB, and a recorder that is killed never fills it
+    in. A length is right if the file ends there, or another chunk starts.
+    """
+    size = file.seek(0, os.SEEK_END)
+    file.seek(start - 4)
+    (length,) = struct.unpack(f"{order}I", file.read(4))
+    if start + length >= size:
+        return None
+    for end in reversed(range(start + length, size + 1, 2**32)):
+        file.seek(end + length % 2)
+        following = file.read(8)
+        is_chunk = _CHUNK_NAME.match(following) and len(following) == 8
+        is_chunk = is_chunk and end + 8 + struct.unpack(f"{order}I", following[4:])[0] <= size
+        if len(following) < 2 or is_chunk or following.startswith((b"ID3", b"TAG")):
+            return None if end == start + length else end
+    return size
+
+
+def _widened(pieces: Iterator[bytes], big_endian: bool) -> Iterator[bytes]:
+    """Yield values of three bytes as the top of four."""
+    rest = b""
+    for piece in pieces:
+        raw = rest + piece
+        rest = raw[len(raw) // 3 * 3 :]
+        values = np.frombuffer(raw, np.uint8, len(raw) - len(rest)).reshape(-1, 3)
+        yield np.pad(values, [(0, 0), (0, 1) if big_endian else (1, 0)]).tobytes()
 
 
 @contextlib.contextmanager

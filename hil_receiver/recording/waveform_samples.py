@@ -8,10 +8,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hil_receiver.readers.array_files import START_BYTES, choose_variable, open_arrays
+from hil_receiver.readers.array_files import START_BYTES, choose_variable, describe, open_arrays
 from hil_receiver.readers.variables import Variable, complex_from
 from hil_receiver.recording.array_samples import stated_rate
-from hil_receiver.recording.sample_files import Capture, capture_paths, holds_arrays, open_samples
+from hil_receiver.recording.sample_files import (
+    CaptureSource,
+    capture_paths,
+    holds_arrays,
+    open_samples,
+)
 from hil_receiver.recording.sigmf_files import find_sigmf
 from hil_receiver.support.array_types import ComplexArray
 from hil_receiver.support.errors import InputError
@@ -31,7 +36,7 @@ class WaveformFile:
     description: str
 
 
-def read_waveform(source: Capture, num_tx: int | None = None) -> WaveformFile:
+def read_waveform(source: CaptureSource, num_tx: int | None = None) -> WaveformFile:
     """Read an array, a file, or a list of files with one for each transmit antenna.
 
     Raw samples do not say how many antennas they interleave: `num_tx`, or else one.
@@ -73,8 +78,7 @@ def _from_file(path: Path, num_tx: int | None) -> WaveformFile:
             name, chosen = choose_variable(variables, None, _USUAL_NAMES, None)
             values = _as_matrix(chosen, num_tx, path.name)
             rate_hz, _ = stated_rate(variables, path)
-        named = f": {name}" if len(variables) > 1 else ""
-        return WaveformFile(values, rate_hz, f"{path.name}{named} {list(chosen.shape)}")
+        return WaveformFile(values, rate_hz, describe(path, name, chosen))
     samples = open_samples(path, apart=True)
     chunks, entries = [], 0
     for k, stretch in enumerate(samples.streams(num_tx)):

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import os
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -12,11 +13,13 @@ import numpy as np
 from hil_receiver.adc import Adc
 from hil_receiver.antennas import AntennaArray, fixed_size
 from hil_receiver.frames import Frame, LinkStatus
-from hil_receiver.observation import Observation, noise_std_at
+from hil_receiver.observation import Observation, checked_noise_std, noise_std_at
 from hil_receiver.pipeline.info import RunInfo
-from hil_receiver.readers.levels import Levels, read_levels
-from hil_receiver.readers.pilots import load_pilots
+from hil_receiver.readers.noise import read_noise_stds
+from hil_receiver.readers.pilots import read_pilots
 from hil_receiver.recording.matlab import export_run
+from hil_receiver.recording.own_levels.reading import LevelHints, Levels, read_levels
+from hil_receiver.recording.own_levels.thresholds import ThresholdUnits, read_thresholds
 from hil_receiver.recording.run_folder import RunFolder
 from hil_receiver.runs.monitor import Monitor
 from hil_receiver.runs.options import (
@@ -26,6 +29,7 @@ from hil_receiver.runs.options import (
     ChannelFileOptions,
     ChannelOptions,
     LevelFileOptions,
+    ModelOptions,
     Option,
     RecordOptions,
     SizeOptions,
@@ -35,9 +39,9 @@ from hil_receiver.runs.options import (
 )
 from hil_receiver.runs.process import FrameSource, ProcessOptions, process
 from hil_receiver.runs.setup import ChannelSource, choose_settings, choose_training
-from hil_receiver.support.array_types import RealArray
-from hil_receiver.support.errors import InputError
-from hil_receiver.support.kinds import SWITCH, as_path
+from hil_receiver.support.array_types import ComplexArray, RealArray
+from hil_receiver.support.errors import InputError, unknown_name
+from hil_receiver.support.kinds import SWITCH, as_path, opened_later, read_number
 from hil_receiver.support.plugins import load_entry_point
 from hil_receiver.training import KINDS, Training
 
@@ -61,6 +65,14 @@ class LevelsOptions(
             CaptureOptions, "snr_db", "The SNR in dB, which is 1/σ². Default: found from the bits."
         ),
     ] = None
+    noise_std: Annotated[
+        Any,
+        Option(
+            opened_later("SIGMA|auto", read_number),
+            "The noise's σ: one number, or one for each receive antenna as a list such as "
+            "0.5,0.7 or in a file. With auto, it is estimated from the bits.",
+        ),
+    ] = None
     bits: Annotated[
         int, like(CaptureOptions, "bits", "The levels' resolution, from 1 to 7 bits.")
     ] = 1
@@ -71,6 +83,10 @@ class LevelsOptions(
     ] = None
     num_tx: Annotated[
         int | None, like(SizeOptions, "num_tx", "Transmit antennas. Give this, or --training FILE.")
+    ] = None
+    bandwidth_hz: Annotated[
+        float | None,
+        like(ModelOptions, "bandwidth_hz", "Taps a second, where --channels holds paths."),
     ] = None
     channels: Annotated[
         Any,
@@ -85,11 +101,13 @@ def estimate_file(path: Path, options: LevelsOptions, monitor: Monitor) -> None:
         raise InputError(
             f"{options.flag(asked[0])} writes into the run folder. Name one with --out DIR."
         )
-    settings, noise_std = choose_settings(options), _noise_std(options)
-    levels = _read(path, options)
+    settings, stated_noise = choose_settings(options), _noise_std(options)
+    levels, pilot_scale = _read(path, options)
     training, (count, num_rx, _) = levels.training, levels.values.shape
+    noise_std, each_noise_std = checked_noise_std(stated_noise, num_rx)
+    thresholds, notes = _thresholds(path, options, levels, ThresholdUnits(noise_std, pilot_scale))
     truth = _truth(options, levels)
-    notes = [*levels.notes, *_assumptions(options)]
+    notes = [*levels.notes, *notes, *_assumptions(options)]
     for note in notes:
         _log.warning("%s: %s.", path.name, note)
     info = RunInfo(
@@ -98,7 +116,7 @@ def estimate_file(path: Path, options: LevelsOptions, monitor: Monitor) -> None:
         training,
         settings,
         {"channel": "measured by another receiver"},
-        noise_std=options.noise_std,
+        noise_std=_run_noise_std(options, noise_std if each_noise_std is None else None),
         snr_db=options.snr_db,
         channels=None if truth is None else truth.name,
         notes=("; ".join([levels.how, *notes]),),
@@ -115,14 +133,16 @@ def estimate_file(path: Path, options: LevelsOptions, monitor: Monitor) -> None:
             if not known.any():
                 yield Frame(index, None, LinkStatus(locked=False))
                 continue
+            offsets = None if thresholds is None else thresholds[index % len(thresholds)]
             observation = Observation(
                 np.where(known, values, 1 + 1j),
                 training,
-                noise_std,
+                stated_noise,
                 mask=None if known.all() else known,
-                adc=_adc(options, values[known].view(np.float32), noise_std),
+                adc=_adc(options, values[known].view(np.float32), noise_std, offsets),
                 rx_array=info.rx_array,
                 tx_array=info.tx_array,
+                thresholds=offsets,
             )
             yield Frame(index, observation, truth=None if truth is None else truth[index])
 
@@ -145,37 +165,77 @@ def step_from_levels(levels: RealArray, bits: int) -> float:
     return float(np.interp(np.abs(levels).mean(), sizes, steps))
 
 
-def _read(path: Path, options: LevelsOptions) -> Levels:
+def _read(path: Path, options: LevelsOptions) -> tuple[Levels, float]:
+    """Return the levels, and the factor by which the file's pilots were brought to unit power."""
     num_tx = fixed_size(options.tx_array, options.num_tx)
-    is_own = options.training not in (None, *KINDS)
-    if num_tx is None and is_own:
-        pilots = load_pilots(as_path("--training", options.training))
-        options, num_tx = replace(options, training=pilots), len(pilots)
+    is_own, conjugated, pilot_scale = options.training not in (None, *KINDS), None, 1.0
+    if is_own:
+        file = as_path("--training", options.training)
+        if not file.suffix and not file.exists():
+            raise unknown_name("training", options.training, [*KINDS, "pilots.npy"])
+        pilots = read_pilots(file, num_tx, options.convention)
+        options, num_tx = replace(options, training=pilots.values), len(pilots.values)
+    else:
+        options.warn_unused(["convention"], "without --training FILE")
     if num_tx is None:
         raise InputError(
             "bits do not show what was sent. Give --num-tx N for this project's Zadoff-Chu "
             "pilots, or --training FILE for your own."
         )
     usual = choose_training(options, num_tx)
+    if is_own:
+        pilot_scale = float(np.abs(usual.pilots).max() / np.abs(pilots.values).max())
+        if pilots.may_be_conjugated:
+            conjugated = Training.from_pilots(pilots.values.conj(), usual.num_taps)
 
     def training_for(count: int) -> Training:
         if is_own:
             return usual
         return Training.of_kind(usual.kind, num_tx, count, root=usual.root, num_taps=usual.num_taps)
 
-    return read_levels(
-        path,
-        training_for,
+    hints = LevelHints(
         bits=options.bits,
         variable=options.variable,
         axes=options.axes,
         num_rx=fixed_size(options.rx_array, options.num_rx),
         num_pilots=usual.num_pilots if is_own else options.pilots,
+        coding=options.coding,
+        packing=options.packing,
+        conjugated=conjugated,
     )
+    levels = read_levels(path, training_for, hints)
+    if is_own and options.convention is None and pilots.is_square:
+        levels.notes.append(
+            "its pilots are square, and Y = H·P is assumed, since its levels cannot tell that from "
+            "H·Pᵀ or H·Pᴴ; see --convention"
+        )
+    return levels, pilot_scale
 
 
-def _noise_std(options: LevelsOptions) -> float | None:
-    given = None if options.noise_std in (None, "auto") else float(options.noise_std)
+def _thresholds(
+    path: Path, options: LevelsOptions, levels: Levels, units: ThresholdUnits
+) -> tuple[ComplexArray | None, list[str]]:
+    if options.thresholds == "none" or (options.thresholds is None and not levels.has_others):
+        return None, []
+    if options.thresholds is None:
+        return read_thresholds(path, levels, units, asked=False)
+    return read_thresholds(as_path("--thresholds", options.thresholds), levels, units, asked=True)
+
+
+def _run_noise_std(options: LevelsOptions, common: float | None) -> Any:
+    """Return what overrides each frame's σ. One for each antenna travels in the frames."""
+    return "auto" if _is_auto(options) else None if options.noise_std is None else common
+
+
+def _is_auto(options: LevelsOptions) -> bool:
+    return isinstance(options.noise_std, str) and options.noise_std == "auto"
+
+
+def _noise_std(options: LevelsOptions) -> Any:
+    """Return None, one σ, or one for each antenna."""
+    given = None if _is_auto(options) else options.noise_std
+    if isinstance(given, str | os.PathLike):
+        given = read_noise_stds(given)
     if options.snr_db is not None:
         if given is not None:
             raise InputError("--snr-db and --noise-std both say how much noise. Give one of them.")
@@ -200,16 +260,19 @@ def _assumptions(options: LevelsOptions) -> list[str]:
     return []
 
 
-def _adc(options: LevelsOptions, parts: RealArray, noise_std: float | None) -> Adc:
+def _adc(
+    options: LevelsOptions, parts: RealArray, noise_std: float | None, offsets: ComplexArray | None
+) -> Adc:
     if options.bits == 1 or options.step is not None or noise_std is None:
         return Adc(options.bits, options.step or 1.0)
-    rms = math.sqrt(0.5 + noise_std**2)  # of I, for a channel at the nominal norm
+    offset_power = 0.0 if offsets is None else float(np.mean(np.abs(offsets) ** 2))
+    rms = math.sqrt(0.5 + noise_std**2 + offset_power / 2)  # of I, for the nominal channel
     return Adc(options.bits, step_from_levels(parts, options.bits) * rms)
 
 
 def _truth(options: LevelsOptions, levels: Levels) -> ChannelSource | None:
     if options.channels is None:
-        options.warn_unused(names_in(ChannelFileOptions), "without --channels")
+        options.warn_unused(["bandwidth_hz", *names_in(ChannelFileOptions)], "without --channels")
         return None
     count, num_rx, _ = levels.values.shape
     channels = load_entry_point("hil_receiver.channels", "simulator", "channel source")(
@@ -220,6 +283,7 @@ def _truth(options: LevelsOptions, levels: Levels) -> ChannelSource | None:
         rx_array=options.rx_array,
         tx_array=options.tx_array,
         num_taps=levels.training.num_taps if options.taps else None,
+        bandwidth_hz=options.bandwidth_hz,
     )
     if channels.count not in (1, count) or channels.num_taps != levels.training.num_taps:
         raise InputError(

@@ -12,14 +12,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hil_receiver.readers.array_files import Variables, choose_variable, describe, open_arrays
-from hil_receiver.readers.variables import Variable, check_entries, stack_of
+from hil_receiver.readers.touchstone_files import S_PARAMETERS
+from hil_receiver.readers.variables import Scale, Variable, check_entries, stack_of
 from hil_receiver.recording.matlab import VERSION_VARIABLE
 from hil_receiver.support.array_types import ComplexArray
 from hil_receiver.support.checks import check_size
 from hil_receiver.support.errors import InputError
-from simulator.channels import ray_lists, taps
-from simulator.channels.layouts import Hints, Layout, find_layout, usual_axes
-from simulator.channels.request import ArraySpec, Request
+from simulator.channels import ray_lists
+from simulator.channels.axis_order import AxisOrder, Hints
+from simulator.channels.companions import Companions, ScaleSpec, find_companions
+from simulator.channels.evidence import find_order
+from simulator.channels.ports import chosen_ports
+from simulator.channels.rays import Rays
+from simulator.channels.request import ArraySpec, ChannelRequest, Ports
+from simulator.channels.sampling import as_taps, check_finite, kind_of
+from simulator.channels.shapes import usual_axes
 
 _log = logging.getLogger(__name__)
 _USUAL_NAMES = ("H", "DirPDPInfo")
@@ -32,6 +39,7 @@ class Reading:
     channels: ComplexArray
     how: str
     notes: list[str]
+    rays: Sequence[Rays] | None = None
 
 
 def load_channels(
@@ -47,25 +55,25 @@ def load_channels(
     tx_array: ArraySpec = None,
     num_taps: int | None = None,
     bandwidth_hz: float | None = None,
+    path_delays: ScaleSpec = None,
+    frequencies: ScaleSpec = None,
+    rx_ports: Ports = None,
+    tx_ports: Ports = None,
 ) -> ComplexArray:
     """Return a file's channels as stored: [count, num_rx, num_tx], or [count, num_taps, …].
 
-    Reads .npy, .npz, .mat, HDF5, NYUSIM's CIR_MIMO and DirPDPInfo, and text. Each guess is logged
-    as a warning. The arguments are those of `open_channels`.
+    Reads .npy, .npz, .mat, HDF5, NYUSIM's CIR_MIMO and DirPDPInfo, Touchstone and text. Each
+    guess is logged as a warning. The arguments are those of `open_channels`.
     """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"load_channels needs a file's path, not {type(path).__name__}.")
-    size, arrays = (num_rx, num_tx), (rx_array, tx_array)
-    request = Request.checked(
-        size, arrays, axis, axes, variable, subcarrier, num_taps, bandwidth_hz
-    )
-    reading = read_file(Path(path), request)
+    reading = read_file(Path(path), ChannelRequest.among(locals()))
     for note in reading.notes:
         _log.warning("%s: %s.", Path(path).name, note)
     return reading.channels
 
 
-def read_file(path: Path, request: Request) -> Reading:
+def read_file(path: Path, request: ChannelRequest) -> Reading:
     with open_arrays(path) as variables, np.errstate(all="ignore"):
         name, chosen = _choose(variables, request.variable)
         values, hints = chosen.read(), request.hints
@@ -74,12 +82,14 @@ def read_file(path: Path, request: Request) -> Reading:
         ours = VERSION_VARIABLE in variables or (name == "H_hat" and not chosen.column_major)
         if ours and hints.axis is None:
             chosen = replace(chosen, axes=usual_axes(values.ndim, chosen.column_major))
-        return _from_values(
-            describe(path, {**variables, name: chosen}, name), chosen, values, request
+        beside = find_companions(
+            {**variables, name: chosen}, name, request.path_delays, request.frequencies
         )
+        beside = replace(beside, is_network=name == S_PARAMETERS)
+        return _from_values(describe(path, name, chosen), chosen, values, request, beside)
 
 
-def read_array(array: Any, request: Request) -> Reading:
+def read_array(array: Any, request: ChannelRequest) -> Reading:
     """Nothing is guessed here: the axes are the documented ones unless the caller names others."""
     try:
         values = np.array(array)
@@ -98,11 +108,15 @@ def read_array(array: Any, request: Request) -> Reading:
             "[count, tap, rx, tx]. Reshape them, or name their axes with axes=."
         )
     if hints.axes is None and values.ndim == 3 and 1 != hints.num_taps == len(values):
-        axes = None  # one channel's taps, or flat channels: find_layout asks
+        axes = None  # one channel's taps, or flat channels: find_order asks
     try:
         check_entries(values.shape)
-        request = replace(request, hints=replace(hints, axes=axes))
-        return _from_values(f"an array {list(values.shape)}", Variable.of(values), values, request)
+        variable, what = Variable.of(values), f"an array {list(values.shape)}"
+        beside = find_companions({"": variable}, "", request.path_delays, request.frequencies)
+        if hints.axes is None and beside.insisted:
+            axes = None
+        request = replace(request, axes=axes, axis=None if axes else request.axis)
+        return _from_values(what, variable, values, request, beside)
     except InputError as error:
         raise InputError(f"the array of channels: {error}") from None
 
@@ -119,74 +133,74 @@ def _naturally(name: str) -> list[Any]:
     return [int(part) if part.isdigit() else part for part in re.split(r"(\d+)", name)]
 
 
-def _from_rays(table: NDArray[Any], request: Request) -> Reading:
+def _from_rays(table: NDArray[Any], request: ChannelRequest) -> Reading:
     hints, notes = request.hints, list[str]()
     if hints.subcarrier is not None:
         raise InputError("it is a list of rays, and has no subcarriers. Leave --subcarrier out.")
     rx, tx = request.arrays()
-    channels = ray_lists.channels_from_rays(
+    channels, rays = ray_lists.channels_from_rays(
         table, rx, tx, hints.num_taps or 1, request.bandwidth_hz, notes
     )
-    _check_finite(channels)
+    check_finite(channels)
     arrays = " and ".join(dict.fromkeys([rx.describe(), tx.describe()]))
-    return Reading(_finished(channels), f"NYUSIM's rays, summed on the arrays ({arrays})", notes)
+    how = f"NYUSIM's rays, summed on the arrays ({arrays})"
+    return Reading(_finished(channels), how, notes, rays)
 
 
-def _from_values(what: str, variable: Variable, values: NDArray[Any], request: Request) -> Reading:
+def _from_values(
+    what: str, variable: Variable, values: NDArray[Any], request: ChannelRequest, beside: Companions
+) -> Reading:
     if not values.size:
         raise InputError(f"it holds no channel (shape {list(values.shape)}). Save it again.")
     hints = request.hints
-    layout = find_layout(variable, values, hints)
-    _check_fit(layout, hints)
-    notes = [*variable.notes, *layout.notes]
-    arranged = layout.apply(values)
-    if not np.any(arranged.imag):
+    by_ports = beside.is_network or request.rx_ports is not None or request.tx_ports is not None
+    sought = replace(hints, num_rx=None, num_tx=None) if by_ports else hints
+    order = find_order(variable, values, sought, beside)
+    notes = [*variable.notes, *order.notes]
+    if sum(length > 1 for length in order.size("tap", "path", "subcarrier")) > 1:
+        raise InputError("channels have taps, paths or subcarriers, and only one of those.")
+    count, rows, columns = order.size("count", "rx", "tx")
+    arranged = order.apply(values).reshape(count, -1, rows, columns)
+    scale = _arranged_scale(order)
+    how = f"{what} read as {','.join(order.axes)}"
+    if by_ports:
+        rx, tx = chosen_ports(request, (rows, columns), beside.is_network)
+        arranged = arranged[:, :, rx][..., tx]
+        if scale is not None and scale.values.shape[2:] != (1, 1):
+            scale = Scale(scale.label, scale.values[:, :, rx][..., tx])
+        how += ", from port {} to port {}".format(*(",".join(map(str, p + 1)) for p in (tx, rx)))
+    _check_fit(*arranged.shape[2:], hints)
+    if not np.any(arranged.imag) and not beside.is_network:
         notes.append(
             "its channels have no imaginary part. If it holds real and imaginary parts apart, "
             "name that axis `part` with --channel-axes"
         )
-    if request.bandwidth_hz is not None:
-        notes.append("--bandwidth-hz has no effect on channels that are already sampled")
-    how = f"{what} read as {','.join(layout.axes)}"
-    return Reading(_finished(_as_taps(arranged, hints, notes)), how, notes)
+    channels = as_taps(arranged, kind_of(order, scale, request, beside), scale, request, notes)
+    return Reading(_finished(channels), how, notes)
 
 
-def _check_fit(layout: Layout, hints: Hints) -> None:
-    rows, columns = layout.size("rx", "tx")
+def _arranged_scale(order: AxisOrder) -> Scale | None:
+    """Return it as [count, tap or path or subcarrier, rx, tx], with length 1 where it is alike."""
+    if order.scale is None:
+        return None
+    stored = order.scale.values
+    if "part" in order.axes:
+        stored = stored.take(0, order.axes.index("part"))
+    named = [(a, n) for a, n in zip(order.axes, order.lengths, strict=True) if a != "part"]
+    varies = {a for (a, _), n in zip(named, stored.shape, strict=True) if n > 1}
+    varies |= {"rx", "tx"} if varies & {"rx", "tx"} else set()
+    lengths = tuple(n if a in varies else 1 for a, n in named)
+    values = AxisOrder(tuple(a for a, _ in named), lengths).apply(np.broadcast_to(stored, lengths))
+    return Scale(order.scale.label, values.reshape(len(values), -1, *values.shape[-2:]))
+
+
+def _check_fit(rows: int, columns: int, hints: Hints) -> None:
     check_size(rows, columns, 1)
-    if not layout.fits(hints):
+    if not AxisOrder(("rx", "tx"), (rows, columns)).fits(hints):
         raise InputError(
             f"its channels are {rows}×{columns}, but {hints.num_rx or rows}×"
             f"{hints.num_tx or columns} are needed. Use another file, leave the size to the file, "
             "or name its axes with --channel-axes."
-        )
-
-
-def _as_taps(arranged: NDArray[Any], hints: Hints, notes: list[str]) -> ComplexArray:
-    """From [count, tap, subcarrier, rx, tx] to [count, tap, rx, tx]."""
-    _, num_taps, num_subcarriers, _, _ = arranged.shape
-    if num_taps > 1 and (num_subcarriers > 1 or hints.subcarrier is not None):
-        raise InputError("channels have taps or subcarriers, not both. Leave one of them out.")
-    channels = arranged.reshape(len(arranged), -1, *arranged.shape[-2:])
-    if hints.subcarrier is not None:
-        if hints.subcarrier >= num_subcarriers:
-            raise InputError(
-                f"it has no subcarrier {hints.subcarrier}: it has {num_subcarriers}, counted from "
-                "0. Choose another, or name the subcarriers' axis with --channel-axes."
-            )
-        channels = channels[:, hints.subcarrier, None]
-    _check_finite(channels)
-    convert = taps.from_subcarriers if channels.shape[1] > num_taps else taps.from_taps
-    return convert(channels, hints.num_taps, notes)
-
-
-def _check_finite(channels: NDArray[Any]) -> None:
-    finite = np.isfinite(channels)
-    if not finite.all():
-        index, _, row, column = np.unravel_index(finite.argmin(), finite.shape)
-        raise InputError(
-            f"channel {index} of {len(channels)} has NaN, infinity or an empty cell at "
-            f"[{row}, {column}], counting from 0. Mend or remove that channel."
         )
 
 

@@ -46,8 +46,8 @@ def channels_from_rays(
     num_taps: int,
     bandwidth_hz: float | None,
     notes: list[str],
-) -> ComplexArray:
-    """Return one channel for each run, in √mW, shape [runs, num_taps, num_rx, num_tx].
+) -> tuple[ComplexArray, list[Rays]]:
+    """Return a channel for each run, in √mW, [runs, num_taps, num_rx, num_tx], and its rays.
 
     The antennas of a `separate` end take consecutive runs, at equal power.
     """
@@ -78,7 +78,7 @@ def channels_from_rays(
         [rays.channel(link_rx, link_tx, num_taps) for rays in links[: count * users]],
         (-1, num_taps, link_rx.size, link_tx.size),
     )
-    return joined(channels, rx, tx) if users > 1 else channels
+    return joined(channels, rx, tx) if users > 1 else channels, links
 
 
 def _runs(table: RealArray, needed: list[int], notes: list[str]) -> list[RealArray]:

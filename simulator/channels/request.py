@@ -1,55 +1,78 @@
 """The checked arguments of `open_channels` and `load_channels`."""
 
 import os
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any, Self
 
 from hil_receiver.antennas import AntennaArray, fixed_size
 from hil_receiver.readers.axes import parse_axes
+from hil_receiver.readers.positions import positions_path
 from hil_receiver.support.checks import MAX_TAPS, check_size, real_number, whole_number
 from hil_receiver.support.errors import InputError
-from simulator.channels.layouts import AXIS_NAMES, Hints
+from simulator.channels.axis_order import AXIS_NAMES, Hints
+from simulator.channels.companions import ScaleSpec
 from simulator.channels.models import DEFAULT_ANTENNAS
 
 ArraySpec = AntennaArray | str | os.PathLike[str] | None
+Ports = str | Sequence[int] | None
 _COUNTING_AXES = {None: None, 0: 0, "first": 0, -1: -1, 2: -1, "last": -1}
 
 
-@dataclass(frozen=True)
-class Request:
-    hints: Hints
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ChannelRequest:
+    """The arguments as given. `hints` holds those that bear on the axes, checked."""
+
+    num_rx: int | None
+    num_tx: int | None
+    axis: int | str | None
     variable: str | None
+    axes: str | Sequence[str] | None
+    subcarrier: int | None
     rx_array: ArraySpec
     tx_array: ArraySpec
+    num_taps: int | None
     bandwidth_hz: float | None
+    path_delays: ScaleSpec
+    frequencies: ScaleSpec
+    rx_ports: Ports
+    tx_ports: Ports
+    hints: Hints = field(init=False)
 
     @classmethod
-    def checked(
-        cls,
-        size: tuple[int | None, int | None],
-        arrays: tuple[ArraySpec, ArraySpec],
-        axis: int | str | None,
-        axes: str | Sequence[str] | None,
-        variable: str | None,
-        subcarrier: int | None,
-        num_taps: int | None,
-        bandwidth_hz: float | None,
-    ) -> "Request":
-        if axis not in tuple(_COUNTING_AXES):
-            raise InputError(f"axis must be 0 (first) or -1 (last), not {axis!r}.")
-        if axis is not None and axes is not None:
+    def among(cls, arguments: Mapping[str, Any]) -> Self:
+        """Return the request in a function's `locals()`."""
+        return cls(**{each.name: arguments[each.name] for each in fields(cls) if each.init})
+
+    def __post_init__(self) -> None:
+        if self.axis not in tuple(_COUNTING_AXES):
+            raise InputError(f"axis must be 0 (first) or -1 (last), not {self.axis!r}.")
+        if self.axis is not None and self.axes is not None:
             raise InputError("--channel-axes names every axis, so leave --channel-axis out.")
+        size = (self.num_rx, self.num_tx)
         check_size(1 if size[0] is None else size[0], 1 if size[1] is None else size[1], 1)
+        num_taps, subcarrier = self.num_taps, self.subcarrier
         if num_taps is not None:
             num_taps = whole_number("the number of taps", num_taps, 1, MAX_TAPS)
         if subcarrier is not None:
             subcarrier = whole_number("the subcarrier", subcarrier, 0, 2**31)
-        if bandwidth_hz is not None:
-            bandwidth_hz = real_number("the bandwidth in Hz", bandwidth_hz, 1e3, 1e11)
-        names = None if axes is None else parse_axes(axes, AXIS_NAMES)
-        num_rx, num_tx = map(fixed_size, arrays, size)
-        hints = Hints(num_rx, num_tx, num_taps, _COUNTING_AXES[axis], names, subcarrier)
-        return cls(hints, variable, *arrays, bandwidth_hz)
+        if self.bandwidth_hz is not None:
+            hertz = real_number("the bandwidth in Hz", self.bandwidth_hz, 1e3, 1e11)
+            object.__setattr__(self, "bandwidth_hz", hertz)
+        for name in ("rx_array", "tx_array"):  # so that a file is read, and warns, only once
+            spec = getattr(self, name)
+            if positions_path(spec) is not None:
+                object.__setattr__(self, name, AntennaArray.parse(spec))
+        names = None if self.axes is None else parse_axes(self.axes, AXIS_NAMES)
+        num_rx, num_tx = map(fixed_size, (self.rx_array, self.tx_array), size)
+        hints = Hints(num_rx, num_tx, num_taps, _COUNTING_AXES[self.axis], names, subcarrier)
+        object.__setattr__(self, "hints", hints)
+
+    @property
+    def reads_a_file(self) -> bool:
+        """Whether any argument is given that only says how to read a file."""
+        named = (self.axis, self.axes, self.variable, self.subcarrier, self.path_delays)
+        return any(x is not None for x in (*named, self.frequencies, self.rx_ports, self.tx_ports))
 
     def arrays(self, shape: tuple[int, ...] | None = None) -> tuple[AntennaArray, AntennaArray]:
         """Return the arrays for channels of this shape, or else of the size asked for, or 16."""

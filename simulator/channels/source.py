@@ -16,10 +16,11 @@ from hil_receiver.metrics import normalize
 from hil_receiver.support.array_types import ComplexArray
 from hil_receiver.support.checks import check_size, real_number, whole_number
 from hil_receiver.support.errors import InputError, unknown_name
+from simulator.channels.companions import ScaleSpec
 from simulator.channels.files import Reading, read_array, read_file
 from simulator.channels.models import DEFAULT_MODEL, MODELS, URBAN_MICRO, Model
 from simulator.channels.rays import Rays
-from simulator.channels.request import ArraySpec, Request
+from simulator.channels.request import ArraySpec, ChannelRequest, Ports
 from simulator.channels.taps import check_ray_energy
 
 _log = logging.getLogger(__name__)
@@ -42,6 +43,7 @@ class Channels:
     source: Model | ComplexArray
     reading: str = ""
     note: str = ""
+    listed_rays: Sequence[Rays] | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -73,6 +75,8 @@ class Channels:
         separate = "separate" in (self.rx_array.kind, self.tx_array.kind)
         if isinstance(self.source, Model) and self.source.has_rays and not separate:
             return self.source.rays(index)
+        if self.listed_rays and not separate:
+            return self.listed_rays[index % len(self.listed_rays)]
         return None
 
     def identity(self) -> list[Any]:
@@ -105,6 +109,10 @@ def open_channels(
     num_taps: int | None = None,
     bandwidth_hz: float | None = None,
     motion: float | None = None,
+    path_delays: ScaleSpec = None,
+    frequencies: ScaleSpec = None,
+    rx_ports: Ports = None,
+    tx_ports: Ports = None,
 ) -> Channels:
     """Open a model by name, a file by path, or an array [count, (tap,) rx, tx].
 
@@ -112,23 +120,24 @@ def open_channels(
         num_rx, num_tx: the size; None is that of the antenna array or the file, or else 16
         axis: 0 or -1: the axis of a file that counts channels
         variable: which array to read, where a file holds several
-        axes: a name for each axis, from count, tap, subcarrier, rx, tx and part
+        axes: a name for each axis, from count, tap, path, subcarrier, rx, tx and part
         subcarrier: take this one subcarrier, counting from 0; otherwise they become taps
         rx_array, tx_array: an AntennaArray, or "linear", "4x4", "separate" or a file of positions.
             Only the geometry counts: chain gains are no part of a channel.
         num_taps: None is as a file has them, and 1 for a model or a ray list
-        bandwidth_hz: taps a second, for a model or a ray list
+        bandwidth_hz: taps a second, for a model, rays, paths, or subcarriers in Hz
         motion: wavelengths a frame: makes a model one endless moving scene
+        path_delays: the name of the array that holds them, or numbers in seconds, or a text such
+            as "0,30,70 ns". None looks for `delay`, `tau` or `pathDelays` beside the channels.
+        frequencies: the same for subcarriers, in Hz or as their numbers
+        rx_ports, tx_ports: the rows and columns to keep, counting from 1, as in a Touchstone file
 
     Returns:
         A source whose `[k]` is frame k's channel, at Σ_tap ‖H[tap]‖_F² = num_rx·num_tx. It has a
         `shape`, `num_taps`, `count` (None for a model) and a `note` of what was assumed.
     """
     whole_number("seed", seed, 0, 2**63 - 1)
-    size, arrays = (num_rx, num_tx), (rx_array, tx_array)
-    request = Request.checked(
-        size, arrays, axis, axes, variable, subcarrier, num_taps, bandwidth_hz
-    )
+    request = ChannelRequest.among(locals())
     if isinstance(spec, Channels):
         return _already_open(spec, request, motion)
     spec = DEFAULT_MODEL if spec is None else spec
@@ -145,7 +154,7 @@ def open_channels(
     return _from_reading(path.name, read_file(path, request), request, seed)
 
 
-def _already_open(channels: Channels, request: Request, motion: float | None) -> Channels:
+def _already_open(channels: Channels, request: ChannelRequest, motion: float | None) -> Channels:
     hints = request.hints
     wanted, found = (
         (hints.num_rx, hints.num_tx, hints.num_taps),
@@ -156,13 +165,12 @@ def _already_open(channels: Channels, request: Request, motion: float | None) ->
             "these channels are {}×{} with {} taps, which is not the size asked for. "
             "Open them at that size, or leave the size to them.".format(*found)
         )
-    options = (motion, request.bandwidth_hz, hints.subcarrier, hints.axes, hints.axis)
-    if any(option is not None for option in (*options, request.variable)):
+    if request.reads_a_file or motion is not None or request.bandwidth_hz is not None:
         raise InputError("these channels are open already. Give their options to open_channels.")
     return channels
 
 
-def _from_model(name: str, request: Request, seed: int, motion: float | None) -> Channels:
+def _from_model(name: str, request: ChannelRequest, seed: int, motion: float | None) -> Channels:
     hints, (rx, tx) = request.hints, request.arrays()
     num_taps = hints.num_taps or 1
     check_size(rx.size, tx.size, 1, num_taps)
@@ -174,7 +182,7 @@ def _from_model(name: str, request: Request, seed: int, motion: float | None) ->
             "--motion needs rays, which rayleigh and two `separate` ends lack. Try nyusim."
         )
     notes = []
-    if any(x is not None for x in (hints.axis, hints.axes, hints.subcarrier, request.variable)):
+    if request.reads_a_file:
         notes.append("the options for reading a file have no effect on a model")
     if name != "rayleigh" and not model.has_rays:
         notes.append("two `separate` ends share no geometry, so the fading is Rayleigh")
@@ -193,7 +201,7 @@ def _from_model(name: str, request: Request, seed: int, motion: float | None) ->
     return _noted(Channels(name, rx, tx, num_taps, seed, model, ", ".join(details)), notes)
 
 
-def _from_reading(name: str, reading: Reading, request: Request, seed: int) -> Channels:
+def _from_reading(name: str, reading: Reading, request: ChannelRequest, seed: int) -> Channels:
     stored, notes = reading.channels, list(reading.notes)
     flat = stored.reshape(len(stored), -1)
     peaks = np.abs(flat).max(axis=1)
@@ -217,7 +225,8 @@ def _from_reading(name: str, reading: Reading, request: Request, seed: int) -> C
             f"{gains_db.max():.1f} dB), so the SNR does not include their path loss"
         )
     num_taps = stored.shape[1] if stored.ndim == 4 else 1
-    return _noted(Channels(name, rx, tx, num_taps, seed, stored, reading.how), notes)
+    rays = reading.rays if len(stored) == len(reading.channels) else None
+    return _noted(Channels(name, rx, tx, num_taps, seed, stored, reading.how, "", rays), notes)
 
 
 def _noted(channels: Channels, notes: list[str]) -> Channels:

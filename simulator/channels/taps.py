@@ -10,7 +10,7 @@ from hil_receiver.support.array_types import ComplexArray, IntArray, RealArray
 from simulator.channels.rays import Rays
 
 ENOUGH_ENERGY = 0.9
-_DEFAULT_ENERGY, _MOST_DEFAULT_TAPS = 0.95, 64
+_DEFAULT_ENERGY, MOST_DEFAULT_TAPS = 0.95, 64
 
 
 def from_taps(channels: ComplexArray, num_taps: int | None, notes: list[str]) -> ComplexArray:
@@ -27,24 +27,33 @@ def from_taps(channels: ComplexArray, num_taps: int | None, notes: list[str]) ->
     return _taken(channels, starts, num_taps)
 
 
-def from_subcarriers(
-    channels: ComplexArray, num_taps: int | None, notes: list[str]
+def at_numbers(channels: ComplexArray, numbers: RealArray) -> ComplexArray:
+    """Return taps that are listed by their rising numbers, with zeros for those between."""
+    count, _, rows, columns = channels.shape
+    check_entries(shape := (count, int(np.ptp(numbers)) + 1, rows, columns))
+    spread = np.zeros(shape, channels.dtype)
+    spread[:, (numbers - numbers.min()).astype(int)] = channels
+    return spread
+
+
+def from_spectrum(
+    channels: ComplexArray, centred: bool, num_taps: int | None, what: str, notes: list[str]
 ) -> ComplexArray:
     """Return the strongest run of taps of h[l] = (1/K)·Σ_k H[k]·exp(j2πkl/K).
 
     Without `num_taps`, it is the shortest power of two that holds 95% of the energy.
+    `centred` says that the carrier is in the middle, and not first.
     """
     stored = channels.shape[1]
-    centred = _is_centred(channels)
     taps = np.fft.ifft(np.fft.ifftshift(channels, 1) if centred else channels, axis=1)
     profiles = _profiles(taps)
     kept = min(num_taps or 1, stored)
     starts, share = _windows(profiles, kept, cyclic=True)
-    while num_taps is None and share < _DEFAULT_ENERGY and kept < min(stored, _MOST_DEFAULT_TAPS):
+    while num_taps is None and share < _DEFAULT_ENERGY and kept < min(stored, MOST_DEFAULT_TAPS):
         kept = min(2 * kept, stored)
         starts, share = _windows(profiles, kept, cyclic=True)
     order = "the carrier in the middle" if centred else "the carrier first"
-    notes.append(_cut(f"its {stored} subcarriers (evenly spaced, {order})", kept, share))
+    notes.append(_cut(f"{what} with {order}", kept, share))
     return from_taps(_taken(taps, starts, kept), num_taps, notes)
 
 
@@ -58,7 +67,7 @@ def check_ray_energy(links: Sequence[Rays], num_taps: int, notes: list[str]) -> 
         more = (num_taps * 2**k for k in range(1, 8))
         enough = next((count for count in more if share(count) >= ENOUGH_ENERGY), None)
         notes.append(
-            f"{num_taps} taps hold only {_percent(held)} of the rays' energy, and the rest is "
+            f"{num_taps} taps hold only {percent(held)} of the rays' energy, and the rest is "
             f"left out; use {f'--taps {enough} or ' if enough else ''}a lower --bandwidth-hz"
         )
 
@@ -66,11 +75,11 @@ def check_ray_energy(links: Sequence[Rays], num_taps: int, notes: list[str]) -> 
 def _cut(what: str, kept: int, share: float) -> str:
     taps = "1 tap, which holds" if kept == 1 else f"{kept} taps, which hold"
     if share >= ENOUGH_ENERGY:
-        return f"{what} become {taps} {_percent(share)} of the energy"
-    return f"{what} become {taps} only {_percent(share)} of the energy; raise --taps"
+        return f"{what} become {taps} {percent(share)} of the energy"
+    return f"{what} become {taps} only {percent(share)} of the energy; raise --taps"
 
 
-def _percent(share: float) -> str:
+def percent(share: float) -> str:
     return f"{math.floor(100 * share + 1e-4)}%"
 
 
@@ -101,20 +110,3 @@ def _windows(profiles: RealArray, length: int, cyclic: bool) -> tuple[IntArray, 
 def _taken(channels: ComplexArray, starts: IntArray, length: int) -> ComplexArray:
     taps = (starts[:, None] + np.arange(length)) % channels.shape[1]
     return channels[np.arange(len(channels))[:, None], taps]
-
-
-def _is_centred(channels: ComplexArray) -> bool:
-    """Tell rising frequency from an FFT's order, by where the band's two edges meet.
-
-    There the response jumps or falls away. Where neither shows, the order is an FFT's.
-    """
-    sample = channels[:: -(-len(channels) // 32)].astype(complex)
-    sample /= np.abs(sample).max() or 1.0
-    middle = sample.shape[1] // 2
-    powers = (np.abs(sample) ** 2).sum(axis=(0, 2, 3))
-    if min(powers[-1], powers[middle - 1]) < 0.25 * powers.mean():
-        return bool(powers[-1] < powers[middle - 1])
-    steps = (sample * np.roll(sample, 1, axis=1).conj()).sum(axis=(2, 3))
-    unslanted = sample * np.exp(-1j * np.angle(steps.sum(axis=1)))[:, None, None, None]
-    jumps = (np.abs(unslanted - np.roll(sample, 1, axis=1)) ** 2).sum(axis=(0, 2, 3))
-    return bool(jumps[0] > 3 * max(jumps[middle], np.median(jumps), 1e-9 * powers.mean()))

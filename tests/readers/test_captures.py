@@ -61,7 +61,7 @@ def test_a_file_for_each_chain(tmp_path, caplog, monkeypatch):
 
 @pytest.mark.parametrize("save", [np.savez, np.savez_compressed])
 def test_memory_does_not_grow_with_an_archive(tmp_path, save):
-    save(tmp_path / "a.npz", samples=np.full((2, 2**20), 1 + 2j, np.complex64))  # 16 MiB
+    save(tmp_path / "a.npz", samples=np.full((2, 2**20), 1 - 2j, np.complex64))  # 16 MiB
     tracemalloc.start()
     chunks = next(streams := open_samples(tmp_path / "a.npz").streams(2))
     total = sum(chunk.shape[1] for chunk in chunks)

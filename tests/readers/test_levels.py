@@ -5,7 +5,7 @@ import pytest
 
 from hil_receiver import InputError, Training
 from hil_receiver.adc import Adc
-from hil_receiver.readers.levels import read_levels
+from hil_receiver.recording.own_levels.reading import LevelHints, read_levels
 from tests.readers.writers import damaged, save_v7, save_v73
 
 RNG = np.random.default_rng(0)
@@ -16,7 +16,9 @@ Y = SIGNS[0]
 
 
 def read(path, num_tx=4, **options):
-    return read_levels(path, lambda count: Training.zadoff_chu(num_tx, count), **options)
+    return read_levels(
+        path, lambda count: Training.zadoff_chu(num_tx, count), LevelHints(**options)
+    )
 
 
 def npy(path, values):

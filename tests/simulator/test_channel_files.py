@@ -338,11 +338,6 @@ def test_a_header_of_numbers_above_real_values(tmp_path, caplog):
         (long_table(M, "rx,tx,re,im") + "\n0,0,1,1", {}, "2 rows for rx 0, tx 0"),
         (long_table(M, "rx,tx,magnitude,phase_deg"), {}, "magnitudes and phases"),
         ("re1,im1,re2\n1,2,3\n4,5,6\n", {}, "'re2' lacks"),
-        (
-            "! VNA\n# GHz S RI R 50\n1 0 0 1 0 1 0 0 0\n",
-            {},
-            "Touchstone file, which is unsupported",
-        ),
     ],
 )
 def test_a_doubtful_table_is_a_question(tmp_path, content, options, words):

@@ -5,8 +5,10 @@ from typing import Annotated
 
 from hil_receiver.antennas import AntennaArray
 from hil_receiver.profiles.quantities import ANTENNAS
+from hil_receiver.readers.positions import USUAL_UNITS, positions_path, read_positions
 from hil_receiver.runs.options.base import Option, Options, PathLike
-from hil_receiver.support.kinds import opened_later
+from hil_receiver.support.errors import InputError
+from hil_receiver.support.kinds import choice, opened_later, real
 
 _ARRAY = opened_later("ARRAY")
 _USUAL_SIZE = "Default: as the profile, the array or the file has, or else 16."
@@ -39,3 +41,32 @@ class ArrayOptions(Options):
             "The transmit array, given in the same way. Here, separate means independent users.",
         ),
     ] = None
+    array_unit: Annotated[
+        str | None,
+        Option(
+            choice(USUAL_UNITS),
+            "The unit of a file of positions. Default: as the file states, or else wavelengths.",
+        ),
+    ] = None
+    carrier_hz: Annotated[
+        float | None,
+        Option(
+            real(1e5, 1e13, "HZ"),
+            "The carrier at which positions in a unit of length become wavelengths. It tunes no "
+            "radio.",
+        ),
+    ] = None
+
+    def __post_init__(self) -> None:
+        """Read a file of positions here, once, where its unit and carrier are known."""
+        super().__post_init__()
+        for name in ("rx_array", "tx_array"):
+            if (path := positions_path(getattr(self, name))) is not None:
+                positions = read_positions(path, self.array_unit, self.carrier_hz)
+                object.__setattr__(self, name, AntennaArray.at(positions))
+        placed = any(getattr(end, "kind", None) == "at" for end in (self.rx_array, self.tx_array))
+        if not placed and (given := self.given(["array_unit", "carrier_hz"])):
+            raise InputError(
+                f"{self.flag(given[0])} is only for a file of positions in --rx-array or "
+                "--tx-array. A radio's carrier is set in its profile."
+            )

@@ -33,7 +33,7 @@ class ChannelFileOptions(Options):
         Option(
             opened_later("NAMES"),
             "A name for each axis of the file, as in count,rx,tx. The names are count, tap, "
-            "subcarrier, rx, tx and part.",
+            "path, subcarrier, rx, tx and part.",
         ),
     ] = None
     channel_variable: Annotated[
@@ -42,6 +42,31 @@ class ChannelFileOptions(Options):
     subcarrier: Annotated[
         int | None,
         Option(opened_later("K", read_number), "Take only this subcarrier, counting from 0."),
+    ] = None
+    path_delays: Annotated[
+        str | Sequence[float] | None,
+        Option(
+            opened_later("LIST|NAME"),
+            "The paths' delays, as in 0,30,70ns, or the name of the array that holds them. "
+            "Default: delay, tau or pathDelays beside the channels.",
+            python="Numbers are in seconds.",
+        ),
+    ] = None
+    frequencies: Annotated[
+        str | Sequence[float] | None,
+        Option(
+            opened_later("LIST|NAME"),
+            "The subcarriers' frequencies or numbers, or the name of the array that holds them. "
+            "Default: as the file states, or else evenly spaced.",
+        ),
+    ] = None
+    rx_ports: Annotated[
+        str | Sequence[int] | None,
+        Option(opened_later("LIST"), "The receiving ports of a Touchstone file, as in 3,4."),
+    ] = None
+    tx_ports: Annotated[
+        str | Sequence[int] | None,
+        Option(opened_later("LIST"), "Its sending ports, as in 1,2. Default: all the others."),
     ] = None
 
     @property
@@ -52,4 +77,8 @@ class ChannelFileOptions(Options):
             "variable": self.channel_variable,
             "axes": self.channel_axes,
             "subcarrier": self.subcarrier,
+            "path_delays": self.path_delays,
+            "frequencies": self.frequencies,
+            "rx_ports": self.rx_ports,
+            "tx_ports": self.tx_ports,
         }

@@ -27,8 +27,8 @@ class ChannelOptions(Options):
         Any,
         Option(
             opened_later("FILE|MODEL"),
-            "A file of channels (.npy, .npz, .mat, .h5 or text), or a model: nyusim (the default), "
-            "nyusim-800mhz, nyusim-los, nyusim-los-800mhz, few-path or rayleigh.",
+            "A file of channels (.npy, .npz, .mat, .h5, Touchstone or text), or a model: nyusim "
+            "(the default), nyusim-800mhz, nyusim-los, nyusim-los-800mhz, few-path or rayleigh.",
             python="It may also be one matrix, or an array [count, (taps,) num_rx, num_tx].",
         ),
     ] = None
@@ -42,7 +42,8 @@ class ModelOptions(Options):
         float | None,
         Option(
             opened_later("HZ", read_number),
-            "Taps a second, for a model or a list of rays. Default: the model's own.",
+            "Taps a second, for a model, or for a file of rays, paths or stated frequencies. "
+            "Default: the model's own.",
         ),
     ] = None
     motion: Annotated[

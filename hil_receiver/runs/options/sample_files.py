@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 from typing import Annotated
 
+from hil_receiver.readers.codings import CODINGS
 from hil_receiver.runs.options.base import Option, Options
-from hil_receiver.support.kinds import real, text
+from hil_receiver.support.kinds import choice, real, text
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -15,7 +16,15 @@ class SampleFileOptions(Options):
         str | None,
         Option(
             text("TYPE"),
-            "The type of raw samples, such as cf32 (GNU Radio), ci16 (iio_readdev), cs8 or cu8.",
+            "The type of raw samples, such as cf32 (GNU Radio), ci16 (iio_readdev), cs8 or cu8. "
+            "Packed signs are cu1, or cu1_lsb where the first is in a byte's lowest bit.",
+        ),
+    ] = None
+    coding: Annotated[
+        str | None,
+        Option(
+            choice(CODINGS),
+            "How unsigned codes stand for levels. Default: the coding that the values show.",
         ),
     ] = None
     variable: Annotated[

@@ -1,76 +1,25 @@
-"""Which axis of an array is which: by what the user says, the file says, or its shape shows.
+"""Which axis of an array is which: by the names that the user or the file gives, or by shape.
 
 A reading that rests on a habit comes with a note. Where habits disagree, the user is asked.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from hil_receiver.readers.axes import Axes, arrange, lengths_of, sizes_of
+from hil_receiver.readers.axes import Axes, lengths_of
 from hil_receiver.readers.variables import Variable
-from hil_receiver.support.checks import MAX_ANTENNAS
 from hil_receiver.support.errors import InputError
+from simulator.channels.axis_order import AXIS_NAMES, AxesQuestion, AxisOrder, Hints, distinct
 
-ORDER = ("count", "tap", "subcarrier", "rx", "tx")
-AXIS_NAMES = (*ORDER, "part")
 _FIRST, _LAST = ("count", "rx", "tx"), ("rx", "tx", "count")
 _TAPS_FIRST, _TAPS_LAST = ("count", "tap", "rx", "tx"), ("rx", "tx", "tap", "count")
 _DEEPMIMO = ("count", "rx", "tx", "subcarrier")
 _SIONNA = ("count", "count", "rx", "count", "tx", "count", "subcarrier")
 _AXIS_OPTION = "--channel-axis first or last (in Python, axis=0 or axis=-1)"
-
-
-@dataclass(frozen=True)
-class Hints:
-    """What the user has said about a file. None leaves it to the file."""
-
-    num_rx: int | None = None
-    num_tx: int | None = None
-    num_taps: int | None = None
-    axis: int | None = None
-    axes: Axes | None = None
-    subcarrier: int | None = None
-
-
-@dataclass(frozen=True)
-class Layout:
-    """A name and a length for each axis, and what was assumed to arrive at them."""
-
-    axes: Axes
-    lengths: tuple[int, ...]
-    notes: tuple[str, ...] = ()
-
-    def size(self, *names: str) -> tuple[int, ...]:
-        return sizes_of(self.lengths, self.axes, names)
-
-    def fits(self, hints: Hints) -> bool:
-        pairs = zip((hints.num_rx, hints.num_tx), self.size("rx", "tx"), strict=True)
-        return all(wanted in (None, found) and found <= MAX_ANTENNAS for wanted, found in pairs)
-
-    def apply(self, values: NDArray[Any]) -> NDArray[Any]:
-        """Return the values as [count, tap, subcarrier, rx, tx]."""
-        return arrange(values.reshape(self.lengths), self.axes, ORDER)
-
-    def describe(self) -> str:
-        count, taps, subcarriers, rows, columns = self.size(*ORDER)
-        text = f"{count} channel{'s' * (count != 1)} of {rows}×{columns}"
-        text += f" with {taps} taps" * (taps > 1) + f" on {subcarriers} subcarriers" * (
-            subcarriers > 1
-        )
-        return text
-
-    def noted(self, note: str) -> "Layout":
-        return replace(self, notes=(*self.notes, note))
-
-    def guessed(self, shape: tuple[int, ...], how: str = "") -> "Layout":
-        return self.noted(
-            f"shape {list(shape)} is read as {self.describe()}{how}. If that is wrong, name the "
-            f"axes; this reading is --channel-axes {','.join(self.axes)}"
-        )
 
 
 def usual_axes(ndim: int, column_major: bool) -> Axes | None:
@@ -79,7 +28,7 @@ def usual_axes(ndim: int, column_major: bool) -> Axes | None:
     return {2: ("rx", "tx"), 3: stacks[0], 4: stacks[1]}.get(ndim)
 
 
-def find_layout(variable: Variable, values: NDArray[Any], hints: Hints) -> Layout:
+def order_by_shape(variable: Variable, values: NDArray[Any], hints: Hints) -> AxisOrder:
     """Return how to read `values`, or raise InputError with the doubt and how to settle it."""
     if hints.axes is not None:
         return _as_named(variable, hints.axes, hints)
@@ -91,7 +40,7 @@ def find_layout(variable: Variable, values: NDArray[Any], hints: Hints) -> Layou
     return _by_shape(variable, values, declared, hints)
 
 
-def _as_named(variable: Variable, axes: Axes, hints: Hints) -> Layout:
+def _as_named(variable: Variable, axes: Axes, hints: Hints) -> AxisOrder:
     shape, rows = variable.shape, variable.block_rows
     if rows is not None and rows < shape[0] and len(set(axes) - {"part"}) > 2:
         shape = (shape[0] // rows, rows, shape[1])
@@ -102,12 +51,12 @@ def _as_named(variable: Variable, axes: Axes, hints: Hints) -> Layout:
             f"the axes {','.join(axes)} do not suit its shape {list(shape)}. Name each axis "
             "(`part` has length 2); to unfold flattened channels, give --num-rx and --num-tx too."
         )
-    return Layout(axes, lengths)
+    return AxisOrder(axes, lengths)
 
 
 def _in_parts(
     variable: Variable, values: NDArray[Any], declared: tuple[str | None, ...], hints: Hints
-) -> Layout | None:
+) -> AxisOrder | None:
     """Channels are complex, so a real array that ends in an axis of 2 most likely holds parts."""
     shape = values.shape
     size = (hints.num_rx, hints.num_tx)
@@ -115,7 +64,7 @@ def _in_parts(
     if shape[-1] == 2 and declared[-1] is None and not is_stack:
         sizes = np.hypot(*np.moveaxis(values, -1, 0))
         inner = _by_shape(replace(variable, is_complex=True), sizes, declared[:-1], hints)
-        layout = Layout((*inner.axes, "part"), (*inner.lengths, 2))
+        layout = AxisOrder((*inner.axes, "part"), (*inner.lengths, 2))
         if layout.fits(hints):
             return layout.guessed(shape, ", in real and imaginary parts")
     if values.ndim > 3 and any(n == 2 and a is None for n, a in zip(shape, declared, strict=True)):
@@ -130,7 +79,7 @@ def _in_parts(
 
 def _by_shape(
     variable: Variable, values: NDArray[Any], declared: tuple[str | None, ...], hints: Hints
-) -> Layout:
+) -> AxisOrder:
     shape, matlab = values.shape, variable.column_major
     missing = [name for name in ("rx", "tx") if name not in declared]
     if len(shape) <= 2 and set(declared) <= {None, "rx", "tx"}:
@@ -138,7 +87,7 @@ def _by_shape(
     if any(declared) and declared.count(None) <= len(missing):
         return _as_declared(shape, declared, missing, hints)
     if len(shape) == 3 and not missing:
-        return Layout(tuple(name or "count" for name in declared), shape).guessed(shape)
+        return AxisOrder(tuple(name or "count" for name in declared), shape).guessed(shape)
     if len(shape) == 3 and not any(declared):
         return _stack(shape, matlab, hints)
     if len(shape) == 4:
@@ -150,30 +99,30 @@ def _by_shape(
 
 def _as_declared(
     shape: tuple[int, ...], declared: tuple[str | None, ...], missing: list[str], hints: Hints
-) -> Layout:
+) -> AxisOrder:
     if len(missing) == 2 and declared.count(None) == 1:
         at = declared.index(None)
         named = tuple(name for name in declared if name)
         rows = hints.num_rx or (shape[at] // hints.num_tx if hints.num_tx else 1)
         rows = rows if rows and shape[at] % rows == 0 else 1
         lengths = (*shape[:at], rows, shape[at] // rows, *shape[at + 1 :])
-        return Layout((*named[:at], "rx", "tx", *named[at:]), lengths).guessed(shape)
+        return AxisOrder((*named[:at], "rx", "tx", *named[at:]), lengths).guessed(shape)
     rest = iter(missing)
-    return Layout(tuple(name or next(rest) for name in declared), shape)
+    return AxisOrder(tuple(name or next(rest) for name in declared), shape)
 
 
 def _matrix(
     variable: Variable, shape: tuple[int, ...], declared: tuple[str | None, ...], hints: Hints
-) -> Layout:
+) -> AxisOrder:
     """One matrix; or in text, several, one under another; or flattened ones."""
     rows, columns = (*shape, 1, 1)[:2]
     turned = len(shape) == 2 and (declared[0] == "tx" or declared[1] == "rx")
     down, across = ("tx", "rx") if turned else ("rx", "tx")
-    whole = Layout((down, across), (rows, columns))
+    whole = AxisOrder((down, across), (rows, columns))
     wanted_rows = hints.num_tx if turned else hints.num_rx
     if variable.block_rows is not None:
         each = wanted_rows or variable.block_rows
-        stack = Layout(("count", down, across), (rows // each, each, columns))
+        stack = AxisOrder(("count", down, across), (rows // each, each, columns))
         if each < rows and rows % each == 0 and stack.fits(hints):
             if variable.block_rows not in (each, rows):
                 return stack.guessed(
@@ -198,15 +147,15 @@ def _matrix(
     return whole
 
 
-def _flattened(variable: Variable, shape: tuple[int, int], rx: int, tx: int) -> Layout | None:
+def _flattened(variable: Variable, shape: tuple[int, int], rx: int, tx: int) -> AxisOrder | None:
     """MATLAB's H(:) runs down the columns, and NumPy's ravel along the rows."""
     by_column = variable.column_major or variable.block_rows is not None
     axes, lengths = (("tx", "rx"), (tx, rx)) if by_column else (("rx", "tx"), (rx, tx))
     (rows, columns), entries = shape, rx * tx
     if columns == 2 and not variable.is_complex and rows % entries == 0:
-        layout = Layout(("count", *axes, "part"), (rows // entries, *lengths, 2))
+        layout = AxisOrder(("count", *axes, "part"), (rows // entries, *lengths, 2))
     elif min(shape) == 1 and rows * columns % entries == 0:
-        layout = Layout(("count", *axes), (rows * columns // entries, *lengths))
+        layout = AxisOrder(("count", *axes), (rows * columns // entries, *lengths))
     elif entries in shape:
         orders = [("rx", "tx"), ("tx", "rx")]
         stacks = [("count", *order) for order in orders] * (columns == entries)
@@ -222,8 +171,8 @@ def _flattened(variable: Variable, shape: tuple[int, int], rx: int, tx: int) -> 
     return layout.guessed(shape, ", column by column" if by_column else ", row by row")
 
 
-def _stack(shape: tuple[int, ...], matlab: bool, hints: Hints) -> Layout:
-    first, last = Layout(_FIRST, shape), Layout(_LAST, shape)
+def _stack(shape: tuple[int, ...], matlab: bool, hints: Hints) -> AxisOrder:
+    first, last = AxisOrder(_FIRST, shape), AxisOrder(_LAST, shape)
     possible = [layout for layout in (first, last) if layout.fits(hints)]
     square = [layout for layout in (first, last) if len(set(layout.size("rx", "tx"))) == 1]
     if hints.axis is not None:
@@ -243,38 +192,38 @@ def _stack(shape: tuple[int, ...], matlab: bool, hints: Hints) -> Layout:
                 + _AXIS_OPTION
             )
     if hints.subcarrier is not None:
-        return replace(chosen, axes=_renamed(chosen.axes, "count", "subcarrier"))
+        return chosen.renamed("count", "subcarrier")
     if hints.axis is None and 1 != hints.num_taps == chosen.size("count")[0]:
-        with_taps = Layout(_renamed(chosen.axes, "count", "tap"), shape)
-        raise _question(shape, [with_taps, chosen])
+        with_taps = chosen.renamed("count", "tap")
+        raise AxesQuestion(shape, [with_taps, chosen])
     return chosen
 
 
 def _four_axes(
     values: NDArray[Any], declared: tuple[str | None, ...], matlab: bool, hints: Hints
-) -> Layout:
+) -> AxisOrder:
     """Taps differ widely in power, as antennas and subcarriers do not. That is the evidence."""
     shape = values.shape
     habits = [_TAPS_FIRST, _DEEPMIMO, _TAPS_LAST, ("rx", "tx", "count", "tap")]
     habits += [("count", "rx", "tx", "tap"), ("tap", "rx", "tx", "count")]
     layouts = [
-        Layout(axes, shape)
+        AxisOrder(axes, shape)
         for axes in habits
         if all(name in (None, guess) for name, guess in zip(declared, axes, strict=True))
         and (hints.axis is None or axes[hints.axis] == "count")
     ]
     fitting = [layout for layout in layouts if layout.fits(hints)]
-    uneven = [k for k in range(4) if _is_uneven(values, k)]
+    uneven = [k for k in range(4) if is_uneven(values, k)]
     if hints.subcarrier is not None:
         flat = [layout for layout in fitting if _third_axis(layout) not in uneven]
-        flat = [replace(each, axes=_renamed(each.axes, "tap", "subcarrier")) for each in flat]
+        flat = [each.renamed("tap", "subcarrier") for each in flat]
         flat = [each for each in flat if each.size("subcarrier")[0] > hints.subcarrier]
         usual = [each for each in flat if matlab or each.axes[0] == "count"]
         return _one_of(shape, usual, hints, layouts)
     narrow = [layout for layout in fitting if shape[_third_axis(layout)] == 1]
     peaked = [each for each in fitting if "tap" in each.axes and _third_axis(each) in uneven]
     counted = [each for each in fitting if 1 != hints.num_taps == each.size("tap")[0]]
-    own, deepmimo = Layout(_TAPS_FIRST, shape), Layout(_DEEPMIMO, shape)
+    own, deepmimo = AxisOrder(_TAPS_FIRST, shape), AxisOrder(_DEEPMIMO, shape)
     if not matlab and not any(declared):
         if own in counted or own in peaked:
             return own
@@ -283,11 +232,11 @@ def _four_axes(
         like_subcarriers = shape[3] >= 32 and shape[3] > max(shape[1:3]) and deepmimo in fitting
         sized = hints.num_rx is not None or hints.num_tx is not None
         if own in fitting and (like_subcarriers or (3 in uneven and not sized)):
-            raise _question(shape, [each for each in fitting if each.axes[0] == "count"])
+            raise AxesQuestion(shape, [each for each in fitting if each.axes[0] == "count"])
         if own in narrow:
             return own
         if own in fitting and shape[0] == 1 and shape[1] > 64:  # a batch axis, and no taps
-            return Layout(("count", *_FIRST), shape).guessed(shape)
+            return AxisOrder(("count", *_FIRST), shape).guessed(shape)
         if own in fitting:
             return own.guessed(shape)
         fitting = [layout for layout in fitting if layout.axes[0] == "count"] or fitting
@@ -299,71 +248,49 @@ def _four_axes(
     return _one_of(shape, likely, hints, layouts)
 
 
-def _sionna(shape: tuple[int, ...], hints: Hints) -> Layout:
+def _sionna(shape: tuple[int, ...], hints: Hints) -> AxisOrder:
     """The last two axes are time and subcarriers, or paths and time, or time and taps."""
     axes = _SIONNA[-len(shape) :]
-    ofdm = Layout(axes, shape)
+    ofdm = AxisOrder(axes, shape)
     if hints.subcarrier is not None or shape[-2:] == (1, 1):
         return ofdm.guessed(shape, ", as Sionna orders its axes")
-    taps = [Layout((*axes[:-2], *end), shape) for end in (("count", "tap"), ("tap", "count"))]
-    raise _question(shape, [ofdm, *taps])
+    taps = [
+        AxisOrder((*axes[:-2], *end), shape)
+        for end in (("count", "tap"), ("path", "count"), ("tap", "count"))
+    ]
+    raise AxesQuestion(shape, [ofdm, *taps])
 
 
-def _squeezed(shape: tuple[int, ...], hints: Hints) -> list[Layout]:
+def _squeezed(shape: tuple[int, ...], hints: Hints) -> list[AxisOrder]:
     """Return the readings without the axes of length 1, where something vouches for them."""
     lengths = tuple(n for n in shape if n != 1)
     stacks = {0: [_FIRST], -1: [_LAST], None: [_FIRST, _LAST]}[hints.axis]
-    layouts = [Layout(a, lengths) for a in [("rx", "tx"), *stacks] if len(a) == len(lengths)]
+    layouts = [AxisOrder(a, lengths) for a in [("rx", "tx"), *stacks] if len(a) == len(lengths)]
     told = hints.axis is not None or hints.num_rx or hints.num_tx
     return [each for each in layouts if each.fits(hints) and (told or _is_square(each))]
 
 
 def _one_of(
-    shape: tuple[int, ...], likely: list[Layout], hints: Hints, others: list[Layout]
-) -> Layout:
+    shape: tuple[int, ...], likely: list[AxisOrder], hints: Hints, others: list[AxisOrder]
+) -> AxisOrder:
     """Return the only likely reading, or the only one with square channels; or else ask."""
-    likely = _distinct(likely)
+    likely = distinct(likely)
     square = [layout for layout in likely if _is_square(layout)]
     if len(likely) == 1 or (len(square) == 1 and hints.subcarrier is None):
         return (likely if len(likely) == 1 else square)[0].guessed(shape)
-    raise _question(shape, likely or others)
+    raise AxesQuestion(shape, likely or others)
 
 
-def _question(shape: tuple[int, ...], layouts: list[Layout]) -> InputError:
-    options = [
-        f"\n  --channel-axes {','.join(each.axes)}  for {each.describe()}"
-        for each in _distinct(layouts)
-    ]
-    return InputError(
-        f"shape {list(shape)} does not show which axis is which. Name each with --channel-axes "
-        f"(in Python, axes=), from {', '.join(AXIS_NAMES)}"
-        + ("." if not options else ". For example:" + "".join(options))
-    )
-
-
-def _distinct(layouts: list[Layout]) -> list[Layout]:
-    """Drop the readings that differ from an earlier one only in axes of length 1."""
-    seen: dict[Any, Layout] = {}
-    for layout in layouts:
-        key = tuple((a, n) for a, n in zip(layout.axes, layout.lengths, strict=True) if n > 1)
-        seen.setdefault(key, layout)
-    return list(seen.values())
-
-
-def _is_square(layout: Layout) -> bool:
+def _is_square(layout: AxisOrder) -> bool:
     rows, columns = layout.size("rx", "tx")
     return rows == columns > 1
 
 
-def _third_axis(layout: Layout) -> int:
+def _third_axis(layout: AxisOrder) -> int:
     return layout.axes.index("tap" if "tap" in layout.axes else "subcarrier")
 
 
-def _renamed(axes: Axes, old: str, new: str) -> Axes:
-    return tuple(new if name == old else name for name in axes)
-
-
-def _is_uneven(values: NDArray[Any], axis: int) -> bool:
+def is_uneven(values: NDArray[Any], axis: int) -> bool:
     """Whether the power along an axis spans over 10 dB, in enough values for that to be no luck."""
     if math.prod(values.shape) < 16 * values.shape[axis]:
         return False

@@ -1,0 +1,73 @@
+"""How boards write a converter's output: the codes of its levels, and bits packed into words."""
+
+import functools
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hil_receiver.readers.variables import check_entries, complex_from
+from hil_receiver.support.array_types import IntArray
+
+CODINGS = ("offset-binary", "twos-complement", "sign-magnitude", "gray")
+PACKINGS = ("msb", "lsb")  # which end of a word holds its first sample
+_WORD_BITS = (8, 16, 32, 64)
+_CHANCE = 4.0  # standard deviations
+
+
+@functools.cache
+def levels_of(coding: str, bits: int) -> IntArray:
+    """Return the odd level that each code from 0 to 2^bits − 1 stands for. A sign bit of 1 is −."""
+    codes, half = np.arange(2**bits), 2 ** (bits - 1)
+    if coding == "sign-magnitude":
+        return np.where(codes < half, 1, -1) * (2 * (codes % half) + 1)
+    ranks = {"twos-complement": codes ^ half, "gray": np.argsort(codes ^ (codes >> 1))}
+    return 2 * ranks.get(coding, codes) - (2**bits - 1)
+
+
+def bell_shaped(counts: NDArray[Any], coding: str) -> bool:
+    """Whether codes that occur this often give levels as a signal in noise does.
+
+    Those are as often negative as positive, and rarer further out, but for clipping at the ends.
+    """
+    bits = len(counts).bit_length() - 1
+    ordered = counts[np.argsort(levels_of(coding, bits))].astype(float)
+    above, below = ordered[len(ordered) // 2 :], ordered[: len(ordered) // 2][::-1]
+    sizes = above + below
+    chance = len(sizes) + _CHANCE * np.sqrt(2 * len(sizes)) + 0.02 * sizes.sum()  # a small offset
+    if np.sum((above - below) ** 2 / np.maximum(sizes, 1)) > chance:
+        return False
+    inner, outer = (half.sum() for half in np.array_split(sizes[: max(len(sizes) - 1, 2)], 2))
+    rises = np.diff(sizes[:-1]) > _CHANCE * np.sqrt(sizes[:-2] + sizes[1:-1] + 1)
+    return bool(inner > outer and not rises.any())
+
+
+def word_bits(values: NDArray[Any]) -> int | None:
+    """Return the size of the words that these would be, or None if they are no whole numbers."""
+    parts = np.stack([values.real, values.imag]) if np.iscomplexobj(values) else values
+    if parts.dtype.kind == "f" and not (np.isfinite(parts).all() and not np.any(parts % 1)):
+        return None
+    low, high = int(parts.min()), int(parts.max())
+    exact = 64 if parts.dtype.kind != "f" else np.finfo(parts.dtype).nmant + 1
+    fitting = (n for n in _WORD_BITS if high < 2 ** (n - (low < 0)) and low >= -(2 ** (n - 1)))
+    return next((n for n in fitting if n <= exact), None)
+
+
+def unpacked(words: NDArray[Any], size: int, bits: int, packing: str, axis: int) -> NDArray[Any]:
+    """Return the codes of `bits` bits that words of `size` bits hold, in turn along `axis`."""
+    if np.iscomplexobj(words):
+        return complex_from(
+            *(unpacked(x, size, bits, packing, axis) for x in (words.real, words.imag))
+        )
+    check_entries((words.size, -(-size // bits)))
+    rows = np.moveaxis(words, axis, -1)
+    if size == 1:  # a row of bits is one long word
+        stream = rows.astype(np.uint8)[..., :: 1 if packing == "msb" else -1]
+    else:
+        whole = rows if rows.dtype.kind == "u" else rows.astype(np.int64)
+        order, ends = (">", "big") if packing == "msb" else ("<", "little")
+        octets = whole.astype(f"{order}u{size // 8}", order="C").view(np.uint8)
+        stream = np.unpackbits(octets, axis=-1, bitorder=ends)  # type: ignore[arg-type]
+    fields = stream[..., : stream.shape[-1] // bits * bits].reshape(*stream.shape[:-1], -1, bits)
+    weights = (2 ** np.arange(bits))[:: -1 if packing == "msb" else 1].astype(np.uint8)
+    return np.moveaxis(fields @ weights, -1, axis)
