@@ -5,6 +5,7 @@ The twin and the emulated radios share this.
 
 import functools
 import math
+from typing import Any
 
 import numpy as np
 
@@ -66,14 +67,7 @@ class FrontEnd:
         faults = self._faults
         if faults.dead_chains:
             samples[list(faults.dead_chains)] = 0
-        noise = complex_noise(rng, samples.shape, 1.0)
-        if faults.noise_bandwidth < 1 or faults.band_edge_db:
-            # White noise has a white spectrum, so the draws can stand for that.
-            shape = _noise_spectrum(faults, self._centre, samples.shape[1])
-            noise = np.fft.ifft(noise * shape, norm="ortho")
-        parts = noise.view(np.float32)
-        parts *= noise_std * self._noise_gains if faults.noise_spread_db else noise_std
-        samples += noise
+        samples += self._noise(samples.shape, noise_std, rng)
         if faults.iq_gain_db or faults.iq_phase_deg:
             samples = iq_imbalance(samples, faults.iq_gain_db, faults.iq_phase_deg)
         if faults.comparator_offset:
@@ -81,6 +75,16 @@ class FrontEnd:
         if faults.stuck_chains:
             samples[list(faults.stuck_chains)] = (1 + 1j) * math.sqrt(mean_power(samples) / 2)
         return samples
+
+    def _noise(self, shape: tuple[int, ...], std: Any, rng: np.random.Generator) -> ComplexArray:
+        faults = self._faults
+        noise = complex_noise(
+            rng, shape, std * self._noise_gains if faults.noise_spread_db else std
+        )
+        if faults.noise_bandwidth == 1 and not faults.band_edge_db:
+            return noise
+        # White noise has a white spectrum, so the draws can stand for that.
+        return np.fft.ifft(noise * _noise_spectrum(faults, self._centre, shape[1]), norm="ortho")
 
 
 @functools.lru_cache(maxsize=4)
