@@ -12,6 +12,8 @@ from hil_receiver.support.checks import check_size, numeric_array, real_number
 from hil_receiver.support.errors import InputError
 from hil_receiver.training import Training
 
+Sigma = float | RealArray  # one σ, or a column [num_rx, 1] with each antenna's
+
 NOISE_STD_RANGE = (0.0, 1e6)
 
 
@@ -146,6 +148,12 @@ class Observation:
         @private
         """
         return self.rx_array.mean_power * self.tx_array.mean_power
+
+    def noise_stds(self) -> Sigma:
+        """Return σ, or each antenna's where they differ. It must be known. @private"""
+        assert self.noise_std is not None
+        each = self.antenna_noise_std
+        return self.noise_std if each is None else each.astype(float)[:, None]
 
     def amplitude_bits(self) -> float:
         """Return the entropy of the levels' sizes: what they hold beyond their signs.

@@ -16,6 +16,7 @@ from hil_receiver.estimators.custom import run_custom
 from hil_receiver.estimators.noise import estimate_noise_std
 from hil_receiver.estimators.request import Subject, read_arguments, subject_of
 from hil_receiver.estimators.result import Estimate
+from hil_receiver.estimators.scale import noise_behind_thresholds
 from hil_receiver.estimators.settings import Settings
 from hil_receiver.estimators.traits import DEFAULT_METHOD, METHODS, traits_of
 from hil_receiver.observation import NOISE_STD_RANGE, Captured, Observation, quantize
@@ -144,7 +145,9 @@ def solve_batch(observations: Sequence[Observation], settings: Settings) -> list
 def _with_noise_level(observation: Observation) -> Observation:
     if observation.noise_std is not None:
         return observation
-    return observation.with_noise_std(min(estimate_noise_std(observation), NOISE_STD_RANGE[1]))
+    found = None if observation.thresholds is None else noise_behind_thresholds(observation)
+    found = found or estimate_noise_std(observation)
+    return observation.with_noise_std(min(found, NOISE_STD_RANGE[1]))
 
 
 def check_method(name: str) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 from hil_receiver.estimators.likelihood import Likelihood
 from hil_receiver.estimators.measurement import Measurement
 from hil_receiver.estimators.result import Estimate
+from hil_receiver.estimators.scale import channel_scale, likelihood_sigma
 from hil_receiver.estimators.settings import Settings
 from hil_receiver.observation import Observation
 from hil_receiver.support.array_types import ComplexArray
@@ -19,10 +20,10 @@ _ALTERNATIONS = 10
 
 def solve(observation: Observation, settings: Settings) -> Estimate:
     """Maximise L(H) over ‖H‖_* ≤ β, stopping once a step gains less than ε·|L|."""
-    assert observation.noise_std is not None
     likelihood, measurement = Likelihood(observation), Measurement(observation)
-    sigma = settings.likelihood_std(observation.noise_std, observation.adc)
-    beta, taps = settings.radius(*observation.shape), observation.training.num_taps
+    scale = channel_scale(observation)
+    sigma = likelihood_sigma(observation, settings, scale)
+    beta, taps = settings.radius(*observation.shape, scale), observation.training.num_taps
 
     def gradient(channel: ComplexArray) -> ComplexArray:
         return measurement.adjoint(likelihood.gradient(measurement.apply(channel), sigma))

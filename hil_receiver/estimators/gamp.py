@@ -13,6 +13,7 @@ import numpy as np
 
 from hil_receiver.estimators.likelihood import Likelihood
 from hil_receiver.estimators.result import Estimate
+from hil_receiver.estimators.scale import channel_scale, pilot_amplitude
 from hil_receiver.estimators.settings import Settings
 from hil_receiver.observation import Observation
 from hil_receiver.support.array_types import ComplexArray, RealArray
@@ -25,16 +26,18 @@ _REVERSAL = 0.02  # of ‖X‖²: two moves whose inner product is further below
 _BERNOULLI_GAUSSIAN = np.array([[0.02], [1.0]])
 _MIXTURE = np.array([[0.005, 0.04, 0.3], [0.7, 0.2, 0.1]])
 _SETTLED = 1e-5  # squared relative change of X
-_TINY = 1e-12
+_LEAST_NOISE = 0.05  # of the signal's RMS: without noise, signs let the estimate grow for ever
+_TINY = 1e-12  # keeps the variance finite for a beam that no pilot reaches
 
 
 class _Beams:
     """The map from X [num_rx, num_tx, taps] to G, its adjoint, and their squared magnitudes."""
 
-    def __init__(self, observation: Observation) -> None:
+    def __init__(self, observation: Observation, scale: float) -> None:
         rx, tx = observation.rx_array, observation.tx_array
         self._training = training = observation.training
-        self._left = rx.gains[:, None] * rx.beamspace()
+        self.amplitude = scale * pilot_amplitude(training) * observation.power**0.5  # as received
+        self._left = scale * rx.gains[:, None] * rx.beamspace()
         self._right = tx.gains[:, None] * tx.beamspace().conj()
         self._left_adjoint, self._right_adjoint = self._left.conj().T, self._right.conj().T
         self.shape = rx.size, tx.size, training.num_taps
@@ -66,7 +69,7 @@ def _along_tx(matrix: ComplexArray, x: ComplexArray) -> ComplexArray:
 
 def solve(observation: Observation, settings: Settings) -> Estimate:
     """Return the approximate posterior mean of H."""
-    beams = _Beams(observation)
+    beams = _Beams(observation, channel_scale(observation))
     for step in _STEPS:
         x, iterations, diverged = _pass_messages(observation, beams, settings.max_iterations, step)
         if not diverged:
@@ -78,11 +81,9 @@ def _pass_messages(
     observation: Observation, beams: _Beams, max_iterations: int, damped_step: float
 ) -> tuple[ComplexArray, int, bool]:
     """Return X, the iterations, and whether they were cut short by divergence."""
-    assert observation.noise_std is not None
     training, likelihood, taps = observation.training, Likelihood(observation), beams.shape[2]
-    noise = (
-        max(observation.noise_std, 0.05 * observation.power**0.5 / observation.adc.top_level) ** 2
-    )
+    floor = _LEAST_NOISE * beams.amplitude / observation.adc.top_level
+    noise = np.maximum(observation.noise_stds(), floor) ** 2
 
     x = anchor = move = np.zeros(beams.shape, complex)
     weights, energies = _BERNOULLI_GAUSSIAN if observation.adc.bits == taps == 1 else _MIXTURE

@@ -3,13 +3,14 @@
 A measurement of the entry g of the pseudo-channel G has a phasor w and, for each of I and Q, an
 interval [lower, upper); see `Observation.phasors` and `intervals`. With x = Re or Im of w·g, each
 part adds log[Φ((upper − x)/σ) − Φ((lower − x)/σ)] to L(G). For a sign that is log Φ(x/σ).
+Known thresholds only move the intervals.
 """
 
 import numpy as np
 from scipy.special import erfcx, log_ndtr
 
-from hil_receiver.observation import Observation
-from hil_receiver.support.array_types import ComplexArray, RealArray
+from hil_receiver.observation import Observation, Sigma
+from hil_receiver.support.array_types import BoolArray, ComplexArray, RealArray
 
 _NARROWEST = 1e-4  # below this width, a difference of two tails would lose its digits
 
@@ -56,23 +57,26 @@ class Likelihood:
     def __init__(self, observation: Observation) -> None:
         self._phasors = observation.phasors()
         self._present = self._phasors != 0
-        self._intervals = observation.intervals() if observation.adc.bits > 1 else None
+        plain_signs = observation.adc.bits == 1 and observation.thresholds is None
+        self._intervals = None if plain_signs else observation.intervals()
 
-    def value(self, g: ComplexArray, sigma: float) -> float:
-        """Return L(G) in nats."""
-        x = self._parts(g)[self._present]
+    def value(self, g: ComplexArray, sigma: Sigma, columns: BoolArray | None = None) -> float:
+        """Return L(G) in nats, or the part of it from some `columns` of G."""
+        scale = np.asarray(sigma)[..., None]
+        x = self._parts(g) / scale
+        counted = self._present if columns is None else self._present & columns
         if self._intervals is None:
-            return float(log_ndtr(x / sigma).sum())
-        lower, upper = ((edge[self._present] - x) / sigma for edge in self._intervals)
-        return float(log_interval(lower, upper).sum())
+            return float(log_ndtr(x[counted]).sum())
+        return float(log_interval(*((edge / scale - x)[counted] for edge in self._intervals)).sum())
 
-    def gradient(self, g: ComplexArray, sigma: float) -> ComplexArray:
+    def gradient(self, g: ComplexArray, sigma: Sigma) -> ComplexArray:
         """Return ∂L/∂Re G + j·∂L/∂Im G."""
-        x = self._parts(g) / sigma
+        scale = np.asarray(sigma)[..., None]
+        x = self._parts(g) / scale
         if self._intervals is None:
             first = mills_ratio(x)
         else:
-            first = interval_moments(*(edge / sigma - x for edge in self._intervals))[0]
+            first = interval_moments(*(edge / scale - x for edge in self._intervals))[0]
         return (self._phasors.conj() * first.view(complex)[..., 0]).sum(axis=0) / sigma
 
     def moments(self, means: ComplexArray, sigmas: RealArray) -> tuple[ComplexArray, RealArray]:

@@ -11,15 +11,16 @@ from hil_receiver.training import Training
 class Measurement:
     """G = diag(rx gains)·H·diag(tx gains)·S, for H [num_rx, width] with its taps side by side.
 
-    A prior or a constraint belongs on H, which has the nominal norm whatever the chains do.
+    A prior or a constraint belongs on H, which has the nominal norm whatever the chains do. A
+    `scale` for the channel counts as a gain of every receive chain.
     """
 
-    def __init__(self, observation: Observation) -> None:
+    def __init__(self, observation: Observation, scale: float = 1.0) -> None:
         self._training = training = observation.training
         self.shape = len(observation.levels), training.width
-        self.rx_gains = observation.rx_array.gains
+        self.rx_gains = observation.rx_array.gains * scale
         self.tx_gains = np.repeat(observation.tx_array.gains, training.num_taps)
-        ideal = not (observation.rx_array.has_gains or observation.tx_array.has_gains)
+        ideal = not (observation.rx_array.has_gains or observation.tx_array.has_gains or scale != 1)
         self._gains = None if ideal else np.outer(self.rx_gains, self.tx_gains)
         self.separable = is_separable(observation.training, observation.tx_array)
 
@@ -36,14 +37,14 @@ class Measurement:
         """Return the channel that the converters saw, in the shape of an estimate."""
         return self._training.unstack(channel if self._gains is None else channel * self._gains)
 
-    def power_gains(self) -> tuple[float, float]:
-        """Return what `apply` multiplies a squared norm by: on average, and at most."""
+    def power_gains(self) -> tuple[float, RealArray]:
+        """Return what `apply` multiplies a squared norm by: on average, and at most in each row."""
         mean = self.variances().sum() / (self.shape[0] * self._training.num_tx)
         if self._training.unitary:
             sent = self._training.num_taps * np.abs(self.tx_gains).max() ** 2
         else:
             sent = np.linalg.norm(self.tx_gains[:, None] * self._training.block, 2) ** 2
-        return float(mean), float(sent * np.abs(self.rx_gains).max() ** 2)
+        return float(mean), sent * np.abs(self.rx_gains[:, None]) ** 2
 
     def variances(self) -> RealArray:
         """Return the variance of each entry of G, if those of H are independent and alike."""

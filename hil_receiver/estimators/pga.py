@@ -9,6 +9,7 @@ import numpy as np
 
 from hil_receiver.estimators.projected import ascend
 from hil_receiver.estimators.result import Estimate
+from hil_receiver.estimators.scale import channel_scale
 from hil_receiver.estimators.settings import Settings
 from hil_receiver.observation import Observation
 from hil_receiver.support.array_types import ComplexArray
@@ -16,10 +17,12 @@ from hil_receiver.support.array_types import ComplexArray
 
 def solve(observation: Observation, settings: Settings) -> Estimate:
     """Maximise L(H) over ‖H‖_* ≤ β, with any taps side by side in one matrix."""
-    beta = settings.radius(*observation.shape)
+    scale = channel_scale(observation)
+    beta = settings.radius(*observation.shape, scale)
     return ascend(
         observation,
         settings,
+        scale,
         lambda channel: project_on_nuclear_ball(channel, beta),
         lambda gradient: beta * float(np.linalg.norm(gradient, 2)),
     )

@@ -151,19 +151,19 @@ class Settings:
             return self.method
         return getattr(self.method, "__name__", type(self.method).__name__)
 
-    def radius(self, num_rx: int, num_tx: int) -> float:
-        """Return β for a channel of this size."""
+    def radius(self, num_rx: int, num_tx: int, scale: float = 1.0) -> float:
+        """Return β for a channel of this size. The default grows with its RMS, `scale`."""
         if self.beta is not None:
             return self.beta
-        return _BETA_AT_16_BY_16 * math.sqrt(num_rx * num_tx) / 16
+        return _BETA_AT_16_BY_16 * math.sqrt(num_rx * num_tx) / 16 * scale
 
-    def likelihood_std(self, noise_std: float, adc: Adc = ONE_BIT) -> float:
+    def likelihood_std(self, noise_std: float, adc: Adc = ONE_BIT, amplitude: float = 1.0) -> float:
         """Return the σ for the likelihood, which is never zero.
 
         The floor keeps signs from fitting any amplitude at all. Finer levels need less of it, and
-        would be blurred by more.
+        would be blurred by more. It grows with `amplitude`, a received pilot's RMS.
         """
-        return max(noise_std, self.noise_floor / adc.top_level, 1e-4)
+        return max(noise_std, self.noise_floor / adc.top_level * amplitude, 1e-4 * amplitude)
 
 
 _DEFAULTS = {method: Settings(method) for method in METHODS}

@@ -30,7 +30,8 @@ def test_a_sounding_knows_its_gain_and_variances(kind):
     matrix = np.array([measurement.apply(unit) for unit in units])
     norm = np.linalg.norm(matrix.reshape(len(units), -1), 2)
     mean = np.linalg.norm(matrix) ** 2 / len(units)
-    assert measurement.power_gains() == pytest.approx((mean, norm**2))
+    mean_gain, largest_gains = measurement.power_gains()
+    assert (mean_gain, largest_gains.max()) == pytest.approx((mean, norm**2))
     samples = np.array([received(measurement.with_gains(unit), training) for unit in units])
     powers = np.sum(np.abs(samples) ** 2, axis=0) / training.num_taps
     np.testing.assert_allclose(measurement.variances()[:, training.columns], powers)

@@ -1,8 +1,9 @@
 """Passes over the measurements that give the likelihood's gradient at G, which is in units of σ.
 
 A rough pass serves the iterations, and a precise one the figures that are reported. Signs have both
-in vector lanes. Levels have both in the scalar pass, which also takes signs far out in the tail.
-Each leaves the gradient and curvature multiplied by `shrink`, which keeps their powers in float32.
+in vector lanes. Levels and thresholds have both in the scalar pass, which also takes signs far out
+in the tail. Each leaves the gradient and curvature multiplied by `shrink`, which keeps their powers
+in float32.
 """
 
 import math
@@ -169,7 +170,7 @@ def _rough_moments(table: RealArray, lower: float, upper: float) -> tuple[float,
 def scalar_levels(
     phasors: ComplexArray,
     edges: RealArray,
-    table: RealArray,
+    tables: RealArray,
     places: IntArray,
     width: int,
     g: RealArray,
@@ -181,11 +182,13 @@ def scalar_levels(
     """Work out the gradient and curvature, and return L if they are to be precise.
 
     `edges` is flat [rows, pilots, I or Q, lower or upper], in units of σ; or empty, for signs.
+    `tables` holds one table for each row, or just one if they share it.
     """
     clear(gradient)
     clear(curvature)
     value = 0.0
     for i in range(phasors.shape[0]):
+        table = tables[i * TABLE_SIZE * (len(tables) > TABLE_SIZE) :]
         for p in range(phasors.shape[1]):
             x, y = np.float64(phasors[i, p].real), -np.float64(phasors[i, p].imag)
             if x == 0 and y == 0:

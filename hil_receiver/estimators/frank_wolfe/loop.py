@@ -1,6 +1,6 @@
 """The Frank-Wolfe iterations in vectorised float32, in the layouts of `vectors`.
 
-G is held in units of σ. Padding has no measurement, so its gradient stays zero.
+Each row of G is held in units of its σ. Padding has no measurement, so its gradient stays zero.
 """
 
 import math
@@ -8,6 +8,7 @@ import math
 import numpy as np
 
 from hil_receiver.estimators.frank_wolfe.gradient import (
+    TABLE_SIZE,
     precise_signs,
     rough_signs,
     scalar_levels,
@@ -46,9 +47,10 @@ def frank_wolfe_batch(
     phasors: ComplexArray,
     edges: RealArray,
     scales: RealArray,
+    powers: RealArray,
+    adc_steps: RealArray,
     places: IntArray,
     slots: IntArray,
-    powers: RealArray,
     generic: RealArray,
     pilots: RealArray,
     tap_patterns: RealArray,
@@ -57,16 +59,17 @@ def frank_wolfe_batch(
     num_tx: int,
     taps: int,
     memory: RealArray,
-    beta: float,
     max_iterations: int,
     tolerance: float,
     stop: IntArray,
     out: RealArray,
     figures: RealArray,
 ) -> None:
-    """Estimate each frame along the first axis. `solver` and `Layout` describe the arguments.
+    """Estimate each frame along the first axis. `solver` and `Packing` describe the arguments.
 
-    `scales` holds each frame's σ and converter step. With levels, `tiles` holds their table.
+    `scales` holds each frame's σ, β, pilot amplitude, and the part of L from silent pilots.
+    `powers` holds each row's |gain/σ|², over their mean.
+    `adc_steps` holds each frame's step over σ, once or for each row. `tiles` holds their tables.
     `out` gets Ĝ, or with `pilots` the channel with its taps side by side, as pairs of floats.
     `figures` gets the iterations, the log-likelihood and the duality gap, which is NaN with taps.
     """
@@ -81,6 +84,7 @@ def frank_wolfe_batch(
     c, spare_taps = memory[bounds[9] : bounds[10]], memory[bounds[10] : bounds[11]]
     beam, spare_row = memory[bounds[11] : bounds[12]], memory[bounds[12] : bounds[13]]
     outer, channel = memory[bounds[13] : bounds[14]], memory[bounds[14] : bounds[15]]
+    tables = tiles[: adc_steps.shape[1] * TABLE_SIZE]
     search, width = Search(powers, a, b, v, row, product), len(v) // 2
     way = Filter(pilots, tap_patterns[0], tap_patterns[1], c, spare_taps, beam, spare_row)
     usual_steps = _POWER_STEPS + (rows * num_tx > _SMALL)
@@ -89,13 +93,14 @@ def frank_wolfe_batch(
 
     for frame in range(len(phasors)):
         seen, limits, sigma = phasors[frame], edges[frame], scales[frame, 0]
-        radius, signs_only = beta / sigma, len(limits) == 0
-        typical = radius / math.sqrt(rows * num_tx)  # the RMS entry of a vertex's G
+        radius, signs_only = scales[frame, 1] / sigma, len(limits) == 0
+        typical = scales[frame, 2] * radius / math.sqrt(rows * num_tx)  # a vertex's RMS entry of G
         shrink = 1 / (1 + typical)
         if signs_only:
             tile_phasors(seen, slots, 2 * width * blocks, tiles)
         else:
-            tabulate(scales[frame, 1] / sigma, tiles)
+            for i in range(len(tables) // TABLE_SIZE):
+                tabulate(adc_steps[frame, i], tables[i * TABLE_SIZE :])
         clear(g)
         clear(b)
         clear(state)
@@ -113,9 +118,9 @@ def frank_wolfe_batch(
                 value = precise_signs(tiles, blocks, width, g, gradient, shrink)
             if math.isnan(value) and (may_stop or (due and not signs_only)):
                 value = scalar_levels(
-                    seen, limits, tiles, places, width, g, gradient, curvature, shrink, may_stop
+                    seen, limits, tables, places, width, g, gradient, curvature, shrink, may_stop
                 )
-            if last or (may_stop and gain < tolerance * -value):
+            if last or (may_stop and gain < tolerance * (scales[frame, 3] - value)):
                 break
             if due:
                 refreshed, travel = t, 0.0

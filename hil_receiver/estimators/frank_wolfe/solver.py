@@ -10,13 +10,20 @@ from typing import Any
 
 import numpy as np
 
-from hil_receiver.estimators.frank_wolfe.layout import layout_of
+from hil_receiver.antennas import AntennaArray
 from hil_receiver.estimators.frank_wolfe.loop import frank_wolfe_batch
+from hil_receiver.estimators.frank_wolfe.packing import packing_of, row_powers
 from hil_receiver.estimators.measurement import relative_sizes
 from hil_receiver.estimators.result import Estimate
+from hil_receiver.estimators.scale import (
+    channel_scale,
+    likelihood_sigma,
+    pilot_amplitude,
+    silent_columns,
+)
 from hil_receiver.estimators.settings import Settings
 from hil_receiver.estimators.simd import LANES
-from hil_receiver.observation import Observation
+from hil_receiver.observation import Observation, Sigma
 from hil_receiver.support.array_types import ComplexArray, RealArray
 from hil_receiver.training import Training
 
@@ -37,36 +44,48 @@ def solve_batch(observations: Sequence[Observation], settings: Settings) -> list
     """Do the same for many frames, releasing the GIL once for each run of like ones."""
     if len(observations) == 1:
         return _solve_alike(observations, settings)
-    runs = itertools.groupby(
-        observations, lambda seen: (seen.training, seen.rx_array, seen.tx_array, seen.adc.bits)
-    )
+    runs = itertools.groupby(observations, _what_is_shared)
     return [result for _, run in runs for result in _solve_alike(list(run), settings)]
+
+
+def _what_is_shared(seen: Observation) -> tuple[Any, ...]:
+    alone = seen.antenna_noise_std is not None and id(seen)  # its rows have weights of their own
+    return seen.training, seen.rx_array, seen.tx_array, _has_edges(seen), alone
+
+
+def _has_edges(seen: Observation) -> bool:
+    return seen.adc.bits > 1 or seen.thresholds is not None
 
 
 def _solve_alike(observations: Sequence[Observation], settings: Settings) -> list[Estimate]:
     started, first, count = time.perf_counter(), observations[0], len(observations)
-    training = first.training
-    layout = layout_of(training, first.rx_array, first.tx_array)
-    scales = np.array([_scales(seen, settings) for seen in observations])
-    phasors = _phasors(observations)
-    edges = np.empty((count, 0), np.float32)
-    if first.adc.bits > 1:
-        edges = np.array(list(map(_edges, observations, scales[:, 0])))
-    radius = settings.radius(*first.shape) * math.sqrt(first.power)
+    training, unequal = first.training, first.antenna_noise_std is not None
+    packing = packing_of(training, len(first.levels), first.tx_array, unequal)
+    sigmas, scales = zip(*(_scales(seen, settings) for seen in observations), strict=True)
+    phasors, powers = _phasors(observations), _powers(first.rx_array)
+    edges, adc_steps = np.empty((count, 0), np.float32), np.empty((count, 1))
+    if _has_edges(first):
+        edges = np.array(list(map(_edges, observations, sigmas)))
+        steps = [seen.adc.step / sigma for seen, sigma in zip(observations, sigmas, strict=True)]
+        adc_steps = np.reshape(steps, (count, -1))
+    if unequal:  # a quiet antenna is one with more gain
+        noisiness = sigmas[0] / scales[0][0]
+        powers = row_powers(relative_sizes(first.rx_array) / noisiness[:, 0])
     found = np.empty((count, len(first.levels), training.width), complex)
     figures, stop = np.empty((count, 3)), np.zeros(1, np.int64)
-    memory = np.zeros(layout.bounds[-1] + LANES, np.float32)
+    memory = np.zeros(packing.bounds[-1] + LANES, np.float32)
     arguments = (
-        *(phasors, edges, scales, *layout, memory),
-        *(radius, settings.max_iterations, settings.tolerance),
-        *(stop, found.view(float), figures),
+        *(phasors, edges, np.array(scales), powers, adc_steps, *packing, memory),
+        *(settings.max_iterations, settings.tolerance, stop, found.view(float), figures),
     )
-    if (phasors.size + layout.pilots.size) * settings.max_iterations < _LONG_WORK:
+    if (phasors.size + packing.pilots.size) * settings.max_iterations < _LONG_WORK:
         frank_wolfe_batch(*arguments)
     else:
         _run_interruptibly(arguments, stop)
 
-    if len(layout.pilots):
+    if unequal:
+        found *= noisiness
+    if len(packing.pilots):
         channels = training.unstack(found) * relative_sizes(first.tx_array)
     else:
         channels = training.to_channel(found)
@@ -99,8 +118,24 @@ def _run_interruptibly(arguments: tuple[Any, ...], stop: Any) -> None:
             stop[0] = 1
 
 
-def _scales(seen: Observation, settings: Settings) -> tuple[float, float]:
-    return settings.likelihood_std(seen.noise_std or 0.0, seen.adc), seen.adc.step
+def _scales(seen: Observation, settings: Settings) -> tuple[Any, tuple[float, ...]]:
+    """Return the likelihood's σ, which may be each antenna's, and the kernel's `scales`."""
+    scale, amplitude = channel_scale(seen), pilot_amplitude(seen.training)
+    common = sigma = likelihood_sigma(seen, settings, scale)
+    if not isinstance(common, float):
+        common = float(np.mean((relative_sizes(seen.rx_array)[:, None] / sigma) ** 2) ** -0.5)
+    constant = 0.0
+    if amplitude > 1 and (silent := silent_columns(seen.training)).any():
+        from hil_receiver.estimators.likelihood import Likelihood  # SciPy is slow to import
+
+        constant = Likelihood(seen).value(np.zeros(1, complex), sigma, silent)
+    radius = settings.radius(*seen.shape, scale) * math.sqrt(seen.power)
+    return sigma, (common, radius, amplitude, constant)
+
+
+@functools.lru_cache(maxsize=4)
+def _powers(rx_array: AntennaArray) -> RealArray:
+    return row_powers(relative_sizes(rx_array))
 
 
 def _phasors(observations: Sequence[Observation]) -> ComplexArray:
@@ -123,8 +158,10 @@ def _rotations(training: Training) -> ComplexArray:
     return ((0.5 + 0.5j) * np.exp(1j * training.offsets)).astype(np.complex64)
 
 
-def _edges(observation: Observation, sigma: float) -> RealArray:
+def _edges(observation: Observation, sigma: Sigma) -> RealArray:
     """Return `Observation.intervals()` over σ, flat [num_rx, num_pilots, I or Q, which end]."""
-    folded = observation.levels * observation.signs.conj() * (0.5 + 0.5j)
-    ends = observation.adc.intervals(folded.view(np.float32))
-    return (np.stack(ends, axis=-1) / sigma).astype(np.float32).ravel()
+    turns = observation.signs.conj() * (0.5 + 0.5j)
+    ends = np.stack(observation.adc.intervals((observation.levels * turns).view(np.float32)), -1)
+    if observation.thresholds is not None:
+        ends += (turns * observation.thresholds.reshape(len(turns), -1)).view(np.float32)[..., None]
+    return (ends.reshape(len(turns), -1) / sigma).astype(np.float32).ravel()

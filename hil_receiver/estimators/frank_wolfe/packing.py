@@ -15,12 +15,11 @@ from hil_receiver.support.array_types import ComplexArray, IntArray, RealArray
 from hil_receiver.training import Training
 
 
-class Layout(NamedTuple):
+class Packing(NamedTuple):
     """What like frames share. See `vectors` for rows, matrices and coefficients.
 
     places        each pilot's column in the kernel's G
     slots         each pilot's place among a row's tiled phasors
-    powers        each receive chain's |gain|², over their mean
     generic       a unit vector in the layout of b, with no symmetry
     pilots        the matrix that b multiplies; empty where G itself can be the unknown
     tap_patterns  coefficients: ones for the taps that exist, the conjugator, and the first c
@@ -29,7 +28,6 @@ class Layout(NamedTuple):
 
     places: IntArray
     slots: IntArray
-    powers: RealArray
     generic: RealArray
     pilots: RealArray
     tap_patterns: RealArray
@@ -40,7 +38,8 @@ class Layout(NamedTuple):
 
 
 @functools.lru_cache(maxsize=4)
-def layout_of(training: Training, rx_array: AntennaArray, tx_array: AntennaArray) -> Layout:
+def packing_of(training: Training, num_rx: int, tx_array: AntennaArray, unequal: bool) -> Packing:
+    """`unequal` says that the antennas differ in their noise."""
     taps, places = training.num_taps, training.columns
     if taps == 1 and is_separable(training, tx_array):
         pilots, generic = np.zeros(0, np.float32), _as_rows(_chirp(training.num_tx)[None])
@@ -52,18 +51,17 @@ def layout_of(training: Training, rx_array: AntennaArray, tx_array: AntennaArray
         width = len(pilots) // (2 * len(rows))
     blocks = np.arange(training.num_pilots) // training.num_columns
     slots = (places // LANES * training.num_blocks + blocks) * 2 * LANES + places % LANES
-    powers = _as_coefficients(relative_sizes(rx_array) ** 2 * (1 + 1j))
     patterns = np.full(taps, 1 + 1j), np.full(taps, 1 - 1j), _chirp(taps) / _chirp(1)
     tap_patterns = np.array([_as_coefficients(pattern) for pattern in patterns])
-    num_rx, row, margin = rx_array.size, 2 * width, tap_patterns.shape[1]
+    row, margin, coefficients = 2 * width, tap_patterns.shape[1], LANES * -(-num_rx // GROUP)
     outer = 2 * LANES * -(-training.width // LANES)
     work = {
-        "tiles": max(num_rx * row * training.num_blocks, TABLE_SIZE),
+        "tiles": max(num_rx * row * training.num_blocks, TABLE_SIZE * (num_rx if unequal else 1)),
         "g": num_rx * row,
-        "gradient": len(powers) * width,  # in whole groups of rows
+        "gradient": coefficients * width,  # in whole groups of rows
         "curvature": num_rx * width,
         "state": 2 * len(generic) + 2 * MOST_STEPS,
-        "a": len(powers),
+        "a": coefficients,
         "v": row,
         "row": row + margin,
         "b": len(generic),
@@ -75,10 +73,9 @@ def layout_of(training: Training, rx_array: AntennaArray, tx_array: AntennaArray
         "outer": outer,
         "channel": num_rx * outer if len(pilots) else 0,
     }
-    return Layout(
+    return Packing(
         np.array(places, np.int64),
         np.array(slots, np.int64),
-        powers,
         generic,
         pilots,
         tap_patterns,
@@ -87,6 +84,11 @@ def layout_of(training: Training, rx_array: AntennaArray, tx_array: AntennaArray
         training.num_tx,
         taps,
     )
+
+
+def row_powers(sizes: RealArray) -> RealArray:
+    """Return the squares of the rows' relative gains, as coefficients."""
+    return _as_coefficients(sizes**2 * (1 + 1j))
 
 
 def _with_prefixes(training: Training) -> tuple[ComplexArray, IntArray]:
