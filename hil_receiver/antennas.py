@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hil_receiver.positions import read_positions
+from hil_receiver.readers.positions import read_positions
 from hil_receiver.support.array_types import ComplexArray, RealArray, read_only
 from hil_receiver.support.checks import MAX_ANTENNAS, numeric_array, real_number, whole_number
 from hil_receiver.support.errors import InputError, unknown_name

@@ -83,9 +83,10 @@ def _believed_scale(observation: Observation, fit: GaussianFit) -> float:
     if not _is_outside(fit.scale, fit.error, *limits):
         return 1.0
     # Signs show the scale only as far as the thresholds help to predict them. Twice that gain is
-    # the Fisher information about log(scale).
+    # the Fisher information about the logarithm of the RMS, of signal and noise together.
     gain = fit.prediction - fit_gaussian_channel(observation.replace(thresholds=None)).prediction
-    error = math.sqrt(2 / gain) if gain > 2 else math.inf
+    signal = (fit.scale * pilot_amplitude(observation.training)) ** 2 * observation.power / 2
+    error = math.sqrt(2 / gain) * (1 + fit.noise_std**2 / signal) if gain > 2 else math.inf
     return fit.scale if _is_outside(fit.scale, max(error, fit.error), *limits) else 1.0
 
 
