@@ -27,10 +27,17 @@ def nmse(truth: ComplexArray, estimate: ComplexArray, wideband: bool = False) ->
 
     Sign bits carry no absolute amplitude, so the best scale κ is not counted as an error.
     """
-    if wideband:
-        truth, estimate = _taps_as_rows(truth), _taps_as_rows(estimate)
-    error = truth - best_scale(truth, estimate)[..., None, None] * estimate
-    return np.sum(np.abs(error) ** 2, axis=(-2, -1)) / np.sum(np.abs(truth) ** 2, axis=(-2, -1))
+    truth, estimate = np.broadcast_arrays(truth, estimate)
+    counts = truth.shape[: -3 if wideband else -2]
+    ratios = [channel_nmse(truth[index], estimate[index]) for index in np.ndindex(counts)]
+    return np.reshape(ratios, counts)[()]
+
+
+def channel_nmse(truth: ComplexArray, estimate: ComplexArray) -> float:
+    """Return `nmse` of one channel of any shape, or NaN if `truth` is zero. @private"""
+    energy, power = float(np.vdot(truth, truth).real), float(np.vdot(estimate, estimate).real)
+    error = truth - complex(np.vdot(estimate, truth)) / (power or 1.0) * estimate
+    return float(np.vdot(error, error).real) / (energy or math.nan)
 
 
 def nmse_db(truth: ComplexArray, estimate: ComplexArray, wideband: bool = False) -> float:
@@ -74,8 +81,11 @@ def achievable_rate(
 ) -> float:
     """Return Mo, Schniter and Heath's lower bound on one channel's rate, in bit/s/Hz.
 
-    Both ends use the singular vectors of the estimate, with water-filling over a total power of
-    `snr_db` above unit noise. The receiver's ADCs have `bits`. `truth` is at the nominal norm.
+    Both ends use the singular vectors of the estimate, with water-filling. The receiver's ADCs have
+    `bits`, and their errors are taken to be independent. `truth` is at the nominal norm.
+
+    Here `snr_db` is the total power over the noise in I and Q together, 1/(2σ²). That is 3.01 dB
+    less than the `snr_db` of a run or a sweep, which is 1/σ².
     """
     u, values, vh = np.linalg.svd(normalize(estimate), full_matrices=False)
     powers = _water_fill(values**2, 10 ** (snr_db / 10))

@@ -1,4 +1,4 @@
-"""The run folder. Version 2 adds to run.json, and a tap axis; a run that needs neither is 1.
+"""The run folder. It has the oldest version that can hold it: see `RunInfo.format_version`.
 
 While a run lasts, each stack of channels grows as a .npy file, and a frame counts as done once its
 line is in frames.jsonl. `pack` then joins the stacks into estimates.npz.
@@ -22,7 +22,7 @@ from hil_receiver.support.errors import InputError
 from hil_receiver.support.text import read_text
 
 _log = logging.getLogger(__name__)
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 INFO, FRAMES, ESTIMATES, REPORT = "run.json", "frames.jsonl", "estimates.npz", "report.html"
 MATLAB, SIGNS, SAMPLES = "estimates.mat", "capture.sigmf-meta", "samples.sigmf-meta"
 STACKS = ("H_hat", "H_true", "H_reference")

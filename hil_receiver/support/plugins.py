@@ -42,6 +42,11 @@ def load_entry_point(group: str, name: str, what: str) -> Any:
     return registered[name].load()
 
 
+def forget_files() -> None:
+    """Have `load_callable` read each file again, as it may have been edited."""
+    _import_file.cache_clear()
+
+
 @functools.cache
 def _import_file(path: Path) -> ModuleType:
     spec = importlib.util.spec_from_file_location(f"hil_plugin_{path.stem}", path)

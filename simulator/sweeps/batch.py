@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from hil_receiver.antennas import AntennaArray
+from hil_receiver.estimators.result import PropagationPath
 from hil_receiver.estimators.settings import Settings
 from hil_receiver.pipeline.payload import PayloadFormat
 from hil_receiver.profiles.profile import Profile
@@ -12,7 +13,7 @@ from hil_receiver.training import Training
 from simulator.channels.rays import Rays
 
 # Rows of the results that are not methods of their own.
-BOUND, TRUE_CHANNEL, TRACKED = "cramer-rao", "true-channel", "tracked"
+BOUND, TRUE_CHANNEL, TRACKED, DATA_AIDED = "cramer-rao", "true-channel", "tracked", "data-aided"
 
 Impairments = tuple[tuple[str, Any], ...]
 
@@ -45,10 +46,12 @@ class Point:
 class Batch:
     """Consecutive trials of one point, and all that a worker needs, so that it reads no file.
 
-    key       the point's number and the first trial's
-    rays      each channel's, or empty where there is no bound
-    earlier   the channels that self-calibration sees, which are none of the trials'
-    tracking  settings to track the channels with, as one scene
+    key         the point's number and the first trial's
+    rays        each channel's, or empty where there is no bound
+    earlier     the channels that self-calibration sees, which are none of the trials'
+    tracking    settings to track the channels with, as one scene
+    data_aided  settings to estimate the channel with, from the pilots and the payload together
+    true_paths  each channel's, or empty where angles are not scored
     """
 
     key: tuple[int, int]
@@ -64,10 +67,15 @@ class Batch:
     blind: bool
     profile: Profile | None
     payload: PayloadFormat | None
+    data_aided: Settings | None
+    true_paths: list[list[PropagationPath]]
 
 
 class Score(NamedTuple):
-    """One method on one trial. The bound has only an NMSE, and the true channel only bit errors."""
+    """One method on one trial. The bound has only an NMSE, and the true channel only bit errors.
+
+    `rate_with_half_noise` is what earlier releases stored as the rate: they took the noise as σ².
+    """
 
     nmse: float | None
     rate: float | None = None
@@ -76,6 +84,9 @@ class Score(NamedTuple):
     locked: bool = True
     bit_errors: int | None = None
     payload_bits: int | None = None
+    aoa_error_deg: float | None = None
+    aod_error_deg: float | None = None
+    rate_with_half_noise: float | None = None
 
 
 Scores = dict[str, list[Score]]

@@ -14,6 +14,8 @@ from typing import Any
 import numpy as np
 
 from hil_receiver.estimators.dispatch import METHODS, check_method
+from hil_receiver.estimators.reception import RECEIVING_METHOD
+from hil_receiver.estimators.result import PropagationPath
 from hil_receiver.estimators.settings import Settings
 from hil_receiver.estimators.tracking import TRACKING_METHOD
 from hil_receiver.estimators.traits import traits_of
@@ -31,6 +33,7 @@ from simulator.channels.rays import Rays
 from simulator.channels.source import Channels
 from simulator.sweeps.batch import (
     BOUND,
+    DATA_AIDED,
     TRACKED,
     TRUE_CHANNEL,
     Batch,
@@ -40,11 +43,13 @@ from simulator.sweeps.batch import (
     has_chain_errors,
 )
 from simulator.sweeps.options import MAX_BATCH_FRAMES, MAX_ESTIMATES
+from simulator.true_paths import model_paths, ray_paths
 
 BATCH = 10  # trials that are sent, seeded and saved together, unless they make a track
 MAX_POINTS = 10_000
 MAX_BATCH_ENTRIES = 2**24
 _PERCENTILE_DRAWS = 1000
+_OTHER_ROWS = (BOUND, TRACKED, TRUE_CHANNEL, DATA_AIDED)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +66,7 @@ class Plan:
     bits                resolutions to try; None is one bit
     calibration_frames  how many frames to self-calibrate each batch's twin from
     track_frames        also track the channel, starting afresh after this many trials
+    data_aided          also estimate the channel from the pilots and the payload together
     """
 
     channels: Sequence[Channels]
@@ -80,6 +86,7 @@ class Plan:
     calibration_frames: Sequence[int] | None = None
     track_frames: int | None = None
     payload: PayloadFormat | None = None
+    data_aided: bool = False
 
     def __post_init__(self) -> None:
         if self.beta_percentile is not None and self.settings.beta is not None:
@@ -94,9 +101,8 @@ class Plan:
             check_method(method)
             self._settings(method)
         largest = max(math.prod(source.shape) * source.num_taps for source in self.channels)
-        most = max(
-            BATCH, min(MAX_BATCH_FRAMES, MAX_BATCH_ENTRIES // largest)
-        )  # a batch holds them all
+        # A batch holds all the frames of a track or a calibration.
+        most = max(BATCH, min(MAX_BATCH_FRAMES, MAX_BATCH_ENTRIES // largest))
         for frames in self.calibration_frames or ():
             whole_number("--self-calibrate", frames, 0, most)
         if self.track_frames is not None:
@@ -124,11 +130,9 @@ class Plan:
 
     def trials_are_independent(self, point: Point) -> bool:
         """Return False where a batch's trials share a scene, or one draw of the chains' errors."""
-        profile = self._twin(point.impairments)
-        held = profile is not None and profile.twin.frames_per_channel > 1
-        return not (
-            self.track_frames or point.calibration_frames or held or has_chain_errors(profile)
-        )
+        scene = self.track_frames or self.channels[0].motion is not None
+        chains = point.calibration_frames or has_chain_errors(self._twin(point.impairments))
+        return not (scene or chains or self._holds_channels(point))
 
     def batches(self, done: set[tuple[int, int]]) -> Iterator[Batch]:
         """Yield the work that is left, a point at a time."""
@@ -155,6 +159,8 @@ class Plan:
                         blind=self.blind,
                         profile=self._twin(point.impairments),
                         payload=self.payload,
+                        data_aided=self._settings(RECEIVING_METHOD) if self.data_aided else None,
+                        true_paths=self._true_paths(source, point, trials, rays),
                     )
 
     def has_batch(self, key: tuple[int, int], scores: Scores) -> bool:
@@ -164,7 +170,7 @@ class Plan:
             isinstance(number, int)
             and number in range(len(self.grid))
             and first in range(0, self.trials, length)
-            and {*self.methods} <= scores.keys() <= {*self.methods, BOUND, TRACKED, TRUE_CHANNEL}
+            and {*self.methods} <= scores.keys() <= {*self.methods, *_OTHER_ROWS}
             and all(len(trials) == min(length, self.trials - first) for trials in scores.values())
         )
 
@@ -188,9 +194,28 @@ class Plan:
             "own_pilots": sorted({t.digest for t in self.grid.values() if t.kind not in KINDS})
             or None,
             "payload": self.payload and self.payload.to_json(),
+            "data_aided": self.data_aided or None,
             "release": importlib.metadata.version("hil-receiver"),
         }
         return json.loads(json.dumps(described))
+
+    def _true_paths(
+        self, source: Channels, point: Point, trials: range, rays: list[Rays]
+    ) -> list[list[PropagationPath]]:
+        """A held channel is not its trial's, and self-calibration leaves the angles relative."""
+        wanted = any(traits_of(name).reports_paths for name in self.methods)
+        if not (wanted or self.track_frames or self.data_aided):
+            return []
+        if self._holds_channels(point) or point.calibration_frames:
+            return []
+        if rays:
+            return [ray_paths(each, source.rx_array, source.tx_array) for each in rays]
+        model = source.source
+        return [model_paths(model, k) for k in trials] if isinstance(model, Model) else []
+
+    def _holds_channels(self, point: Point) -> bool:
+        profile = self._twin(point.impairments)
+        return profile is not None and profile.twin.frames_per_channel > 1
 
     def _axes(self) -> list[Sequence[Any]]:
         optional: list[Sequence[Any]] = [self.bits or [None], self.calibration_frames or [None]]

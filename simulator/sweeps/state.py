@@ -11,12 +11,18 @@ from hil_receiver.support.checks import check_version
 from hil_receiver.support.errors import InputError
 from simulator.sweeps.batch import Results, Score, Scores
 from simulator.sweeps.plan import Plan
+from simulator.sweeps.sources import load_sources
 
-FORMAT, FORMAT_VERSION = "hil-sim sweep", 2
+FORMAT, FORMAT_VERSION = "hil-sim sweep", 3
 FILE_NAME = "state.jsonl"
-# Version 2 adds these to the plan, where they are used, and bit errors to the scores.
-_LATER_KEYS = ("options", "bits", "calibration_frames", "track_frames", "payload", "own_pilots")
-_FIRST_FIELDS = 5
+# The version that added each key to the plan. A key that is not used is left out.
+_LATER_KEYS = {
+    **dict.fromkeys(("options", "bits", "calibration_frames", "track_frames"), 2),
+    "payload": 2,
+    "own_pilots": 2,
+    "data_aided": 3,
+}
+_FIRST_FIELDS, _PAYLOAD_FIELDS = 5, 7  # of a Score; readers of versions 1 and 2 take no more
 _log = logging.getLogger(__name__)
 _START_AGAIN = "Choose another --out, or pass --restart to discard it."
 
@@ -25,13 +31,14 @@ class State:
     """The batches that are done. Use it as a context manager, which holds the folder's lock."""
 
     def __init__(self, folder: Path, plan: Plan, restart: bool = False) -> None:
+        self._sources = load_sources(plan.methods)
         folder.mkdir(parents=True, exist_ok=True)
         self.path = folder / FILE_NAME
         self.scores: Results = {}
         with ExitStack() as stack:
             stack.enter_context(exclusive(folder))
             self._file = stack.enter_context(self.path.open("a+b"))
-            self._resume(plan.describe(), restart)
+            self._resume(plan, restart)
             if not all(plan.has_batch(*batch) for batch in self.scores.items()):
                 raise _damaged(self.path)
             self._resources = stack.pop_all()
@@ -44,29 +51,47 @@ class State:
 
     def add(self, key: tuple[int, int], scores: Scores) -> None:
         stored = {
-            name: [s if s.payload_bits else s[:_FIRST_FIELDS] for s in trials]
+            name: [s[: _PAYLOAD_FIELDS if s.payload_bits else _FIRST_FIELDS] for s in trials]
             for name, trials in scores.items()
         }
-        self._write({"point": key[0], "first_trial": key[1], "scores": stored})
+        record: dict[str, Any] = {"point": key[0], "first_trial": key[1], "scores": stored}
+        record["whole_noise"] = True  # which the rates of earlier releases did not count
+        for name, trials in scores.items():
+            angles = [(s.aoa_error_deg, s.aod_error_deg) for s in trials]
+            if any(pair != (None, None) for pair in angles):
+                record.setdefault("angle_errors", {})[name] = angles
+        self._write(record)
         self.scores[key] = scores
 
     def _write(self, record: dict[str, Any]) -> None:
         self._file.write(json.dumps(record).encode() + b"\n")
         self._file.flush()
 
-    def _resume(self, plan: dict[str, Any], restart: bool) -> None:
+    def _resume(self, plan: Plan, restart: bool) -> None:
         self._file.seek(0)
-        data = b"" if restart else self._file.read()
+        data, described = b"" if restart else self._file.read(), plan.describe()
         whole = data[: data.rfind(b"\n") + 1]  # a kill can leave half a line
         if data:
             stored, self.scores = read_state(whole, self.path)
             if self.scores:
-                self._check(stored, plan)
+                self._check_sources(stored["sources"])
+                self._check(stored, described)
         self._file.truncate(len(whole) if self.scores else 0)
         if not self.scores:
-            used = {k: v for k, v in plan.items() if v is not None or k not in _LATER_KEYS}
-            version = FORMAT_VERSION if used.keys() & _LATER_KEYS else 1
-            self._write({"format": FORMAT, "version": version, "plan": used})
+            used = {k: v for k, v in described.items() if v is not None or k not in _LATER_KEYS}
+            version = max(_LATER_KEYS.get(key, 1) for key in used)
+            if plan.payload and (plan.payload.ofdm or plan.channels[0].num_taps > 1):
+                version = 3
+            sources = {"sources": self._sources} if self._sources else {}
+            self._write({"format": FORMAT, "version": version, "plan": used, **sources})
+
+    def _check_sources(self, stored: dict[str, str]) -> None:
+        changed = [name for name, now in self._sources.items() if stored.get(name, now) != now]
+        if changed:
+            raise InputError(
+                f"your method has changed since the trials in {self.path.parent} were measured: "
+                f"see {', '.join(changed)}.\n{_START_AGAIN}"
+            )
 
     def _check(self, stored: dict[str, Any], plan: dict[str, Any]) -> None:
         changed = [name for name in plan if plan[name] != stored.get(name)]
@@ -85,7 +110,7 @@ class State:
 
 
 def read_state(data: bytes, path: Path) -> tuple[dict[str, Any], Results]:
-    """Return the stored plan, and the scores by point and first trial."""
+    """Return the stored plan with its "sources", and the scores by point and first trial."""
     try:
         lines = data.splitlines()
         header = json.loads(lines[0])
@@ -93,13 +118,8 @@ def read_state(data: bytes, path: Path) -> tuple[dict[str, Any], Results]:
             raise KeyError("format")
         check_version(header["version"], FORMAT_VERSION, path)
         records = (json.loads(line) for line in lines[1:] if line.strip())
-        return dict(header["plan"]), {
-            (record["point"], record["first_trial"]): {
-                name: [_score(values) for values in trials]
-                for name, trials in record["scores"].items()
-            }
-            for record in records
-        }
+        results = {(record["point"], record["first_trial"]): _scores(record) for record in records}
+        return {**header["plan"], "sources": dict(header.get("sources", {}))}, results
     except InputError:
         raise
     except (ValueError, LookupError, TypeError, AttributeError):
@@ -110,9 +130,22 @@ def _damaged(path: Path) -> InputError:
     return InputError(f"{path} is damaged, or is not a sweep's state.\n{_START_AGAIN}")
 
 
-def _score(values: list[Any]) -> Score:
+def _scores(record: dict[str, Any]) -> Scores:
+    scores = {}
+    for name, stored in record["scores"].items():
+        angles = record.get("angle_errors", {}).get(name, [(None, None)] * len(stored))
+        trials = [
+            Score(*values)._replace(aoa_error_deg=aoa, aod_error_deg=aod)
+            for values, (aoa, aod) in zip(stored, angles, strict=True)
+        ]
+        if not record.get("whole_noise"):
+            trials = [s._replace(rate=None, rate_with_half_noise=s.rate) for s in trials]
+        scores[name] = [_checked(score) for score in trials]
+    return scores
+
+
+def _checked(score: Score) -> Score:
     """A damaged line can still be JSON."""
-    score = Score(*values)
     numbers = all(value is None or 0 <= value < 1e100 for value in score)
     counts = (score.bit_errors or 0) <= (score.payload_bits or 0)
     if not numbers or not counts or not isinstance(score.locked, bool):

@@ -9,16 +9,18 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.special import stdtrit
 
 from hil_receiver.metrics import decibels
 from hil_receiver.recording.durable import replacing
 from hil_receiver.reporting.bit_errors import BitErrors
+from hil_receiver.reporting.pooling import PooledMean
 from simulator.sweeps.batch import Point, Results, Score
 from simulator.sweeps.plan import Plan
+from simulator.true_paths import MISSED_DEG
 
 Row = dict[str, Any]
 Groups = Sequence[Sequence[Score]]  # trials, in groups that are independent of each other
+ANGLE_ERRORS = ("aoa_error_deg", "aod_error_deg")
 
 
 def tabulate(plan: Plan, results: Results) -> list[Row]:
@@ -27,7 +29,7 @@ def tabulate(plan: Plan, results: Results) -> list[Row]:
         alone = plan.trials_are_independent(point)
         groups = [[score] for batch in batches for score in batch] if alone else batches
         rows.append({**point.axes(), "method": method, **_statistics(groups, plan)})
-    return rows
+    return _without_empty_extras(rows)
 
 
 def tabulate_by_frame(plan: Plan, results: Results) -> list[Row]:
@@ -37,7 +39,7 @@ def tabulate_by_frame(plan: Plan, results: Results) -> list[Row]:
         for frame, scores in enumerate(itertools.zip_longest(*tracks)):
             figures = _statistics([[score] for score in scores if score is not None], plan)
             rows.append({**point.axes(), "frame": frame, "method": method, **figures})
-    return rows
+    return _without_empty_extras(rows)
 
 
 def axis_names(rows: Sequence[Row]) -> list[str]:
@@ -83,6 +85,8 @@ def _cell(row: Row | None, metric: str) -> str:
     mean, high = row[metric], row[f"{metric}_high"]
     if metric == "ber":  # the interval reaches further up than down
         return f"{mean:.2g} +{high - mean:.1g}" if mean else f"<{high:.2g}"
+    if metric in ANGLE_ERRORS:
+        return f"{mean:.3g}" + ("" if high is None else f" +{high - mean:.2g}")
     return f"{mean:z.1f}" + ("" if high is None else f" ±{high - mean:.1f}")
 
 
@@ -99,43 +103,83 @@ def _joined(plan: Plan, results: Results) -> Iterator[tuple[Point, str, list[lis
 def _statistics(groups: Groups, plan: Plan) -> Row:
     trials = [score for group in groups for score in group]
     seconds = [score.seconds for score in trials if score.seconds is not None]
-    return {
+    source = plan.channels[0]
+    in_sequence = source.motion is not None or source.count is not None  # a file may be one scene
+
+    def mean(name: str, field: str, per_decade: int | None = None) -> Row:
+        return _mean_columns(name, _pooled(_values(groups, field), in_sequence), per_decade)
+
+    row = {
         "trials": len(trials),
         "locked": sum(score.locked for score in trials),
-        **_columns("nmse_db", groups, "nmse", 10),
-        **_columns("rate", groups, "rate", None),
-        **_columns("beamforming_loss_db", groups, "beam_gain", -10),
+        **mean("nmse_db", "nmse", 10),
+        **mean("rate", "rate"),
+        **mean("beamforming_loss_db", "beam_gain", -10),
         "seconds": float(f"{np.median(seconds):.3g}") if seconds else None,
-        **(_bit_errors(groups) if plan.payload else {}),
+        **(_bit_errors(groups, in_sequence) if plan.payload else {}),
+        **mean("rate_with_half_noise", "rate_with_half_noise"),
     }
+    for name in ANGLE_ERRORS:
+        row |= _median_columns(name, _values(groups, name), in_sequence)
+    return row
 
 
-def _columns(name: str, groups: Groups, field: str, per_decade: int | None) -> Row:
-    """Return the mean and Student's interval. In dB, the interval is taken on the mean's log.
+def _without_empty_extras(rows: list[Row]) -> list[Row]:
+    """Leave out the columns that most sweeps have no use for, where this one has none either."""
+    extras = (*ANGLE_ERRORS, "rate_with_half_noise")
+    empty = tuple(name for name in extras if all(row[name] is None for row in rows))
+    return [{key: value for key, value in row.items() if not key.startswith(empty)} for row in rows]
 
-    With G groups of sums s and sizes n, the mean m has variance Σ(s − n·m)²/(Σn)² · G/(G − 1).
-    """
+
+def _values(groups: Groups, field: str) -> list[list[float]]:
+    """Return one figure of every trial, or nothing unless all have it, as a part would mislead."""
+    values = [[getattr(score, field) for score in group] for group in groups]
+    return [] if any(None in group for group in values) else values
+
+
+def _pooled(groups: Sequence[Sequence[float]], in_sequence: bool) -> PooledMean:
+    pooled = PooledMean(in_sequence)
+    for group in groups:
+        pooled.add(sum(group), len(group))
+    return pooled
+
+
+def _mean_columns(name: str, pooled: PooledMean, per_decade: int | None) -> Row:
+    """Return the mean and its interval. In dB, the interval is taken on the mean's log."""
     row: Row = dict.fromkeys((name, f"{name}_low", f"{name}_high"))
-    values = [
-        [v for score in group if (v := getattr(score, field)) is not None] for group in groups
-    ]
-    if not any(values):
+    if not pooled.count:
         return row
-    sums, sizes = np.array([(sum(group), len(group)) for group in values if group]).T
-    mean, count = float(sums.sum() / sizes.sum()), len(sums)
-    centre = mean if per_decade is None else per_decade / 10 * decibels(mean)
+    centre = pooled.mean if per_decade is None else per_decade / 10 * decibels(pooled.mean)
     row[name] = round(centre, 4) + 0.0
-    if count > 1:
-        error = np.linalg.norm(sums - sizes * mean) / sizes.sum() * math.sqrt(count / (count - 1))
-        reach = float(stdtrit(count - 1, 0.975) * error)
+    if (reach := pooled.reach()) is not None:
         if per_decade is not None:
-            reach *= 10 / math.log(10) / max(mean, 1e-30)
+            reach *= 10 / math.log(10) / max(pooled.mean, 1e-30)
         row[f"{name}_low"], row[f"{name}_high"] = round(centre - reach, 4), round(centre + reach, 4)
     return row
 
 
-def _bit_errors(groups: Groups) -> Row:
-    count = BitErrors()
+def _median_columns(name: str, groups: list[list[float]], in_sequence: bool) -> Row:
+    """Return the median, which a few missed paths do not swamp, and Woodruff's interval.
+
+    That is the interval of the share of trials below the median, turned back into angles. A method
+    that never gave a path has no figure.
+    """
+    row: Row = dict.fromkeys((name, f"{name}_low", f"{name}_high"))
+    values = [value for group in groups for value in group]
+    if all(value == MISSED_DEG for value in values):
+        return row
+    median = float(np.median(values))
+    row[name] = round(median, 4)
+    below = [((1 - np.sign(np.subtract(group, median))) / 2).tolist() for group in groups]
+    if (reach := _pooled(below, in_sequence).reach()) is not None:
+        low = np.quantile(values, 0.5 - reach, method="lower") if reach < 0.5 else 0
+        high = np.quantile(values, 0.5 + reach, method="higher") if reach < 0.5 else MISSED_DEG
+        row[f"{name}_low"], row[f"{name}_high"] = round(float(low), 4), round(float(high), 4)
+    return row
+
+
+def _bit_errors(groups: Groups, in_sequence: bool) -> Row:
+    count = BitErrors(in_sequence)
     for group in groups:
         count.add(sum(s.bit_errors or 0 for s in group), sum(s.payload_bits or 0 for s in group))
     names = ("ber", "ber_low", "ber_high", "bit_errors", "payload_bits")

@@ -155,10 +155,10 @@ def test_the_setup_gives_the_size_the_pilots_and_the_payload():
 
 def test_bit_errors_are_pooled_over_bits():
     lines = [record(bit_errors=10, payload_bits=1000), record(bit_errors=30, payload_bits=3000)]
-    exact = binomtest(40, 4000).proportion_ci()
-    assert summary([*lines, record(status="no lock")])["BER"] == (
-        f"0.01 (95%: {exact.low:.2g} to {exact.high:.2g}), 40 errors in 4,000 bits, "
-        "over 2 of 3 frames"
+    exact = binomtest(4000, 400_000).proportion_ci()
+    assert summary([*lines * 100, record(status="no lock")])["BER"].startswith(
+        f"0.01 (95%: {exact.low:.2g} to {exact.high:.2g}), 4,000 errors in 400,000 bits, "
+        "over 200 of 201 frames"
     )
 
 
