@@ -18,6 +18,7 @@ from hil_receiver.profiles.settings import (
     unquoted,
 )
 from hil_receiver.profiles.toml_text import parse_toml
+from hil_receiver.readers.positions import read_positions
 from hil_receiver.support.checks import check_version
 from hil_receiver.support.errors import InputError, unknown_name
 from hil_receiver.support.text import read_text
@@ -106,7 +107,10 @@ class Profile:
         beside = self.path.parent / os.path.expanduser(own or "")
         names_file = own is not None and (bool(Path(own).suffix) or beside.is_file())
         try:
-            array = AntennaArray.parse(beside if names_file else own or "linear", size, spacing)
+            placed = None
+            if names_file:
+                placed = AntennaArray.at(read_positions(beside, None, self.radio.carrier_hz))
+            array = AntennaArray.parse(placed or own or "linear", size, spacing)
             if spacing is not None and not array.spacing:
                 raise InputError(f"it has no spacing to set. Remove {side}_spacing.")
         except InputError as error:

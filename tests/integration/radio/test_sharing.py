@@ -6,12 +6,11 @@ import socket
 import subprocess
 import sys
 import threading
-import time
 
 import numpy as np
 import pytest
 
-from hil_receiver import RadioError, Training
+from hil_receiver import InputError, RadioError, Training
 from hil_receiver.metrics import nmse_db
 from hil_receiver.profiles.profile import load_profile
 from hil_receiver.radios import guard
@@ -20,7 +19,7 @@ from hil_receiver.radios.radio import RadioRequest, open_radio
 from simulator.iiod import server
 from simulator.iiod.chip import TX
 from simulator.iiod.tree import context_xml
-from tests.helpers import require
+from tests.helpers import require, wait_until
 from tests.integration.radio.states import ADC, DAC, PHY, attribute, everything, leave
 
 pytestmark = pytest.mark.radio
@@ -219,14 +218,32 @@ def test_the_receiver_is_handed_back_only_by_the_last_of_a_programs_benches(emul
     assert board.kernel_buffers == 4 and board.chips[0].modes[0].read() == "slow_attack"
 
 
-def test_a_link_that_failed_between_two_calls_is_named_and_the_radio_silenced(emulate):
+def test_a_program_that_cannot_renew_its_lease_stops_and_leaves_the_radio_silent(emulate):
     radios = emulate("pluto_cable")
-    with pytest.raises(RadioError, match="dropped"), cable(radios.uris[0]) as link:
-        link.measure(0, HIDDEN)
+    radio = opened(radios.uris[0], 1, 1)
+    try:
+        radio.transmit(np.full((1, 64), 0.5 + 0j))
         radios.servers[0].hang_up()
-        time.sleep(0.3)
-        link.measure(1, HIDDEN)
+        with pytest.raises(RadioError, match="dropped"):
+            wait_until(lambda: radio.receive(64) is None, 10)  # each capture connects anew
+    finally:
+        radio.close()
     assert radios.air.receiver.silent
+
+
+def test_tones_stay_off_from_a_transmitters_first_look_at_the_buffer(emulate, on_air):
+    radios = emulate("pluto_cable")  # whose tones play, as after power-up
+    radio = opened(radios.uris[0], 0, 1)
+    try:
+        leave(radios.air.receiver, (DAC, "OUTPUT altvoltage0 scale", "0.25"))  # as a listener may
+        for _ in range(2):
+            radio.transmit(np.full((1, 64), 0.5 + 0j))
+        with pytest.raises(InputError, match="would wrap"):
+            radio.transmit(np.full((1, 64), 0.5 + 1.01j))
+    finally:
+        radio.close()
+    look = [step[:2] for step in on_air].index(("OPEN", ["iio:device1"]))
+    assert on_air[0][-1] == "tones" and {sent for *_, sent in on_air[look:]} == {None, "buffer"}
 
 
 @pytest.mark.parametrize("beside", [True, False])
