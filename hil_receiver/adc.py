@@ -23,8 +23,8 @@ class Adc:
     """A uniform mid-rise converter in each of I and Q.
 
     Level l = ±1, ±3, … ±(2^bits − 1) stands for (l − 1)·step/2 ≤ x < (l + 1)·step/2, and the
-    outermost two reach to infinity. `step` is in the same units as `noise_std`. One bit has only
-    the threshold at zero, so its step is always 1.
+    outermost two reach to infinity. `step` and `noise_std` share their units, which may be any,
+    such as ADC counts. One bit has only the threshold at zero, so its step is always 1.
     """
 
     bits: int = 1

@@ -29,12 +29,13 @@ _SAME_PLACE = 2e-3  # wavelengths; positions typed with three decimals still lin
 
 class Direction(NamedTuple):
     """Degrees. A line resolves only the angle from its axis, and then elevation is None.
+    A single antenna resolves neither.
 
     `ambiguous` says that a grating lobe explains the same response from another direction. No flat
     array tells front from back: the direction given is on the side of +y, or else of +z.
     """
 
-    azimuth_deg: float
+    azimuth_deg: float | None
     elevation_deg: float | None
     ambiguous: bool
 
@@ -246,6 +247,8 @@ class AntennaArray:
 
         @private
         """
+        if not len(self.axes):
+            return Direction(None, None, False)
         cosines, nearest_alias = [], math.inf
         for value, period in zip(frequency, self.periods.tolist(), strict=True):
             cosine, repeat = math.remainder(value, period) / math.tau, period / math.tau
@@ -254,7 +257,7 @@ class AntennaArray:
         squares = sum(cosine * cosine for cosine in cosines)
         ambiguous = squares + nearest_alias < 1 - 1e-9
         if len(cosines) < 2:
-            angle = math.acos(min(max(sum(cosines), -1), 1))
+            angle = math.acos(min(max(cosines[0], -1), 1))
             return Direction(math.degrees(angle), None, ambiguous)
         vector = cosines @ self.axes
         if len(cosines) == 2:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hil_receiver.estimators.settings import Settings
-from hil_receiver.observation import Observation, Sigma
+from hil_receiver.observation import Observation, Sigma, noise_std_at
 from hil_receiver.support.array_types import BoolArray, ComplexArray, RealArray
 from hil_receiver.training import Training
 
@@ -20,6 +20,7 @@ from hil_receiver.training import Training
 # bias of its measurement, which takes the channel to be Gaussian, on a channel of one path.
 _BIAS_OF_POWER, _BIAS_OF_LEVELS, _BIAS_OF_SIGNS = 1.45, 1.25, 1.6
 _STANDARD_ERRORS = 3
+_MOST_UNEVEN = 1.2  # mean(power²) / mean(power)² of pilots whose samples still pass for Gaussian
 # Beams gather a channel into a few samples, which clip and so hide up to this factor of its size.
 # Levels reveal beams by their kurtosis, which is 2 for a complex Gaussian. Signs do not.
 _HIDDEN_BY_CLIPPING, _KURTOSIS_OF_BEAMS = 5.0, 3.0
@@ -70,6 +71,17 @@ def noise_behind_thresholds(observation: Observation) -> float | None:
     # Signs show the SNR well, even where they show the scale badly.
     highest = _MOST_NOISE * pilot_amplitude(training) * math.sqrt(observation.power)
     return min(fit.noise_std / fit.scale, highest) * _believed_scale(observation, fit)
+
+
+def noise_std_at_snr(observation: Observation, snr_db: float) -> float:
+    """Return the σ of this SNR in the units of the step, whatever those are."""
+    nominal = noise_std_at(snr_db)
+    if observation.adc.bits == 1 or _power_is_nominal(observation.with_noise_std(nominal)):
+        return nominal
+    # Signal and noise together are measured well, even where they cannot be told apart.
+    fit, signal = fit_gaussian_channel(observation.with_noise_std(None)), observation.power / 2
+    unit = math.sqrt((fit.scale**2 * signal + fit.noise_std**2) / (signal + nominal**2))
+    return nominal * _believed_scale(observation, fit._replace(scale=unit, error=0.0))
 
 
 def _believed_scale(observation: Observation, fit: GaussianFit) -> float:
@@ -125,6 +137,7 @@ def silent_columns(training: Training) -> BoolArray:
     return _column_powers(training) == 0
 
 
+@functools.lru_cache(maxsize=4)
 def _column_powers(training: Training) -> RealArray:
     if training.own is None:
         return np.ones(training.num_columns)
@@ -133,19 +146,22 @@ def _column_powers(training: Training) -> RealArray:
 
 def _power_is_nominal(observation: Observation) -> bool:
     """A quick test that spares most frames the fit: is the levels' power the nominal channel's?"""
-    training, levels = observation.training, observation.levels
-    if observation.mask is not None:
-        levels = levels[observation.mask]
-    amplitude, noise = pilot_amplitude(training), observation.noise_std
-    # Silent or very uneven pilots, and unequal noise, make the samples far from Gaussian.
-    if noise is None or amplitude > 1.1 or observation.antenna_noise_std is not None:
+    training, levels, noise = observation.training, observation.levels, observation.noise_std
+    present, sent_power = observation.mask, 1.0
+    if training.own is not None:
+        sent = ~silent_columns(training)[training.columns]
+        present, sent_power = sent if present is None else sent & present, 1 / float(sent.mean())
+    if present is not None:
+        levels = levels[..., present]
+    is_even = pilot_amplitude(training) ** 2 < _MOST_UNEVEN * sent_power
+    if noise is None or observation.antenna_noise_std is not None or not (is_even and levels.size):
         return False
     measured = float(np.vdot(levels, levels).real) / (2 * levels.size)
     ratios, powers = _output_powers(observation.adc.bits)
     if not powers[0] < measured < powers[-1]:
         return False
     total = (float(np.interp(measured, powers, ratios)) * observation.adc.step) ** 2
-    signal, nominal = total - noise**2, observation.power / 2
+    signal, nominal = total - noise**2, sent_power * observation.power / 2
     return nominal / _BIAS_OF_POWER**2 < signal < nominal * _BIAS_OF_POWER**2
 
 

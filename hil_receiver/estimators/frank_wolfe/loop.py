@@ -67,7 +67,7 @@ def frank_wolfe_batch(
 ) -> None:
     """Estimate each frame along the first axis. `solver` and `Packing` describe the arguments.
 
-    `scales` holds each frame's σ, β, pilot amplitude, and the part of L from silent pilots.
+    `scales` holds each frame's σ, β and pilot amplitude.
     `powers` holds each row's |gain/σ|², over their mean.
     `adc_steps` holds each frame's step over σ, once or for each row. `tiles` holds their tables.
     `out` gets Ĝ, or with `pilots` the channel with its taps side by side, as pairs of floats.
@@ -120,7 +120,7 @@ def frank_wolfe_batch(
                 value = scalar_levels(
                     seen, limits, tables, places, width, g, gradient, curvature, shrink, may_stop
                 )
-            if last or (may_stop and gain < tolerance * (scales[frame, 3] - value)):
+            if last or (may_stop and gain < tolerance * -value):
                 break
             if due:
                 refreshed, travel = t, 0.0

@@ -12,6 +12,7 @@ import numpy as np
 
 from hil_receiver.antennas import AntennaArray
 from hil_receiver.estimators.frank_wolfe.loop import frank_wolfe_batch
+from hil_receiver.estimators.frank_wolfe.ordering import in_order
 from hil_receiver.estimators.frank_wolfe.packing import packing_of, row_powers
 from hil_receiver.estimators.measurement import relative_sizes
 from hil_receiver.estimators.result import Estimate
@@ -57,11 +58,13 @@ def _has_edges(seen: Observation) -> bool:
     return seen.adc.bits > 1 or seen.thresholds is not None
 
 
-def _solve_alike(observations: Sequence[Observation], settings: Settings) -> list[Estimate]:
-    started, first, count = time.perf_counter(), observations[0], len(observations)
+def _solve_alike(given: Sequence[Observation], settings: Settings) -> list[Estimate]:
+    started, count = time.perf_counter(), len(given)
+    observations, (factor, *_) = zip(*map(in_order, given), strict=True)
+    first = observations[0]
     training, unequal = first.training, first.antenna_noise_std is not None
     packing = packing_of(training, len(first.levels), first.tx_array, unequal)
-    sigmas, scales = zip(*(_scales(seen, settings) for seen in observations), strict=True)
+    sigmas, scales = zip(*(_scales(seen, settings, factor) for seen in given), strict=True)
     phasors, powers = _phasors(observations), _powers(first.rx_array)
     edges, adc_steps = np.empty((count, 0), np.float32), np.empty((count, 1))
     if _has_edges(first):
@@ -89,6 +92,9 @@ def _solve_alike(observations: Sequence[Observation], settings: Settings) -> lis
         channels = training.unstack(found) * relative_sizes(first.tx_array)
     else:
         channels = training.to_channel(found)
+    if given[0].training.own is not None:
+        channels /= factor
+        figures[:, 1] += list(map(_likelihood_of_silence, given, sigmas))
     seconds = (time.perf_counter() - started) / count
     return [
         Estimate(
@@ -118,19 +124,24 @@ def _run_interruptibly(arguments: tuple[Any, ...], stop: Any) -> None:
             stop[0] = 1
 
 
-def _scales(seen: Observation, settings: Settings) -> tuple[Any, tuple[float, ...]]:
+def _scales(seen: Observation, settings: Settings, factor: float) -> tuple[Any, tuple[float, ...]]:
     """Return the likelihood's σ, which may be each antenna's, and the kernel's `scales`."""
     scale, amplitude = channel_scale(seen), pilot_amplitude(seen.training)
     common = sigma = likelihood_sigma(seen, settings, scale)
     if not isinstance(common, float):
         common = float(np.mean((relative_sizes(seen.rx_array)[:, None] / sigma) ** 2) ** -0.5)
-    constant = 0.0
-    if amplitude > 1 and (silent := silent_columns(seen.training)).any():
-        from hil_receiver.estimators.likelihood import Likelihood  # SciPy is slow to import
-
-        constant = Likelihood(seen).value(np.zeros(1, complex), sigma, silent)
     radius = settings.radius(*seen.shape, scale) * math.sqrt(seen.power)
-    return sigma, (common, radius, amplitude, constant)
+    return sigma, (common, radius * factor, amplitude / factor)
+
+
+def _likelihood_of_silence(seen: Observation, sigma: Sigma) -> float:
+    """Return the part of L that no channel changes. The kernel leaves it out."""
+    silent = silent_columns(seen.training)
+    if not silent.any():
+        return 0.0
+    from hil_receiver.estimators.likelihood import Likelihood  # SciPy is slow to import
+
+    return Likelihood(seen).value(np.zeros(1, complex), sigma, silent)
 
 
 @functools.lru_cache(maxsize=4)
@@ -155,7 +166,8 @@ def _phasors(observations: Sequence[Observation]) -> ComplexArray:
 
 @functools.lru_cache(maxsize=4)
 def _rotations(training: Training) -> ComplexArray:
-    return ((0.5 + 0.5j) * np.exp(1j * training.offsets)).astype(np.complex64)
+    sent = ~silent_columns(training)[training.columns]
+    return ((0.5 + 0.5j) * np.exp(1j * training.offsets) * sent).astype(np.complex64)
 
 
 def _edges(observation: Observation, sigma: Sigma) -> RealArray:
