@@ -126,7 +126,7 @@ def solve(observation: Observation, settings: Settings) -> Estimate:
         observation = _with_noise_level(observation)
     result = method(observation, settings)
     seconds = time.perf_counter() - started
-    noise_std = result.noise_std if observation.noise_std is None else observation.noise_std
+    noise_std = result.noise_std if traits.finds_noise else observation.noise_std
     return replace(result, method=name, noise_std=noise_std, seconds=seconds)
 
 
