@@ -18,6 +18,9 @@ class LinkStatus:
     reference_floor_db  the reference's own NMSE; no score against it can show a lower error
     reference_bits      the resolution of the samples behind the reference
     unscored            the capture does not carry the channel that was meant, so it has no truth
+    clock_offset_error_ppm  the standard error of `clock_offset_ppm`
+    start_sample        where a known waveform's first sample arrived through tap 0, in its capture
+    capture             which of a recording's separate captures that was, counted from 0
     """
 
     locked: bool = True
@@ -32,6 +35,9 @@ class LinkStatus:
     reference_floor_db: float | None = None
     reference_bits: int | None = None
     unscored: bool = False
+    clock_offset_error_ppm: float | None = None
+    start_sample: int | None = None
+    capture: int | None = None
 
     def noted(self, step: str | None = None, warning: str | None = None) -> "LinkStatus":
         """Return this status with a multi-bit step or a warning added, once."""

@@ -9,6 +9,7 @@ to `LinkStatus.multibit_steps`.
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from statistics import median_low
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,27 +21,33 @@ from hil_receiver.link.level import (
     ADC_COUNTS,
     CLIP_LEVEL,
     Level,
+    chain_powers,
+    equalised,
     is_one_bit,
     mean_power,
     peak,
     power_spectrum,
+    stuck_chains,
 )
 from hil_receiver.link.lock import Lock, Miss
 from hil_receiver.link.multipath import EchoCheck
 from hil_receiver.link.receiver import Receiver
-from hil_receiver.link.survey import LeastSquares, measure_level, read_slots
+from hil_receiver.link.survey import LeastSquares, Reference, measure_level, read_slots
 from hil_receiver.link.sync import Synchroniser
 from hil_receiver.metrics import decibels
-from hil_receiver.observation import noise_std_at
-from hil_receiver.support.array_types import ComplexArray, RealArray
+from hil_receiver.observation import noise_std_at, quantize
+from hil_receiver.support.array_types import BoolArray, ComplexArray, RealArray
 from hil_receiver.support.errors import InputError
 
 CLIPPED = "the ADC clipped. Lower rx_gain_db or tx_gain_db, or add attenuation"
 ONE_BIT = "the samples are already signs, so no dither can set their SNR"
 MIRRORED = "the capture's spectrum is mirrored, as when I and Q are swapped; it was mirrored back"
+SILENT = "silent, or far weaker than the other chains. Check the cables and antennas"
 _LARGEST_DC = 0.1  # of the RMS level; a smaller offset moves a comparator's threshold too little
 _OFFSETS_MATTER = 0.5  # the σ under which the pilots' phase offsets are worth an off-centre sample
-_UNKNOWN_LEVEL = Level(1.0, None)
+_NOISY = 20.0  # times the usual σ; a real base station's sound chains span a factor of 3
+_CLOCK_PPM = 0.3  # the error that interpolating between samples leaves, even without noise
+UNKNOWN_LEVEL = Level(1.0, None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,7 +123,7 @@ class Capture:
         detection = self.detect(raw)
         if isinstance(detection.found, Miss) and not detection.one_bit:
             # A burst of interference can swamp the samples, where it only flips a few signs.
-            found = self._synchroniser.find(_signs(detection.centred))
+            found = self._synchroniser.find(signs_of(detection.centred))
             detection = FrameSearch(raw, raw, detection.centred, False, None, found)
         if detection.found.start is None:
             mirrored = self.detect(raw, mirrored=True)
@@ -125,10 +132,10 @@ class Capture:
 
     def receive_at_own_bits(self, index: int, analogue: ComplexArray, level: Level) -> FrameRead:
         """Return the frame of a receiver that has only its own bits, from what reaches its ADC."""
-        draft = self._draft(index, analogue)
+        draft = self.draft(index, analogue)
         if not isinstance(self.layout, FrameLayout):
             return FrameRead(self.observe(draft, self._slots_in_step(analogue), None, level))
-        found = self._synchroniser.find(self._at_own_bits(analogue, level))
+        found = self._synchroniser.find(self.at_own_bits(analogue, level))
         return FrameRead(self._read(draft, analogue, found, level), None, found)
 
     def detect(
@@ -144,7 +151,7 @@ class Capture:
         raw = np.ascontiguousarray(raw, np.complex64)
         one_bit, upright = is_one_bit(raw), raw.conj() if mirrored else raw
         centred = upright if one_bit else less_dc(upright)
-        found = self._synchroniser.find(centred, span, expected)
+        found = self._synchroniser.find(equalised(centred), span, expected)
         return FrameSearch(raw, upright, centred, one_bit, span, found)
 
     def receive_detected(
@@ -156,22 +163,23 @@ class Capture:
     ) -> FrameRead:
         """Return a detected frame. `expected` is the receiver's last lock, moved on by a frame."""
         layout, raw, fine = self._synchroniser.layout, detection.raw, detection.found
-        draft = self._draft(index, raw)
+        draft = self.draft(index, raw)
         draft.warnings += [MIRRORED] * detection.mirrored
         if detection.one_bit:
-            self._note_one_bit(draft)
+            self.note_one_bit(draft)
         else:
             self.note_level(draft, raw)
         samples, centred = detection.upright, detection.centred
         if isinstance(fine, Miss):
-            return FrameRead(self._read(draft, samples, fine, _UNKNOWN_LEVEL), None, fine)
+            return FrameRead(self._read(draft, samples, fine, UNKNOWN_LEVEL), None, fine)
         preamble = self._check_echoes(draft, centred, fine)
         if detection.one_bit:
-            return FrameRead(self._read(draft, samples, fine, level or _UNKNOWN_LEVEL), None, fine)
+            return FrameRead(self._read(draft, samples, fine, level or UNKNOWN_LEVEL), None, fine)
 
         if self._removes_dc(detection, level):
             samples = centred
             draft.steps.append("DC removal")
+        self._note_clock(draft, fine)
         own = level or measure_level(layout, samples, fine, preamble)
         if level is None:
             samples, level = self.set_snr(draft, samples, own)
@@ -180,7 +188,7 @@ class Capture:
             draft.steps.append("synchronisation")
         else:  # start afresh, from what the receiver itself has
             found = self._synchroniser.find(
-                self._at_own_bits(samples, level), detection.span, expected
+                self.at_own_bits(samples, level), detection.span, expected
             )
         if layout.prefix and isinstance(found, Lock):  # the reference takes the receiver's tap 0
             period = layout.num_symbols * fine.spacing
@@ -194,34 +202,65 @@ class Capture:
     ) -> tuple[ComplexArray, Level]:
         """Return what the receiver's ADC gets, and its level."""
         draft.steps.append("noise measurement")
+        own = level.chain_noise_std
+        if own is not None and (noisy := own > _NOISY * median_low(own)).any():
+            draft.warnings.append(f"{_receive_chains(noisy)} far noisier than the other chains")
         if self.snr_db is None:
             return samples, level
-        if level.snr_db is not None and level.snr_db <= self.snr_db:
+        noise_std, key = noise_std_at(self.snr_db), f"dither {self.seed} {draft.index}"
+        if (level.noise_std or 0.0 if own is None else own.min()) >= noise_std:
             draft.warnings.append(
                 f"the link is already worse than the {self.snr_db:g} dB SNR asked for, so no "
                 "dither was added. Raise tx_gain_db, or remove attenuation"
             )
             return samples, level
         draft.steps.append("dither")
-        noise_std, key = noise_std_at(self.snr_db), f"dither {self.seed} {draft.index}"
-        return level.dithered(samples, noise_std, key), Level(level.amplitude, noise_std)
+        if own is not None and own.max() > noise_std:
+            draft.warnings.append(
+                f"{_receive_chains(own > noise_std)} already worse than the {self.snr_db:g} dB SNR "
+                "asked for, so dither could not make the chains' noise equal"
+            )
+        return level.dithered(samples, noise_std, key), level.at_least(noise_std)
 
     def observe(
-        self, draft: Draft, values: ComplexArray, phases: RealArray | None, level: Level
+        self,
+        draft: Draft,
+        values: ComplexArray,
+        phases: RealArray | None,
+        level: Level,
+        mask: BoolArray | None = None,
     ) -> Frame:
         """Finish a frame from its slots [chains, num_slots], which are turned by `phases`."""
-        observation, payload = self.receiver.observe(self.layout, values, phases, level)
+        observation, payload = self.receiver.observe(self.layout, values, phases, level, mask)
+        if phases is not None and not self.layout.serial and "reference" not in draft.extras:
+            derotated = self.layout.pilots_of(quantize(values) * np.exp(-1j * phases))
+            self._note_silent(draft, self._least_squares.fit(derotated))
         draft.link["snr_db"] = level.snr_db
         draft.extras.update(
             observation=observation, payload=payload, correction=self.receiver.correction
         )
         return draft.frame()
 
-    def note_reference(self, draft: Draft, slots: ComplexArray, noise_power: float | None) -> None:
+    def without_stuck(self, draft: Draft, samples: ComplexArray) -> BoolArray | None:
+        """Return a mask [num_rx, num_pilots] that leaves out stuck chains, if there are any."""
+        if len(samples) == 1 or not (stuck := stuck_chains(samples)).any():
+            return None
+        draft.warnings.append(f"{_receive_chains(stuck)} stuck at one value, and left out")
+        return np.repeat(~stuck[:, None], self.layout.training.num_pilots, axis=1)
+
+    def note_reference(
+        self,
+        draft: Draft,
+        slots: ComplexArray,
+        noise_power: float | None,
+        least_squares: LeastSquares | None = None,
+    ) -> None:
         """Add the calibrated least-squares channel of 12-bit slots, at the nominal norm."""
-        reference = self._least_squares.fit(self.layout.pilots_of(slots), noise_power)
+        solver = least_squares or self._least_squares
+        reference = solver.fit(self.layout.pilots_of(slots), noise_power)
         if reference is None:
             return
+        self._note_silent(draft, reference)
         channel, floor = reference
         if (inverse := self.receiver.inverse_response) is not None:
             before, channel = mean_power(channel), channel * inverse
@@ -247,9 +286,9 @@ class Capture:
             draft.link["locked"] = False
             draft.warnings.append(found.reason)
             return
-        clock_offset = found.clock_offset
         draft.link["carrier_offset_hz"] = found.carrier_offset * self.sample_rate_hz
-        draft.link["clock_offset_ppm"] = None if clock_offset is None else clock_offset * 1e6
+        if "clock_offset_ppm" not in draft.link:
+            self._note_clock(draft, found)
 
     def missed(self, index: int, miss: Miss) -> Frame:
         """Return a frame without lock."""
@@ -271,21 +310,31 @@ class Capture:
         layout = self._synchroniser.layout
         return EchoCheck(layout.known[GUARD : GUARD + PREAMBLE], GUARD, layout.serial)
 
-    def _at_own_bits(self, samples: ComplexArray, level: Level) -> ComplexArray:
+    def _note_clock(self, draft: Draft, lock: Lock) -> None:
+        """The figure is only reported, so it may come from the survey, which is far more exact."""
+        if (offset := lock.clock_offset) is not None:
+            draft.link["clock_offset_ppm"] = offset * 1e6
+            draft.link["clock_offset_error_ppm"] = max(lock.track.drift_error * 1e6, _CLOCK_PPM)
+
+    def _note_silent(self, draft: Draft, fitted: Reference | None) -> None:
+        if fitted is not None and not self.layout.serial and (names := fitted.silent_chains()):
+            draft.warnings.append(f"{_subject(names)} {SILENT}")
+
+    def at_own_bits(self, samples: ComplexArray, level: Level) -> ComplexArray:
         """Return a whole capture as the receiver's ADC gives it, set for the nominal level."""
         if self.receiver.bits == 1:
-            return _signs(samples)
+            return signs_of(samples)
         rms = (0.5 + (level.noise_std or 0.0) ** 2) ** 0.5
         return Adc.for_rms(self.receiver.bits, rms).quantize(samples / level.amplitude)
 
-    def _draft(self, index: int, raw: ComplexArray) -> Draft:
+    def draft(self, index: int, raw: ComplexArray) -> Draft:
         return Draft(index, extras={"spectrum": power_spectrum(raw)} if self.spectrum else {})
 
     def _receive_in_step(self, index: int, raw: ComplexArray, level: Level | None) -> FrameRead:
-        draft, slots = self._draft(index, raw), self._slots_in_step(raw)
+        draft, slots = self.draft(index, raw), self._slots_in_step(raw)
         if is_one_bit(raw):
-            self._note_one_bit(draft)
-            return FrameRead(self.observe(draft, slots, None, level or _UNKNOWN_LEVEL))
+            self.note_one_bit(draft)
+            return FrameRead(self.observe(draft, slots, None, level or UNKNOWN_LEVEL))
         self.note_level(draft, raw)
         self.note_reference(draft, slots, level.noise_power if level else None)
         values = slots
@@ -310,10 +359,10 @@ class Capture:
     def _removes_dc(self, detection: FrameSearch, level: Level | None) -> bool:
         if self.snr_db is not None or (self.receiver.bits > 1 and level is None):
             return True
-        dc_power = mean_power(detection.upright[:, :1] - detection.centred[:, :1])
-        return dc_power > _LARGEST_DC**2 * mean_power(detection.raw)
+        dc_powers = np.abs(detection.upright[:, 0] - detection.centred[:, 0]) ** 2
+        return bool((dc_powers > _LARGEST_DC**2 * chain_powers(detection.raw)).any())
 
-    def _note_one_bit(self, draft: Draft) -> None:
+    def note_one_bit(self, draft: Draft) -> None:
         if self.receiver.bits > 1:
             raise InputError(
                 f"these samples are signs, so they cannot give {self.receiver.bits} bits. "
@@ -330,7 +379,7 @@ class Capture:
             return draft.frame()
         layout, track, training = self._synchroniser.layout, found.track, self.layout.training
         indices, phases = place_slots(
-            layout.slot_symbols, layout.scrambler_phases, samples.shape[1], *found.timing
+            layout.slot_symbols, layout.scrambler_phases, samples.shape[1], found.timing
         )
         quiet = (level.noise_std or 0.0) < _OFFSETS_MATTER
         if (
@@ -341,10 +390,20 @@ class Capture:
         ):
             pilots = layout.pilots_of(indices[None]), layout.pilots_of(phases[None])
             restore_offsets(*pilots, training.offsets, training.num_columns, track.frequency)
-        return self.observe(draft, samples.take(indices, axis=1), phases, level)
+        mask = self.without_stuck(draft, samples)
+        return self.observe(draft, samples.take(indices, axis=1), phases, level, mask)
 
 
-def _signs(samples: ComplexArray) -> ComplexArray:
+def _subject(names: list[str]) -> str:
+    return f"{', '.join(names)} {'is' if len(names) == 1 else 'are'}"
+
+
+def _receive_chains(chosen: BoolArray) -> str:
+    return _subject([f"RX{number + 1}" for number in np.flatnonzero(chosen)])
+
+
+def signs_of(samples: ComplexArray) -> ComplexArray:
+    """`quantize` for a whole capture, which is contiguous complex64."""
     from hil_receiver.link.kernels import signs
 
     return signs(samples.view(np.float32).reshape(-1)).view(np.complex64).reshape(samples.shape)

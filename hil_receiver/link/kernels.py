@@ -11,11 +11,13 @@ import numpy as np
 from hil_receiver.support.array_types import ComplexArray, IntArray, RealArray
 from hil_receiver.support.compiled import compiled, inlined, subroutine
 
+LockTiming = tuple[float, float, float, RealArray, RealArray]  # see `Lock.timing`
+
 _WORDS_AT_A_TIME = 256  # few enough to stay in the fastest cache
 _CLOCK_PRIOR = 1e-4  # the spread of clock offsets; it steadies the fit in a short or noisy frame
-_LARGEST_DRIFT = 1e-3
+_LARGEST_DRIFT = 1e-3  # twenty times what two crystals differ by; more is a failed fit
 _LINEAR_DELAY = 0.06  # of an anchor's symbol: the timing error that a fit is trusted up to
-_MOST_FINAL_PASSES = 5
+_MOST_FINAL_PASSES = 5  # a fit that has not settled by then is only following noise
 _COHERENT = 0.6  # the mean resultant of an entry's phases above which its offsets are cancelled
 
 
@@ -148,19 +150,17 @@ def fit_timing(
     start: float,
     frequency: float,
     leading: int,
-    firsts: RealArray,
-    filters: RealArray,
-    energies: RealArray,
-    delay_to_phase_variance: float,
-) -> tuple[bool, float, float, float, float, float, RealArray, ComplexArray]:
+    anchors: tuple[RealArray, RealArray, RealArray, float],
+) -> tuple[bool, float, float, tuple[float, float], float, float, RealArray, ComplexArray]:
     """Fit a line, delay = start + drift·time, to the anchors, from the `leading` ones outwards.
 
     An anchor's delay is linear only within a fraction of a symbol, so each pass goes only as far as
     the last fit is certain to that, and the last repeats until it settles. Return whether the frame
-    fits in the samples, start, drift and its standard error, the variance of an anchor's phase,
-    the largest running sum of the delays' residuals in standard deviations of their total, and
-    each anchor's time and gain.
+    fits in the samples, start, drift, the drift without its prior and the standard error of that,
+    the variance of an anchor's phase, the largest running sum of the delays' residuals in standard
+    deviations of their total, and each anchor's time and gain.
     """
+    firsts, filters, energies, delay_to_phase_variance = anchors
     total, length = filters.shape[0], filters.shape[2]
     middle, tolerance = (length - 1) / 2, _LINEAR_DELAY * (firsts[1] - firsts[0]) / 16
     mixer, window = np.empty((2, length + 1), np.float32), np.empty((2, length + 1), np.float32)
@@ -170,13 +170,13 @@ def fit_timing(
         phasor *= step
     times, delays = np.empty(total), np.empty(total)
     gains, slips = np.empty(total, np.complex128), np.empty(total, np.complex128)
-    count, final_passes, drift, drift_error, variance = leading, 0, 0.0, 0.0, 0.0
+    count, final_passes, drift, variance = leading, 0, 0.0, 0.0
     while True:
         signal = received = power = 0.0
         for k in range(count):
             first = firsts[k] + start + drift * (firsts[k] + middle)
             if not (first >= 0 and first + length + 1 < len(samples)):
-                return False, start, drift, drift_error, variance, 0.0, times, gains
+                return False, start, drift, (0.0, 0.0), variance, 0.0, times, gains
             whole = int(first)
             gain, slips[k], energy = _read_anchor(
                 samples[whole:], np.float32(first - whole), mixer, filters[k], window
@@ -197,7 +197,6 @@ def fit_timing(
         moved = mean - slope * (centre + middle) - start
         moved = max(abs(moved), abs(moved + (slope - drift) * firsts[count - 1]))
         start, drift = mean - slope * (centre + middle), slope
-        drift_error = math.sqrt(delay_variance / spread)
         if count == total:
             final_passes += 1
             if moved < tolerance / 3 or final_passes == _MOST_FINAL_PASSES:
@@ -208,13 +207,16 @@ def fit_timing(
             count += 1
             while count < total and firsts[count] < reach:
                 count += 1
-    running = excursion = 0.0
+    centre, mean, slope, spread = _fit_line(firsts, delays, 0.0)
+    running = excursion = scatter = 0.0
     for k in range(total):
+        scatter += (delays[k] - mean - slope * (firsts[k] - centre)) ** 2 / (total - 2)
         gains[k] *= _phasor(-2 * math.pi * frequency * int(times[k] - middle + 1e-9))
         running += delays[k] - start - drift * (firsts[k] + middle)
         excursion = max(excursion, abs(running))
     excursion /= math.sqrt(total * (delay_variance + (tolerance / 2) ** 2))
-    return True, start, drift, drift_error, variance, excursion, times, gains
+    measured = (slope, math.sqrt(scatter / spread))
+    return True, start, drift, measured, variance, excursion, times, gains
 
 
 @inlined
@@ -299,16 +301,9 @@ def _smooth(times: RealArray, wander: RealArray, variance: float) -> None:
 
 
 @compiled
-def read_centres(
-    samples: ComplexArray,
-    symbols: IntArray,
-    start: float,
-    spacing: float,
-    frequency: float,
-    times: RealArray,
-    phases: RealArray,
-) -> ComplexArray:
+def read_centres(samples: ComplexArray, symbols: IntArray, timing: LockTiming) -> ComplexArray:
     """See `Lock.read`."""
+    start, spacing, frequency, times, phases = timing
     values = np.empty((len(samples), len(symbols)), np.complex128)
     step, knot = _phasor(2 * math.pi * frequency), 0
     for k in range(len(symbols)):
@@ -326,16 +321,10 @@ def read_centres(
 
 @compiled
 def place_slots(
-    symbols: IntArray,
-    scrambler_phases: RealArray,
-    length: int,
-    start: float,
-    spacing: float,
-    frequency: float,
-    times: RealArray,
-    phases: RealArray,
+    symbols: IntArray, scrambler_phases: RealArray, length: int, timing: LockTiming
 ) -> tuple[IntArray, RealArray]:
     """Return the sample nearest to each symbol among `length`, and its phase from 0 to 2π."""
+    start, spacing, frequency, times, phases = timing
     indices, angles = np.empty(len(symbols), np.int64), np.empty(len(symbols), np.float32)
     knot = 0
     for k in range(len(symbols)):

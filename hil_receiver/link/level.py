@@ -3,28 +3,36 @@
 import functools
 import hashlib
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import NormalDist
 
 import numpy as np
 
 from hil_receiver.metrics import decibels
 from hil_receiver.observation import NOISE_STD_RANGE
-from hil_receiver.support.array_types import ComplexArray, RealArray
+from hil_receiver.support.array_types import BoolArray, ComplexArray, RealArray
 
 ADC_BITS = 12
 ADC_COUNTS = 2 ** (ADC_BITS - 1)  # full scale
 CLIP_LEVEL = (ADC_COUNTS - 1) / ADC_COUNTS
-_SPECTRUM_BINS = 128
-_SPECTRUM_SEGMENTS = 64
+_SPECTRUM_BINS, _SPECTRUM_SEGMENTS = 128, 64  # enough for the live page's small plot
+_UNEQUAL_NOISE = 1.5  # a ratio of powers; one σ for chains that are closer is within 10% of each
+_SURE = 4.0  # standard errors; the extremes of 16 equal chains are 3.5 apart on average
+_QUIETEST_CHAIN = 0.01  # of the median noise power; a quieter chain is off, and not that precise
+_FAR_APART = 10.0  # a ratio of powers; closer chains are better combined as they are
+_STUCK_PROBES = 251  # samples looked at; a live comparator never gives so many equal ones
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Level:
-    """A received pilot's RMS amplitude in the samples' units, and the paper's σ, if known."""
+    """A received pilot's RMS amplitude in the samples' units, and the paper's σ, if known.
+
+    Where the chains' noise clearly differs, `chain_noise_std` has each σ and `noise_std` their RMS.
+    """
 
     amplitude: float
     noise_std: float | None
+    chain_noise_std: RealArray | None = None
 
     @classmethod
     def measured(cls, amplitude: float, noise_power: float) -> "Level":
@@ -33,9 +41,50 @@ class Level:
     @classmethod
     def of_pilots(cls, pilots: ComplexArray, noise_power: float | None) -> "Level":
         """Measure the level of an unknown channel from its pilots' power."""
+        return cls._of_power(mean_power(pilots), noise_power)
+
+    @classmethod
+    def _of_power(cls, power: float, noise_power: float | None) -> "Level":
         noise = noise_power or 0.0
-        amplitude = math.sqrt(max(mean_power(pilots) - noise, 0.01 * noise, 1e-36))
+        amplitude = math.sqrt(max(power - noise, 0.01 * noise, 1e-36))
         return cls(amplitude, None) if noise_power is None else cls.measured(amplitude, noise)
+
+    @classmethod
+    def of_chains(cls, pilots: ComplexArray, noise_powers: RealArray, count: float) -> "Level":
+        """The same, where each chain's noise power was measured on `count` samples."""
+        return cls.of_powers(chain_powers(pilots), noise_powers, count, pilots.shape[1])
+
+    @classmethod
+    def of_powers(
+        cls, powers: RealArray, noise_powers: RealArray, count: float, num_pilots: int
+    ) -> "Level":
+        """The same, from the power of each chain's pilots with their noise."""
+        level = cls._of_power(float(powers.mean()), float(noise_powers.mean()))
+        margin = _UNEQUAL_NOISE * math.exp(_SURE / math.sqrt(count))
+        live = noise_powers[noise_powers > 0]
+        if not len(live) or noise_powers.max() <= margin * noise_powers.min():
+            return level
+        signals = powers - noise_powers
+        heard = signals > _SURE * noise_powers * math.sqrt(1 / count + 1 / num_pilots)
+        if heard.any():  # the error in a very noisy chain's power would swamp the others' signal
+            signals[~heard & (noise_powers > signals.max())] = 0
+            level = cls(math.sqrt(max(signals.mean(), signals.max() / len(signals))), None)
+        floored = np.maximum(noise_powers, _QUIETEST_CHAIN * np.median(live))
+        return level.with_chain_noise(np.sqrt(floored / 2) / level.amplitude)
+
+    def with_chain_noise(self, stds: RealArray) -> "Level":
+        """Return this level with a σ for each chain, or with one if they are all the same."""
+        if stds.min() == stds.max():
+            return Level(self.amplitude, float(stds[0]))
+        each = np.minimum(stds, NOISE_STD_RANGE[1]).astype(np.float32)
+        rms = float(np.sqrt(np.mean(each.astype(float) ** 2)))
+        return replace(self, noise_std=rms, chain_noise_std=each)
+
+    def at_least(self, noise_std: float) -> "Level":
+        """Return the level after dither has raised each quieter chain's σ to `noise_std`."""
+        if self.chain_noise_std is None:
+            return Level(self.amplitude, max(noise_std, self.noise_std or 0.0))
+        return self.with_chain_noise(np.maximum(self.chain_noise_std.astype(float), noise_std))
 
     @property
     def noise_power(self) -> float | None:
@@ -54,13 +103,14 @@ class Level:
         """
         from hil_receiver.link.kernels import add_noise
 
-        lacking = self.amplitude * math.sqrt(max(noise_std**2 - (self.noise_std or 0.0) ** 2, 0.0))
         noisy = np.array(samples, np.complex64, order="C")
-        seed = np.uint64(int.from_bytes(hashlib.shake_128(key.encode()).digest(8)))
-        with np.errstate(over="ignore"):  # the generator wraps round, and uncompiled would warn
-            add_noise(
-                noisy.view(np.float32).ravel(), seed, _gaussian_quantiles(), np.float32(lacking)
-            )
+        own = [self.noise_std or 0.0] if self.chain_noise_std is None else self.chain_noise_std
+        seeds = hashlib.shake_128(key.encode()).digest(8 * len(own))
+        rows = noisy.view(np.float32).reshape(len(own), -1)
+        for row, std, seed in zip(rows, own, np.frombuffer(seeds, ">u8"), strict=True):
+            lacking = self.amplitude * math.sqrt(max(noise_std**2 - float(std) ** 2, 0.0))
+            with np.errstate(over="ignore"):  # the generator wraps round, and uncompiled would warn
+                add_noise(row, np.uint64(seed), _gaussian_quantiles(), np.float32(lacking))
         return noisy
 
 
@@ -79,6 +129,27 @@ def complex_noise(rng: np.random.Generator, shape: tuple[int, ...], std: float) 
 
 def mean_power(samples: ComplexArray) -> float:
     return float(np.vdot(samples, samples).real) / samples.size
+
+
+def chain_powers(samples: ComplexArray) -> RealArray:
+    """Return the mean power of each row."""
+    return np.array([mean_power(row) for row in samples])
+
+
+def equalised(samples: ComplexArray) -> ComplexArray:
+    """Return the chains at one power if they are far apart, so that no loud one hides the rest."""
+    powers = chain_powers(samples)
+    if len(samples) == 1 or powers.max() <= _FAR_APART * powers.min():
+        return samples
+    scales = np.sqrt(powers.max() / np.maximum(powers, 1e-8 * powers.max()))
+    return samples * scales.astype(np.float32)[:, None]
+
+
+def stuck_chains(samples: ComplexArray) -> BoolArray:
+    """Return which chains give one value throughout, while another chain does not."""
+    probes = samples[:, :: samples.shape[1] // _STUCK_PROBES | 1]
+    stuck = (probes == probes[:, :1]).all(axis=1)
+    return stuck & ~stuck.all()
 
 
 def peak(samples: ComplexArray) -> float:

@@ -31,7 +31,7 @@ class Lock:
     def clock_offset(self) -> float | None:
         """How much faster the transmitter's sample clock runs; None if the frame cannot tell."""
         track = self.track
-        return 1 / track.stretch - 1 if track.stretch_error < _CLOCK_ERROR else None
+        return 1 / (1 + track.drift) - 1 if track.drift_error < _CLOCK_ERROR else None
 
     @property
     def carrier_offset(self) -> float:
@@ -61,7 +61,7 @@ class Lock:
         """
         from hil_receiver.link.kernels import read_centres
 
-        return read_centres(samples, symbols, *self.timing)
+        return read_centres(samples, symbols, self.timing)
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from hil_receiver.support.array_types import ComplexArray, IntArray, RealArray
 
 _SIGNIFICANT = 4.0  # standard deviations above the noise, for a delay to hold a path
 _FAINTEST_PATH = 10 ** (-25 / 10)  # of all the power
-_MARKED_SPREAD = 10 ** (-15 / 10)  # the share of power in echoes that a flat model suffers from
+MARKED_SPREAD = 10 ** (-15 / 10)  # the share of power in echoes that a flat model suffers from
 _FLAT_LAGS = (-7, 24)  # the guard and the quiet gap keep these clear of other symbols
 
 
@@ -154,12 +154,12 @@ class EchoCheck:
     def warning(self, values: ComplexArray) -> str | None:
         """Judge the values of `symbols`, shape [chains, symbols]."""
         direct = values[:, self.known] @ self._direct
-        if np.vdot(direct, direct).real >= (1 - _MARKED_SPREAD) * np.vdot(values, values).real:
+        if np.vdot(direct, direct).real >= (1 - MARKED_SPREAD) * np.vdot(values, values).real:
             return None
         taps, residuals = self._fit.fit(values)
         power, deviation = self._fit.profile(taps, residuals)
         power *= power > _SIGNIFICANT * deviation
-        if not power.sum() - power.max() > _MARKED_SPREAD * power.sum():
+        if not power.sum() - power.max() > MARKED_SPREAD * power.sum():
             return None
         if self._serial:
             return (
@@ -168,10 +168,14 @@ class EchoCheck:
                 "physical bench"
             )
         span = np.ptp(self._fit.lags[power > _FAINTEST_PATH * power.sum()]) + 1
-        return (
-            "the channel has a marked delay spread, which one tap cannot describe. "
-            f"Try --taps {max(4, 1 << int(span - 1).bit_length())}"
-        )
+        return too_few_taps(1, max(4, 1 << int(span - 1).bit_length()))
+
+
+def too_few_taps(given: int, enough: int) -> str:
+    taps = "one tap" if given == 1 else f"{given} taps"
+    return (
+        f"the channel has a marked delay spread, which {taps} cannot describe. Try --taps {enough}"
+    )
 
 
 class _MatchedFilter:

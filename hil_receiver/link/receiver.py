@@ -13,7 +13,7 @@ from hil_receiver.frames import Payload
 from hil_receiver.link.layout import BareLayout
 from hil_receiver.link.level import ADC_BITS, Level, mean_power
 from hil_receiver.observation import Observation, quantize
-from hil_receiver.support.array_types import ComplexArray, RealArray, read_only
+from hil_receiver.support.array_types import BoolArray, ComplexArray, RealArray, read_only
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,18 +35,30 @@ class Receiver:
     converter_bits: int | None = None
 
     def observe(
-        self, layout: BareLayout, values: ComplexArray, phases: RealArray | None, level: Level
+        self,
+        layout: BareLayout,
+        values: ComplexArray,
+        phases: RealArray | None,
+        level: Level,
+        mask: BoolArray | None = None,
     ) -> tuple[Observation, Payload | None]:
-        """Quantise slots [chains, num_slots], which the link turned by `phases` [num_slots]."""
+        """Quantise slots [chains, num_slots], which the link turned by `phases` [num_slots].
+
+        `mask` [num_rx, num_pilots] marks the pilots that count, where some do not.
+        """
         pilot_phases = payload_phases = None
         if phases is not None:  # one row that the antennas share, unless the frame is serial
             pilot_phases = layout.pilots_of(phases[None])
             payload_phases = layout.payload_of(phases[None]) if layout.payload else None
         levels, adc = self._quantised(layout.pilots_of(values), level)
         known = self._with_chain_phases(pilot_phases, levels.shape)
+        if mask is not None:
+            levels[~mask] = 1 + 1j
+            known = None if known is None else known * mask
         observation = Observation.trusted(
-            levels, layout.training, level.noise_std, known, None, adc, *self._arrays
+            levels, layout.training, level.noise_std, known, mask, adc, *self._arrays
         )
+        observation.antenna_noise_std = level.chain_noise_std
         if not layout.payload:
             return observation, None
         levels, adc = self._quantised(layout.payload_of(values), level)

@@ -24,7 +24,6 @@ from hil_receiver.link.plan import (
 )
 from hil_receiver.link.resample import Resampler
 from hil_receiver.link.transmitter import synthetic_burst
-from hil_receiver.profiles.profile import Profile
 from hil_receiver.support.array_types import ComplexArray
 from hil_receiver.support.checks import real_number
 from hil_receiver.support.errors import InputError
@@ -83,7 +82,7 @@ def find_frames(
     ratio = rate_hz / own_rate_hz
     if abs(ratio - 1) > 5e-4 and _RATE_RATIOS[0] <= ratio <= _RATE_RATIOS[1]:
         finders.append(_ResamplingFinder(replace(capture, sample_rate_hz=own_rate_hz), 1 / ratio))
-    return _search(_pieces(chunks, finders[0].chains, profile), finders)
+    return _search(pieces(chunks, finders[0].chains, profile.path.name), finders)
 
 
 def warm_up() -> None:
@@ -171,11 +170,11 @@ class FrameFinder:
         """Look in as little of the window as will do. None if it is silent."""
         if expected is not None and not self._layout.prefix:
             length = round(expected.start) + self._layout.period * 1025 // 1024 + self._guard
-            if (short := _conditioned(window[:, :length])) is not None:
+            if (short := conditioned(window[:, :length])) is not None:
                 detection = self._capture.detect(short, self._span, expected, bool(self._mirrored))
                 if isinstance(detection.found, Lock):
                     return detection
-        if (samples := _conditioned(window)) is None:
+        if (samples := conditioned(window)) is None:
             return None
         detection = self._capture.detect(samples, self._span, None, bool(self._mirrored))
         if self._mirrored is None and detection.found.start is None:
@@ -184,7 +183,7 @@ class FrameFinder:
         return detection
 
 
-def _conditioned(window: ComplexArray) -> ComplexArray | None:
+def conditioned(window: ComplexArray) -> ComplexArray | None:
     """Return samples at a scale at which complex64 holds their fourth power; None if silent."""
     if 1e-8 < mean_power(window) < 1e8:
         return window
@@ -208,9 +207,9 @@ def _resampled(frames: list[Frame]) -> list[Frame]:
     return [replace(frame, link=frame.link.noted(step="resampling")) for frame in frames]
 
 
-def _search(pieces: Iterator[ComplexArray], finders: list[FrameFinder]) -> Iterator[Frame]:
+def _search(samples: Iterator[ComplexArray], finders: list[FrameFinder]) -> Iterator[Frame]:
     """Feed every finder until one finds a frame, and then that one alone."""
-    for piece in pieces:
+    for piece in samples:
         for finder in finders:
             if frames := finder.push(piece):
                 finders = [finder]
@@ -222,9 +221,8 @@ def _search(pieces: Iterator[ComplexArray], finders: list[FrameFinder]) -> Itera
             return
 
 
-def _pieces(
-    chunks: Iterable[ComplexArray], chains: int, profile: Profile
-) -> Iterator[ComplexArray]:
+def pieces(chunks: Iterable[ComplexArray], chains: int, needer: str) -> Iterator[ComplexArray]:
+    """Yield a capture's first `chains` in short, finite pieces. An error names the `needer`."""
     told: set[str] = set()
 
     def warn_once(message: str) -> None:
@@ -235,7 +233,7 @@ def _pieces(
     for chunk in map(np.atleast_2d, chunks):
         if chunk.dtype.kind != "c" or chunk.ndim != 2 or len(chunk) < chains:
             raise InputError(
-                f"{profile.path.name} needs complex samples from {chains} receive channels, but "
+                f"{needer} needs complex samples from {chains} receive channels, but "
                 f"the capture has {len(chunk)} of {chunk.dtype}."
             )
         if len(chunk) > chains:

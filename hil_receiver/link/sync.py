@@ -22,7 +22,7 @@ from hil_receiver.link.tracking import Anchors, Timing
 from hil_receiver.support.array_types import ComplexArray, RealArray
 
 LOCK_THRESHOLD = 0.12  # noise, tones and other roots score under 0.09; a frame at −10 dB, 0.4
-_PADDING = 4
+_PADDING = 4  # of the FFT, after which a parabola finds the peak within the noise
 _AS_BEFORE = 0.85  # of the last score; under it, the start or the carrier has moved
 _CANDIDATES = 24  # starts to confirm, where paths share the power and none stands out
 
@@ -83,7 +83,7 @@ class Synchroniser:
         """Return how well the preamble's steps match at each half symbol of the span."""
         count = -(-span // self._half)
         halves = count + 2 * PREAMBLE
-        size = _fast_size(halves)
+        size = fast_size(halves)
         if size not in self._step_spectra:
             template = np.zeros(2 * PREAMBLE - 2, np.complex64)
             template[::2] = self.layout.preamble_steps
@@ -139,7 +139,7 @@ def _combined(samples: ComplexArray, gains: ComplexArray) -> ComplexArray:
     return weights.astype(np.complex64) @ samples
 
 
-def _fast_size(least: int) -> int:
+def fast_size(least: int) -> int:
     """Return the next size that is 4, 5 or 6 times a power of two."""
     unit = 1 << (least.bit_length() - 3)
     return unit * next(factor for factor in (4, 5, 6, 8) if factor * unit >= least)

@@ -20,11 +20,13 @@ class Timing:
     """Symbol k is centred on sample start + k·oversampling·stretch.
 
     Sample n has the phase 2π·frequency·n, plus `phases` interpolated between `times`.
+    `stretch` is drawn towards 1, which steadies a short frame. `drift` is stretch − 1 as measured.
     """
 
     start: float
     stretch: float
-    stretch_error: float
+    drift: float
+    drift_error: float
     frequency: float
     times: RealArray
     phases: RealArray
@@ -63,8 +65,8 @@ class Anchors:
         from hil_receiver.link import kernels
 
         anchors = self._firsts, self._filters, self._energies, self._delay_to_phase_variance
-        fits, start, drift, drift_error, variance, excursion, times, gains = kernels.fit_timing(
-            samples, float(start), frequency, _PREAMBLE_ANCHORS, *anchors
+        fits, start, drift, measured, variance, excursion, times, gains = kernels.fit_timing(
+            samples, float(start), frequency, _PREAMBLE_ANCHORS, anchors
         )
         if not fits:
             return None
@@ -79,9 +81,7 @@ class Anchors:
         )
         frequency += slope / (2 * np.pi)
         any_marker = bool(markers[0] > _PRESENT)
-        return Timing(
-            start, 1 + drift, drift_error, frequency, times, phases, not broken, any_marker
-        )
+        return Timing(start, 1 + drift, *measured, frequency, times, phases, not broken, any_marker)
 
 
 def _energy(rows: ComplexArray) -> RealArray:

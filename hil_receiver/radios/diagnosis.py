@@ -6,10 +6,8 @@ from dataclasses import dataclass, replace
 from statistics import median
 from typing import Any
 
-import numpy as np
-
 from hil_receiver.frames import Frame
-from hil_receiver.link.capture import CLIPPED
+from hil_receiver.link.capture import CLIPPED, SILENT
 from hil_receiver.link.level import CLIP_LEVEL, is_one_bit, mean_power, peak
 from hil_receiver.link.lock import NO_PREAMBLE
 from hil_receiver.link.matching import NOT_AS_SENT
@@ -22,11 +20,10 @@ from hil_receiver.support.errors import HilError
 from hil_receiver.training import Training
 
 _FRAMES, _CHANGING_FRAMES = 10, 40  # a waveform that is seldom late takes more to catch
-_LEAST_LOCKED = 0.8
+_LEAST_LOCKED = 0.8  # a sound link may lose a frame or two to interference
 _LOWEST_PEAK_DBFS = -45.0  # about ten ADC counts
 _HIGHEST_DC_DB = -3.0  # against the rest of the signal; the capture layer removes less with ease
-_WEAKEST_CHAIN_DB = -30.0
-_LEAST_SNR_DB = 0.0
+_LEAST_SNR_DB = 0.0  # the paper's usual operating point, which dither can only lower
 
 
 @dataclass(frozen=True)
@@ -68,7 +65,7 @@ def check_bench(
                 if changing:
                     yield _waveform(bench, len(frames))
                 yield from _quality(bench, locked)
-                yield from _notes(locked)
+                yield from _notes(locked, profile.is_twin)
     except HilError as error:
         yield _failure("radio", error)
 
@@ -150,11 +147,13 @@ def _waveform(bench: Bench, count: int) -> Finding:
     )
 
 
-def _notes(frames: list[Frame]) -> Iterator[Finding]:
+def _notes(frames: list[Frame], twin: bool) -> Iterator[Finding]:
     """Pass on what a run would warn of, such as delay spread: once, whatever its figures."""
     warnings = [text for frame in frames for text in frame.link.warnings]
     for text in {re.sub(r"[-+−\d.,]+", "", text): text for text in warnings}.values():
-        if text not in (CLIPPED, NOT_AS_SENT):  # those have checks of their own
+        if text.endswith(SILENT) and not twin:
+            yield Finding("chains", text.partition(", or far")[0], "Check its cable.")
+        elif text not in (CLIPPED, NOT_AS_SENT):  # those have checks of their own
             yield Finding("link", text, note=True)
 
 
@@ -170,8 +169,3 @@ def _quality(bench: Bench, frames: list[Frame]) -> Iterator[Finding]:
             if snr_db >= _LEAST_SNR_DB
             else Finding("SNR", f"{snr_db:.0f} dB", fix)
         )
-    if frames[0].reference is not None and not bench.layout.serial:
-        powers = np.sum(np.abs(np.array(frames[0].reference, ndmin=3)) ** 2, axis=0)
-        for side, chains in (("TX", powers.mean(axis=0)), ("RX", powers.mean(axis=1))):
-            for number in np.flatnonzero(chains < chains.max() * 10 ** (_WEAKEST_CHAIN_DB / 10)):
-                yield Finding("chains", f"{side}{number + 1} is silent", "Check its cable.")

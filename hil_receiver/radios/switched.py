@@ -14,10 +14,10 @@ from hil_receiver.frames import Frame
 from hil_receiver.link.calibration import VIRTUAL_ARRAY, Calibration
 from hil_receiver.link.capture import CLIPPED, Capture, Draft
 from hil_receiver.link.layout import FrameLayout
-from hil_receiver.link.level import Level, power_spectrum
+from hil_receiver.link.level import Level, mean_power, power_spectrum
 from hil_receiver.link.lock import Lock, Miss
 from hil_receiver.link.multipath import EchoCheck, TapWindow
-from hil_receiver.link.survey import noise_power
+from hil_receiver.link.survey import quiet_gap
 from hil_receiver.link.sync import Synchroniser
 from hil_receiver.link.transmitter import switched_burst
 from hil_receiver.radios.bench import Bench, Order
@@ -28,7 +28,7 @@ from hil_receiver.support.plugins import load_callable
 
 Switch = Callable[[int, int], object]  # (rx_port, tx_port), counted from 0
 GPO_PORTS = 4  # two pins a switch: GPO0 and GPO1 choose the TX port, GPO2 and GPO3 the RX port
-_LEAST_FOR_ECHOES = 16  # pilots
+_LEAST_FOR_ECHOES = 16  # pilots; fewer leave too little residual to judge 32 delays by
 _ATTEMPTS = 3  # one lost capture should not cost the other N² − 1
 
 
@@ -56,7 +56,8 @@ class SwitchedBench(Bench):
         # Every symbol is kept, as only the sum shows where tap 0 lies.
         symbols = np.arange(layout.num_symbols)
         received = np.zeros((layout.num_rx, layout.num_symbols), np.complex64)
-        soundings, first_port, noise, drafts = [], [], 0.0, []
+        soundings, first_port, drafts = [], [], []
+        noise, quiet = np.zeros(layout.num_rx), 1
         for tx_port, rx_port in itertools.product(range(len(weights)), range(layout.num_rx)):
             if rx_port == 0:
                 self._send(tx_port)
@@ -67,7 +68,8 @@ class SwitchedBench(Bench):
                 return drafts[-1].frame()
             scene = ((raw[:1] - raw[0].mean()) * weights[tx_port]).astype(np.complex64)
             received[rx_port] += found.read(scene, symbols)[0]
-            noise += noise_power(layout, scene, found) / layout.num_rx
+            gap = quiet_gap(layout, scene, found)
+            noise[rx_port], quiet = noise[rx_port] + mean_power(gap), gap.size
             if self._window is not None:
                 soundings.append(self._window.soundings(scene, found)[0, tx_port])
             if self._echoes is not None and tx_port == 0:
@@ -79,8 +81,8 @@ class SwitchedBench(Bench):
         draft.extras["time_s"] = started_s
         if self._echoes is not None and (warning := self._echoes.warning(np.array(first_port))):
             draft.warnings.append(warning)
-        capture.note_reference(draft, slots, noise)
-        values, level = capture.set_snr(draft, slots, Level.of_pilots(slots, noise))
+        capture.note_reference(draft, slots, float(noise.mean()))
+        values, level = capture.set_snr(draft, slots, Level.of_chains(slots, noise, quiet))
         return capture.observe(draft, values, None, level)
 
     def _draft(self, index: int, raw: ComplexArray, found: Lock | Miss) -> Draft:

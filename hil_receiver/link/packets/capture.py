@@ -1,0 +1,221 @@
+"""From the samples around one packet to a frame, by the same steps as on a bench.
+
+    samples ─► less DC ─► (dither) ─► comparator ─► synchroniser ─► Observation
+
+A survey of the full-resolution samples first measures DC, level and noise. After dither, the
+receiver finds the packet again from its own levels, as a real one would have to.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hil_receiver.frames import Frame
+from hil_receiver.link.capture import UNKNOWN_LEVEL, Capture, Draft, signs_of
+from hil_receiver.link.level import Level, chain_powers
+from hil_receiver.link.multipath import MARKED_SPREAD, too_few_taps
+from hil_receiver.link.packets.ambiguity import Guess
+from hil_receiver.link.packets.carrier import CarrierMemory
+from hil_receiver.link.packets.dither_gain import HIGH_SNR_DB, dither_advice
+from hil_receiver.link.packets.fit import Match, Projection, energy
+from hil_receiver.link.packets.sync import PacketSynchroniser
+from hil_receiver.link.survey import LeastSquares
+from hil_receiver.support.array_types import BoolArray, ComplexArray
+
+PARTIAL = (
+    "only part of the waveform was found: samples were dropped, the transmitter sends another "
+    "waveform, or the carrier offset is beyond --max-offset-hz"
+)
+LOST_IN_DITHER = (
+    "the packet could not be found again after dither. Raise --snr-db, or use --sync assisted"
+)
+AT_THE_LIMIT = "the carrier offset is at the edge of the search. Raise --max-offset-hz"
+_NEIGHBOURS = 16  # samples on each side of a packet, whose power shows whether something is there
+_BUSY = 2.0  # times the noise power; noise alone reaches it on one chain once in a thousand packets
+_ABOVE_NOISE = 0.4  # the share of the signs' energy that a signal as strong as the noise explains
+
+
+class Excerpt(NamedTuple):
+    """The samples around a packet [chains, n], which are zeros outside `present`.
+
+    centred  `raw` less the mean of a long stretch; `raw` itself if that is signs
+    matches  what the signs gave, best first
+    """
+
+    raw: ComplexArray
+    centred: ComplexArray
+    present: slice
+    one_bit: bool
+    matches: list[Match]
+
+
+class PacketCapture:
+    """Makes frames of packets, in their order. `capture` has the waveform's training."""
+
+    def __init__(self, capture: Capture, synchroniser: PacketSynchroniser) -> None:
+        self._capture, self._sync = capture, synchroniser
+        self._waveform = synchroniser.waveform
+        self._carrier = CarrierMemory(synchroniser.largest)
+        self._solvers: dict[tuple[int, int], LeastSquares] = {}
+
+    def frame(self, index: int, excerpt: Excerpt, origin: int) -> Frame:
+        """Return the packet's frame. The excerpt begins at sample `origin` of its capture."""
+        capture, best = self._capture, excerpt.matches[0]
+        packet = excerpt.raw[:, best.start : best.start + self._waveform.span]
+        draft = capture.draft(index, packet)
+        draft.link["start_sample"] = origin + best.start - self._waveform.lead
+        if excerpt.one_bit:
+            capture.note_one_bit(draft)
+        else:
+            capture.note_level(draft, packet)
+            draft.steps.append("DC removal")
+        signs = signs_of(np.ascontiguousarray(excerpt.centred, np.complex64))
+        paths = self._sync.paths(self._sync.balanced(signs, best.start), best)
+        draft.link["lock_score"] = paths.share
+        if not paths.intact:
+            return _without_lock(draft, PARTIAL)
+        if not excerpt.one_bit:
+            return self._from_samples(draft, excerpt, origin)
+        self._note_echoes(draft, best)
+        match = self._choose(draft, excerpt.matches, origin)
+        used = self._used(match, excerpt.present, (paths.share > _ABOVE_NOISE,) * 2)
+        return self._observe(draft, excerpt.raw, match, UNKNOWN_LEVEL, used)
+
+    def _from_samples(self, draft: Draft, excerpt: Excerpt, origin: int) -> Frame:
+        capture, sync, best = self._capture, self._sync, excerpt.matches[0]
+        even = sync.balanced(excerpt.centred, best.start)
+        guesses = (
+            Guess(match.first + match.count // 2, match.frequency) for match in excerpt.matches
+        )
+        surveyed = sync.matches(even, guesses)
+        fine = surveyed[0]
+        self._note_echoes(draft, fine)
+        samples = self._less_dc(excerpt, fine)
+        paths = sync.paths(samples, fine)
+        own, busy = self._measure(samples, excerpt.present, fine, paths)
+        dithered, level = capture.set_snr(draft, samples, own)
+        one_bit = capture.receiver.bits == 1
+        if one_bit and capture.snr_db is None and (own.snr_db or 0.0) > HIGH_SNR_DB:
+            draft.warnings.append(dither_advice(paths, fine.frequency, own))
+
+        matches = excerpt.matches
+        if capture.assisted_sync:
+            draft.steps.append("synchronisation")
+            matches = surveyed
+        elif dithered is not samples or not one_bit:
+            levels = capture.at_own_bits(dithered, level)
+            levels[:, : excerpt.present.start], levels[:, excerpt.present.stop :] = 0, 0
+            if not (matches := sync.find_near(levels, best.start, excerpt.present)):
+                return _without_lock(draft, LOST_IN_DITHER)
+            even_levels = sync.balanced(levels, matches[0].start)
+            draft.link["lock_score"] = sync.paths(even_levels, matches[0]).share
+        match = self._choose(draft, matches, origin)
+        used = self._used(match, excerpt.present, busy)
+        # The reference takes the receiver's tap 0, and the offset that fits best from there.
+        taps = self._waveform.num_taps
+        cycles, _ = sync.fit.refined(even, match.start, taps, match.frequency)
+        slots = sync.fit.project(samples, match.start, taps, cycles).samples
+        capture.note_reference(draft, slots, own.noise_power, self._solver(used))
+        return self._observe(draft, dithered, match, level, used)
+
+    def _less_dc(self, excerpt: Excerpt, match: Match) -> ComplexArray:
+        """Fit DC along with the packet, as it may differ from the mean of a long stretch."""
+        fit = self._sync.paths(excerpt.centred, match)
+        ones = np.zeros((1, excerpt.raw.shape[1]))
+        ones[:, excerpt.present] = 1
+        unlike = self._sync.paths(ones, match).residual[0]
+        # Where the waveform itself is mostly DC, the two cannot be told apart.
+        distinct = energy(unlike) > 0.1 * len(unlike)
+        dc = fit.residual @ unlike.conj() / energy(unlike) if distinct else np.zeros(1)
+        samples = (excerpt.centred - dc[:, None] * ones).astype(np.complex64)
+        samples[
+            (excerpt.raw[:, excerpt.present] == excerpt.raw[:, [match.first + match.count]]).all(1)
+        ] = 0
+        return samples
+
+    def _measure(
+        self, samples: ComplexArray, present: slice, match: Match, paths: Projection
+    ) -> tuple[Level, tuple[bool, bool]]:
+        """Return the level, and whether something else is sent just before and after the packet."""
+        length, count = self._waveform.length, paths.samples.shape[1]
+        # Only these samples are clear of whatever comes before and after.
+        inner = slice(
+            max(match.count - 1, present.start - match.first),
+            min(length, present.stop - match.first),
+        )
+        residual = paths.residual[:, inner]
+        spare = 1 - energy(paths.basis[:, inner]) / residual.shape[1]
+        noise = chain_powers(residual) / spare
+        # The waveform's energy is spread over `span` pilots, which sets the training's scale.
+        power = (
+            chain_powers(paths.fitted) * count - energy(paths.basis) * noise
+        ) / self._waveform.span
+        level = Level.of_powers(power + noise, noise, spare * residual.shape[1], count)
+        before = samples[:, match.first - _NEIGHBOURS : match.first]
+        after = samples[:, match.first + count :][:, :_NEIGHBOURS]
+        live = noise > 0
+        busy = [
+            live.any() and (chain_powers(side)[live] / noise[live]).mean() > _BUSY
+            for side in (before, after)
+        ]
+        return level, (bool(busy[0]), bool(busy[1]))
+
+    def _choose(self, draft: Draft, matches: list[Match], origin: int) -> Match:
+        match, rival = self._carrier.choose(matches)
+        rate_hz, largest = self._capture.sample_rate_hz, self._sync.largest
+        draft.link["start_sample"] = origin + match.start - self._waveform.lead
+        draft.link["carrier_offset_hz"] = match.frequency * rate_hz if rate_hz else None
+        if rival is not None:
+            draft.warnings.append(
+                f"the packet fits almost as well {rival.start - match.start:+d} samples away, so "
+                "its start and carrier offset are in doubt. The waveform repeats itself, or is a "
+                "chirp; for a chirp, lower --max-offset-hz"
+            )
+        if largest and abs(matches[0].frequency) == largest:
+            draft.warnings.append(AT_THE_LIMIT)
+        return match
+
+    def _used(self, match: Match, present: slice, busy: tuple[bool, bool]) -> slice:
+        """Return the pilots that count: those captured, and clear of what adjoins the packet."""
+        waveform = self._waveform
+        first, stop = (
+            max(present.start - match.start, 0),
+            min(present.stop - match.start, waveform.span),
+        )
+        inner = (
+            max(first, (waveform.num_taps - 1) * busy[0]),
+            min(stop, waveform.length if busy[1] else stop),
+        )
+        enough = inner[1] - inner[0] >= 1.5 * waveform.training.width
+        return slice(*inner) if enough else slice(first, stop)
+
+    def _observe(
+        self, draft: Draft, samples: ComplexArray, match: Match, level: Level, used: slice
+    ) -> Frame:
+        capture, span = self._capture, self._waveform.span
+        values = samples[:, match.start : match.start + span]
+        ticks = self._waveform.lead + np.arange(span)
+        phases = 2 * np.pi * (match.frequency * ticks % 1)
+        mask: BoolArray = np.zeros(values.shape, bool)
+        mask[:, used] = values[:, used] != 0 if level is UNKNOWN_LEVEL else True  # gaps in signs
+        if (alive := capture.without_stuck(draft, values[:, used])) is not None:
+            mask &= alive
+        return capture.observe(draft, values, phases, level, None if mask.all() else mask)
+
+    def _note_echoes(self, draft: Draft, match: Match) -> None:
+        if match.outside > MARKED_SPREAD:
+            draft.warnings.append(too_few_taps(self._waveform.num_taps, match.count))
+
+    def _solver(self, used: slice) -> LeastSquares:
+        key = (used.start, used.stop)
+        if key not in self._solvers:
+            if len(self._solvers) > 8:  # packets cut by a capture's end each need another
+                self._solvers.clear()
+            self._solvers[key] = LeastSquares(self._waveform.training, used)
+        return self._solvers[key]
+
+
+def _without_lock(draft: Draft, reason: str) -> Frame:
+    draft.link["locked"] = False
+    draft.warnings.append(reason)
+    return draft.frame()

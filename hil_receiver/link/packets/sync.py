@@ -1,0 +1,81 @@
+"""Finds a known waveform's packets in a receiver's levels: start, carrier offset and taps.
+
+1. Search. Correlate at every delay and carrier offset; see ambiguity.py.
+2. Fit. Find each peak's taps and exact offset by least squares; see fit.py.
+3. Test. Keep it if noise and other traffic would not fit so well; see significance.py.
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from hil_receiver.link.level import chain_powers, stuck_chains
+from hil_receiver.link.packets.ambiguity import AmbiguitySearch, Guess
+from hil_receiver.link.packets.fit import Match, PacketFit, Projection, energy
+from hil_receiver.link.packets.significance import MOST_TAPS, is_packet
+from hil_receiver.link.packets.waveform import Waveform
+from hil_receiver.support.array_types import ComplexArray
+
+# In cycles per sample: 1% and a margin. Wi-Fi allows 40 ppm between two ends, which is 1.2% of
+# 20 MS/s at 5.8 GHz.
+USUAL_OFFSET = 0.0125
+
+
+class PacketSynchroniser:
+    """Holds the templates of one waveform, for offsets up to `largest` cycles per sample.
+
+    margin  the samples that it reads before a peak, and after the peak's waveform
+    """
+
+    def __init__(self, waveform: Waveform, largest: float = USUAL_OFFSET) -> None:
+        self.waveform, self.largest = waveform, largest
+        self.search, self.fit = AmbiguitySearch(waveform, largest), PacketFit(waveform, largest)
+        self.margin = waveform.length // 2 + 2 * self.fit.margin + 32
+        # Peaks lie between the offsets that are independent too, which doubles their number.
+        self._offsets = 1 + 4 * largest * waveform.duration
+
+    def confirm(self, levels: ComplexArray, guesses: list[Guess]) -> list[Match]:
+        """Return each guess's match, best first, or none if the best is not a packet."""
+        even = self.balanced(levels, guesses[0].lag)
+        matches = self.matches(even, guesses)
+        best = matches[0]
+        count = min(best.count, MOST_TAPS)
+        runs = range(best.first, best.first + best.count - count + 1)
+        fits = (self.fit.project(even, first, count, best.frequency) for first in runs)
+        strongest = max(fits, key=lambda fit: energy(fit.coefficients))
+        return matches if is_packet(strongest, count, self._offsets) else []
+
+    def find_near(self, levels: ComplexArray, lag: int, present: slice) -> list[Match]:
+        """Search afresh, within half a waveform of `lag`, and `confirm` what is there."""
+        scores, reach = self.search.scores(levels, present), self.waveform.length // 2
+        scores.best[: lag - reach], scores.best[lag + reach + 1 :] = 0, 0
+        peak = int(np.argmax(scores.best))
+        if not scores.best[peak]:
+            return []
+        return self.confirm(levels, self.search.guesses(levels, scores, peak))
+
+    def matches(self, samples: ComplexArray, guesses: Iterable[Guess]) -> list[Match]:
+        """Return the different matches that the guesses lead to, best first."""
+        fitted: list[Match] = []
+        for guess in guesses:
+            fitted.append(self.fit.match(samples, guess, fitted[0].noise if fitted else None))
+        distinct: list[Match] = []
+        for match in sorted(fitted, key=lambda match: -match.evidence):
+            if not any(self._same(match, other) for other in distinct):
+                distinct.append(match)
+        return distinct
+
+    def balanced(self, samples: ComplexArray, lag: int) -> ComplexArray:
+        """Return the chains that are alive, each at unit power over a packet at `lag`."""
+        window = samples[:, lag : lag + self.waveform.length].astype(complex)
+        powers = chain_powers(window)
+        alive = ~stuck_chains(window) & (powers > 0)
+        return samples[alive] / np.sqrt(powers[alive, None]) if alive.any() else samples
+
+    def paths(self, samples: ComplexArray, match: Match) -> Projection:
+        """Return the fit of all the clear paths of a match."""
+        return self.fit.project(samples, match.first, match.count, match.frequency)
+
+    def _same(self, one: Match, other: Match) -> bool:
+        turns = abs(one.frequency - other.frequency) * self.waveform.duration
+        return abs(one.start - other.start) < self.waveform.num_taps and turns < 0.5
