@@ -76,4 +76,5 @@ def _findings(args: argparse.Namespace) -> Iterator[Finding]:
         rx_array=sent.rx_array,
         tx_array=sent.tx_array,
         payload=sent.payload_symbols,
+        payload_block=sent.payload.block_length if sent.payload else 0,
     )

@@ -9,7 +9,8 @@ from hil_receiver.runs.replay import ReplayOptions, replay_file
 _EXAMPLES = """\
 examples:
   hil-rx replay runs/first --method gamp
-  hil-rx replay capture.cf32 --profile pluto_pair --snr-db 0 --out runs/other"""
+  hil-rx replay capture.cf32 --profile pluto_pair --snr-db 0 --out runs/other
+  hil-rx replay capture.npy --waveform preamble.npy --taps 6 --snr-db 5 --out runs/packets"""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

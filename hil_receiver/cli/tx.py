@@ -29,6 +29,6 @@ def main(args: argparse.Namespace) -> None:
         transmitter.transmit(on_air)
         return
     paths, count = transmitter.export(options.export)
-    period, rate_hz = transmitter.layout.period, transmitter.profile.radio.sample_rate_hz
+    period, rate_hz = transmitter.period, transmitter.profile.radio.sample_rate_hz
     print(f"wrote {' and '.join(map(str, paths))}: {count:,} × {period:,} samples.")
     print(f"Play it over and over at {rate_hz / 1e6:g} MS/s. Receive with: {flags}")

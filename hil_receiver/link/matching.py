@@ -33,9 +33,9 @@ _DECISIVE = 16.0  # nats by which another candidate must be more likely
 # than each sample's phase.
 _FINE_TOLERANCE, _COARSE_TOLERANCE = 0.1, 0.9
 _ALIKE = 3e-4  # of the energy; the link's own errors can mimic a smaller difference
-_FINE_BITS = 6
-_REMEMBERED = 8
-_MOST_CANDIDATE_ENTRIES, _MOST_DRAWS = 2**23, 1024
+_FINE_BITS = 6  # from here up, a converter's distortion is far below the fine tolerance
+_REMEMBERED = 8  # waveforms; twice the buffers that a Pluto queues
+_MOST_CANDIDATE_ENTRIES, _MOST_DRAWS = 2**23, 1024  # 64 MB, or about a second of draws
 
 
 class ChannelList(Protocol):
@@ -101,6 +101,20 @@ def match_channels(
                 frame = unscored(frame, NOT_IN_FILE)
         yield frame if frame.link.unscored else replace(frame, truth=channels[expected])
         expected = expected + 1 if count is None else (expected + 1) % count
+
+
+def from_tap_zero(frame: Frame) -> Frame:
+    """Count the truth's taps from the receiver's tap 0. One that it cut off counts as error."""
+    if frame.observation is None or frame.truth is None or frame.truth.ndim == 2:
+        return frame
+    training, pilots = frame.observation.training, _derotated_pilots(frame)
+    shifts = range(len(frame.truth))
+    moved = [np.roll(frame.truth, -shift, axis=0) for shift in shifts]
+    if frame.reference is not None:
+        fits = [abs(np.vdot(truth, frame.reference)) for truth in moved]
+    else:
+        fits = [abs(np.vdot(training.receive(truth), pilots)) for truth in moved]
+    return replace(frame, truth=moved[int(np.argmax(fits))])
 
 
 def unscored(frame: Frame, reason: str) -> Frame:

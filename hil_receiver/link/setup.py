@@ -1,22 +1,30 @@
 """`LinkSetup`: a profile and a run's choices, as one value for the bench and the link."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from hil_receiver.link.calibration import Calibration
+from hil_receiver.link.capture import Capture
 from hil_receiver.link.layout import BareLayout
+from hil_receiver.link.packets.sync import USUAL_OFFSET, PacketSynchroniser
+from hil_receiver.link.packets.waveform import Waveform
 from hil_receiver.link.plan import ArraySpec, plan_layout, plan_receiver, plan_snr_db
 from hil_receiver.link.receiver import Receiver
 from hil_receiver.profiles.profile import Profile
+from hil_receiver.support.errors import InputError
 from hil_receiver.training import Training
+
+_TWO_CRYSTALS = 50e-6  # of the carrier: each end's is good to ±25 ppm
+_LARGEST_OFFSET = 0.25  # of the sample rate; beyond it, much of a signal is outside the filter
 
 
 @dataclass(frozen=True, eq=False)
 class LinkSetup:
     """The fields are the arguments of `open_bench`. What is left out becomes the profile's.
 
-    Read the resolution and the arrays from `receiver`.
+    Read the resolution and the arrays from `receiver`. With a `waveform`, `training` is the
+    waveform's, and its packets take the place of the frame.
     """
 
     profile: Profile
@@ -35,6 +43,8 @@ class LinkSetup:
     payload: int = 0
     payload_block: int = 0
     spectrum: bool = False
+    waveform: Waveform | None = None
+    max_offset_hz: float | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "snr_db", plan_snr_db(self.profile, self.snr_db, self.seed))
@@ -42,6 +52,8 @@ class LinkSetup:
 
     @cached_property
     def layout(self) -> BareLayout:
+        if self.waveform is not None:
+            return BareLayout(self.training, self.num_rx, serial=False)
         return plan_layout(
             self.profile, self.training, self.num_rx, self.payload, self.payload_block
         )
@@ -49,9 +61,48 @@ class LinkSetup:
     @cached_property
     def receiver(self) -> Receiver:
         arrays = (self.rx_array, self.tx_array)
+        as_given = self.listen or self.waveform is not None  # nothing undoes the transmit chains
         return plan_receiver(
-            self.profile, self.layout, self.bits, arrays, self.calibration, self.listen
+            self.profile, self.layout, self.bits, arrays, self.calibration, as_given
         )
+
+    def capture(self, sample_rate_hz: float, converter_bits: int | None = None) -> Capture:
+        """Return what turns samples of this rate and resolution into frames."""
+        if converter_bits is not None and converter_bits < self.receiver.bits:
+            raise InputError(
+                f"the samples have adc_bits = {converter_bits}, which cannot give "
+                f"{self.receiver.bits} bits. Lower --bits."
+            )
+        return Capture(
+            self.layout,
+            sample_rate_hz,
+            self.snr_db,
+            self.seed,
+            self.assisted_sync,
+            keep_samples=self.keep_samples,
+            receiver=replace(self.receiver, converter_bits=converter_bits),
+            spectrum=self.spectrum,
+        )
+
+    def packet_synchroniser(self, sample_rate_hz: float | None) -> PacketSynchroniser:
+        """Return what finds the waveform, with its kernels loaded, as samples will not wait."""
+        assert self.waveform is not None
+        largest, carrier_hz = USUAL_OFFSET, self.profile.radio.carrier_hz
+        if self.max_offset_hz == 0:
+            largest = 0.0
+        elif self.max_offset_hz is not None:
+            if not sample_rate_hz:
+                raise InputError("--max-offset-hz needs the sample rate. Add --sample-rate HZ.")
+            if (largest := self.max_offset_hz / sample_rate_hz) > _LARGEST_OFFSET:
+                most = _LARGEST_OFFSET * sample_rate_hz
+                raise InputError(f"--max-offset-hz can be at most {most:,.0f} at this sample rate.")
+        elif carrier_hz and sample_rate_hz and (self.listen or self.profile.bench.radios > 1):
+            largest = min(
+                max(largest, _TWO_CRYSTALS * carrier_hz / sample_rate_hz), _LARGEST_OFFSET
+            )
+        synchroniser = PacketSynchroniser(self.waveform, largest)
+        synchroniser.warm_up()
+        return synchroniser
 
     @property
     def chains(self) -> tuple[int, int]:

@@ -17,12 +17,10 @@ from hil_receiver.link.plan import (
     CalibrationSpec,
     ProfileSpec,
     plan_calibration,
-    plan_layout,
     plan_profile,
-    plan_receiver,
-    plan_snr_db,
 )
 from hil_receiver.link.resample import Resampler
+from hil_receiver.link.setup import LinkSetup
 from hil_receiver.link.transmitter import synthetic_burst
 from hil_receiver.support.array_types import ComplexArray
 from hil_receiver.support.checks import real_number
@@ -49,6 +47,7 @@ def find_frames(
     rx_array: ArraySpec = None,
     tx_array: ArraySpec = None,
     payload: int = 0,
+    payload_block: int = 0,
     spectrum: bool = False,
 ) -> Iterator[Frame]:
     """Yield each frame in a stream of complex chunks [channels, n], of any length and scale.
@@ -58,26 +57,43 @@ def find_frames(
     are tried. The other arguments are those of `open_bench`.
     """
     profile = plan_profile(profile)
-    layout = plan_layout(profile, training, num_rx, payload)
-    if not isinstance(layout, FrameLayout) or profile.bench.wiring == "switched":
+    setup = LinkSetup(
+        profile,
+        training,
+        num_rx,
+        snr_db=snr_db,
+        seed=seed,
+        calibration=plan_calibration(profile, calibration),
+        assisted_sync=assisted_sync,
+        listen=True,
+        bits=bits,
+        rx_array=rx_array,
+        tx_array=tx_array,
+        payload=payload,
+        payload_block=payload_block,
+        spectrum=spectrum,
+    )
+    return frames_in(chunks, setup, sample_rate_hz)
+
+
+def frames_in(
+    chunks: Iterable[ComplexArray],
+    setup: LinkSetup,
+    sample_rate_hz: float | None = None,
+    converter_bits: int | None = None,
+) -> Iterator[Frame]:
+    """`find_frames`, for choices that are already resolved."""
+    profile = setup.profile
+    if not isinstance(setup.layout, FrameLayout) or profile.bench.wiring == "switched":
         raise InputError(
             f"the frames of {profile.path.name} cannot be found in a stream. "
             "Name the profile that the transmitter used, such as pluto_cable."
         )
     own_rate_hz = profile.radio.sample_rate_hz
     rate_hz = real_number("the sample rate", sample_rate_hz or own_rate_hz, 0)
-    if chains := plan_calibration(profile, calibration):
-        chains.check(profile.bench.wiring, (num_rx, training.num_tx), {})
-    capture = Capture(
-        layout,
-        rate_hz,
-        plan_snr_db(profile, snr_db, seed),
-        seed,
-        assisted_sync,
-        scaled=False,
-        receiver=plan_receiver(profile, layout, bits, (rx_array, tx_array), chains, True),
-        spectrum=spectrum,
-    )
+    if setup.calibration is not None:
+        setup.calibration.check(profile.bench.wiring, (setup.num_rx, setup.training.num_tx), {})
+    capture = replace(setup.capture(rate_hz, converter_bits), scaled=False)
     finders = [FrameFinder(capture)]
     ratio = rate_hz / own_rate_hz
     if abs(ratio - 1) > 5e-4 and _RATE_RATIOS[0] <= ratio <= _RATE_RATIOS[1]:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hil_receiver.link.layout import KNOWN_AMPLITUDE, BareLayout, FrameLayout
+from hil_receiver.link.packets.waveform import Waveform
 from hil_receiver.modulation import through_taps
 from hil_receiver.support.array_types import ComplexArray
 
@@ -47,6 +48,13 @@ def switched_burst(layout: FrameLayout, port: int) -> Burst:
     slots, pilots = np.zeros((2, layout.num_slots), complex), layout.training.pilots
     slots[0] = pilots[port] * (KNOWN_AMPLITUDE / np.abs(pilots).max())  # alone, it has the range
     return _fitted(layout.waveform(slots, port), 0.0)
+
+
+def waveform_burst(waveform: Waveform) -> Burst:
+    """Return a user's waveform and a gap. As in a frame, `scale` is a pilot's RMS norm as sent."""
+    burst = _fitted(waveform.repeated(), 0.0)
+    norm = float(np.linalg.norm(waveform.values)) / waveform.span**0.5
+    return Burst(burst.waveform, burst.scale * norm)
 
 
 def _fitted(waveform: ComplexArray, least_crest: float) -> Burst:

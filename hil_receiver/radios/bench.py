@@ -64,6 +64,11 @@ class Bench:
     def channel_label(self) -> str:
         return "synthetic channel from another transmitter" if self.layout.serial else "physical"
 
+    @property
+    def capture_length(self) -> int:
+        """The samples that are read at a time."""
+        return self.layout.capture_length
+
     def describe(self) -> dict[str, Any]:
         """Return what a recording keeps about the bench, as plain JSON values."""
         return {
@@ -112,7 +117,7 @@ class Bench:
         return self._receive(order).frame
 
     def _receive(self, order: Order) -> FrameRead:
-        samples, time_s = self.rig.receive(self.layout.capture_length), self._clock()
+        samples, time_s = self.rig.receive(self.capture_length), self._clock()
         frame, slots, found = self._capture_for(order).receive(order.index, samples)
         frame = frame if self.layout.serial else replace(frame, time_s=time_s)
         return FrameRead(frame, slots, found)

@@ -1,10 +1,8 @@
 """Opens the bench that a profile describes."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
-from hil_receiver.link.capture import Capture
 from hil_receiver.link.plan import (
     ArraySpec,
     CalibrationSpec,
@@ -16,6 +14,7 @@ from hil_receiver.link.setup import LinkSetup
 from hil_receiver.link.stream import warm_up
 from hil_receiver.profiles.profile import Profile
 from hil_receiver.radios.bench import ArrayBench, Bench, SyntheticBench
+from hil_receiver.radios.packet_bench import PacketBench, PacketTwinBench
 from hil_receiver.radios.rig import Rig
 from hil_receiver.radios.streamed import StreamBench
 from hil_receiver.radios.switched import SwitchedBench
@@ -95,7 +94,8 @@ def start_bench(setup: LinkSetup) -> Bench:
     """`open_bench`, for choices that are already resolved."""
     profile, calibration = setup.profile, setup.calibration
     kind = _bench_class(profile, setup.listen)
-    layout, receiver = setup.layout, setup.receiver
+    setup.capture(profile.radio.sample_rate_hz)  # refuses bad choices before a radio is opened
+    synchroniser = setup.waveform and setup.packet_synchroniser(profile.radio.sample_rate_hz)
     if profile.radio.stream:  # samples will not wait for the compiler
         warm_up()
     rig = Rig(profile, setup.uris, *setup.chains, setup.seed)
@@ -103,22 +103,15 @@ def start_bench(setup: LinkSetup) -> Bench:
         settings = rig.settings()
         if calibration is not None:
             calibration.check(profile.bench.wiring, (setup.num_rx, setup.training.num_tx), settings)
-        capture = Capture(
-            layout,
-            settings["sample_rate_hz"],
-            setup.snr_db,
-            setup.seed,
-            setup.assisted_sync,
-            keep_samples=setup.keep_samples,
-            receiver=replace(
-                receiver, converter_bits=_converter_bits(profile, settings, receiver.bits)
-            ),
-            spectrum=setup.spectrum,
-        )
-        bench = kind(rig, capture, calibration)
+        capture = setup.capture(settings["sample_rate_hz"], _converter_bits(profile, settings))
+        if synchroniser is None:
+            bench = kind(rig, capture, calibration)
+        else:
+            packets = PacketTwinBench if profile.is_twin else PacketBench
+            bench = packets(rig, capture, calibration, synchroniser)
         bench.start()
         if profile.radio.auto_gain and calibration is None:  # a calibration holds at one gain only
-            rig.range_gain(layout.capture_length)
+            rig.range_gain(bench.capture_length)
     except BaseException:
         rig.close()
         raise
@@ -136,15 +129,9 @@ def _bench_class(profile: Profile, listen: bool) -> type[Bench]:
     return {"synthetic": SyntheticBench, "array": ArrayBench, "switched": SwitchedBench}[wiring]
 
 
-def _converter_bits(profile: Profile, settings: Mapping[str, Any], wanted: int) -> int | None:
+def _converter_bits(profile: Profile, settings: Mapping[str, Any]) -> int | None:
     """Return the resolution of the radio's samples, if it has one and tells it."""
     stated = settings.get("adc_bits", profile.radio.traits.adc_bits)
     if stated is None or (profile.is_twin and stated == 1):
         return None
-    bits = whole_number("the radio's adc_bits", stated, 1, 64)
-    if bits < wanted:
-        raise InputError(
-            f"{profile.path.name} has adc_bits = {bits}, which cannot give {wanted} bits. "
-            "Lower --bits."
-        )
-    return bits
+    return whole_number("the radio's adc_bits", stated, 1, 64)

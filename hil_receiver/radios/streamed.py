@@ -1,7 +1,8 @@
-"""A bench whose receiver never pauses, such as a GNU Radio flowgraph."""
+"""Benches that search their samples as they come, such as a GNU Radio flowgraph's."""
 
 import logging
 from collections import deque
+from collections.abc import Iterable
 from dataclasses import replace
 
 from hil_receiver.frames import Frame
@@ -18,31 +19,39 @@ _PATIENCE_S = 0.5  # of samples without a frame, before that is reported as a fr
 _log = logging.getLogger(__name__)
 
 
-class StreamBench(Bench):
-    can_wait = False
+class SearchingBench(Bench):
+    """Reads until a frame turns up. A subclass says how to find them."""
 
     def __init__(self, rig: Rig, capture: Capture, calibration: Calibration | None) -> None:
-        super().__init__(rig, replace(capture, scaled=False, keep_samples=False), calibration)
-        self._finder = FrameFinder(self.capture)
+        self.can_wait = not rig.profile.radio.stream
+        if not self.can_wait:  # a stream's scale is unknown
+            capture = replace(capture, scaled=False, keep_samples=False)
+        super().__init__(rig, capture, calibration)
         self._ready: deque[Frame] = deque()
-        self._failure: RadioError | None = None
+        self._failure: RadioError | EOFError | None = None
         self._unexplained = hasattr(rig.receiver, "explain_miss")  # until it locks, or has said
         self._latest: ComplexArray | None = None
 
+    def _frames_in(self, chunk: ComplexArray | None) -> Iterable[Frame]:
+        """Return the frames that the next samples complete. None is the end of the samples."""
+        raise NotImplementedError
+
+    def _miss(self) -> Miss:
+        raise NotImplementedError
+
     def _measure(self, order: Order) -> Frame:
-        patience = max(_PATIENCE_S * self.capture.sample_rate_hz, 4 * self.layout.period)
-        self._finder.best_score = 0.0
+        patience = max(_PATIENCE_S * self.capture.sample_rate_hz, 4 * self.capture_length)
         while not self._ready and patience > 0:
             if self._failure is not None:
                 self._explain()
                 raise self._failure
             try:
-                chunk = self.rig.receive(self.layout.period)
-            except RadioError as failure:  # the frames that arrived before it still count
+                chunk = self.rig.receive(self.capture_length)
+            except (RadioError, EOFError) as failure:  # the frames before it still count
                 self._failure = failure
-                self._ready.extend(self._finder.finish())
+                self._ready.extend(self._frames_in(None))
             else:
-                self._ready.extend(self._finder.push(chunk))
+                self._ready.extend(self._frames_in(chunk))
                 patience -= chunk.shape[1]
                 if self._latest is None or chunk.shape[1] >= self._latest.shape[1]:
                     self._latest = chunk
@@ -50,10 +59,32 @@ class StreamBench(Bench):
             self._unexplained = False
             return replace(self._ready.popleft(), index=order.index)
         self._explain()
-        return self.capture.missed(order.index, Miss(self._finder.best_score, NO_PREAMBLE))
+        return self.capture.missed(order.index, self._miss())
 
     def _explain(self) -> None:
         if self._unexplained and self._latest is not None:
             self._unexplained = False
             advice = self.rig.receiver.explain_miss(self._latest)  # type: ignore[attr-defined]
             _log.warning("no frame was found in the stream yet. %s", advice)
+
+
+class StreamBench(SearchingBench):
+    """Finds this project's frames in a stream that never pauses."""
+
+    def __init__(self, rig: Rig, capture: Capture, calibration: Calibration | None) -> None:
+        super().__init__(rig, capture, calibration)
+        self._finder = FrameFinder(self.capture)
+
+    @property
+    def capture_length(self) -> int:
+        return self.layout.period
+
+    def _measure(self, order: Order) -> Frame:
+        self._finder.best_score = 0.0
+        return super()._measure(order)
+
+    def _frames_in(self, chunk: ComplexArray | None) -> Iterable[Frame]:
+        return self._finder.finish() if chunk is None else self._finder.push(chunk)
+
+    def _miss(self) -> Miss:
+        return Miss(self._finder.best_score, NO_PREAMBLE)

@@ -17,11 +17,10 @@ from hil_receiver.estimators.traits import traits_of
 from hil_receiver.frames import Frame
 from hil_receiver.link.setup import LinkSetup
 from hil_receiver.metrics import nuclear_norm_percentile
-from hil_receiver.modulation import beams
 from hil_receiver.observation import Observation
 from hil_receiver.pipeline.info import RunInfo
-from hil_receiver.pipeline.loop import Sounding
 from hil_receiver.pipeline.solvers import Solver
+from hil_receiver.pipeline.steering import EstimateWanted, steered_frame
 from hil_receiver.profiles.profile import Profile
 from hil_receiver.radios.benches import Bench, start_bench
 from hil_receiver.runs.monitor import Monitor
@@ -37,6 +36,7 @@ from hil_receiver.runs.options import (
     StopOptions,
     takes,
 )
+from hil_receiver.runs.options.waveform import SearchOptions
 from hil_receiver.runs.process import FrameSource, ProcessOptions, open_solver, process
 from hil_receiver.runs.result import Run, keep
 from hil_receiver.runs.setup import (
@@ -46,12 +46,15 @@ from hil_receiver.runs.setup import (
     choose_setup,
     choose_transmission,
 )
+from hil_receiver.runs.waveform import choose_waveform, waveform_transmission
 from hil_receiver.support.errors import InputError
 from hil_receiver.support.kinds import SWITCH, opened_later, real
 
 _log = logging.getLogger(__name__)
 USUAL_FRAMES = 100
-_WATCHING_RATE_HZ, _PERCENTILE_DRAWS, _NAP_S = 10.0, 200, 0.1
+_WATCHING_RATE_HZ = 10.0  # as fast as a person can follow a live page
+_PERCENTILE_DRAWS = 200  # of a model; as many channels as the paper takes its percentile of
+_NAP_S = 0.1  # between checks for Ctrl-C
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +63,7 @@ class RunOptions(
     RecordOptions,
     PercentileOptions,
     BenchOptions,
+    SearchOptions,
     CaptureOptions,
     LinkOptions,
     StopOptions,
@@ -107,16 +111,23 @@ def run_bench(options: RunOptions, monitor: Monitor) -> None:
         raise InputError("a recording needs a folder. Add --out DIR.")
     options.check_output()
     profile = choose_profile(options.profile)
-    simulated = (profile.is_twin or profile.bench.wiring == "synthetic") and not options.listen
-    sent = choose_transmission(
-        options, profile, sends_channels=simulated and not profile.radio.stream
-    )
+    waveform, note = None, ""
+    if options.waveform is None:
+        options.warn_unused(["max_offset_hz"], "without --waveform")
+        simulated = (profile.is_twin or profile.bench.wiring == "synthetic") and not options.listen
+        sends_channels = simulated and not profile.radio.stream
+        sent = choose_transmission(options, profile, sends_channels=sends_channels)
+    else:
+        waveform, _, note = choose_waveform(options, profile, profile.radio.sample_rate_hz)
+        profile, sent = waveform_transmission(options, profile, waveform, options.num_rx)
     setup = replace(
         choose_setup(options, profile, sent),
         uris=options.uri,
         listen=options.listen,
         keep_samples=options.record_samples,
         spectrum=options.wants_live_page,
+        waveform=waveform,
+        max_offset_hz=options.max_offset_hz,
     )
     settings = _settings(options, sent)
 
@@ -143,7 +154,7 @@ def run_bench(options: RunOptions, monitor: Monitor) -> None:
             snr_db=setup.snr_db,
             seed=options.seed,
             channels=channels.name if channels else None,
-            notes=(channels.note,) if channels and channels.note else (),
+            notes=tuple(filter(None, (note, channels.note if channels else ""))),
             bits=setup.receiver.bits,
             rx_array=sent.rx_array,
             tx_array=sent.tx_array,
@@ -200,9 +211,10 @@ def _check_options(options: RunOptions, setup: LinkSetup, bench: Bench, sent: Tr
         )
     if not bench.can_wait:
         options.warn_unused(["frame_rate"], "on a live stream, which sets its own pace")
-    if not profile.frame.preamble:
+    own_frame = setup.waveform is None
+    if own_frame and not profile.frame.preamble:
         options.warn_unused(["sync"], f"on {profile.name}, which needs no synchronisation")
-    elif profile.is_twin and profile.twin.adc_bits == 1:
+    elif own_frame and profile.is_twin and profile.twin.adc_bits == 1:
         options.warn_unused(
             ["sync"], f"on {profile.name}, whose only samples are the receiver's own"
         )
@@ -225,23 +237,13 @@ def _paced(count: int | None, rate_hz: float | None, check: Callable[[], None]) 
 
 def _frames(
     bench: Bench, sent: Transmission, indices: Iterator[int], sends: bool
-) -> Iterator[Frame | Sounding]:
+) -> Iterator[Frame | EstimateWanted]:
     """Closes the bench at the end, so that it does not transmit while the report is drawn."""
     payload = sent.payload if sends else None
     with bench, contextlib.suppress(EOFError):  # a radio's way to say that it has no more
         for index in indices:
             channel = sent.channels[index] if bench.needs_channel else None
-            data: dict[str, Any] = {}
-            if payload is not None and sent.tx_array.kind == "separate":
-                data["beams"] = payload.fixed_beams(sent.tx_array.size)
-            elif payload is not None:  # steer by an earlier estimate of this same channel
-                sounding = Sounding(bench.measure(index, channel, sounding=True))
-                yield sounding
-                if sounding.estimate is not None:
-                    data["beams"] = beams(sounding.estimate.channel, payload.streams)
-            if payload is not None and data:
-                data["symbols"] = payload.sent_symbols(index)
-            frame = bench.measure(index, channel, **data)
+            frame = yield from steered_frame(bench, payload, sent.tx_array, index, channel)
             if index == 0 and bench.capture.keep_samples and frame.samples is None:
                 _log.warning("this bench gives no 12-bit samples, so only signs are recorded.")
             yield frame

@@ -8,20 +8,21 @@ from dataclasses import KW_ONLY, dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any
 
+import numpy as np
+
 from hil_receiver.adc import Adc
 from hil_receiver.antennas import AntennaArray
 from hil_receiver.estimators.traits import traits_of
-from hil_receiver.frames import Frame, LinkStatus
-from hil_receiver.link.matching import match_channels
+from hil_receiver.frames import Frame
+from hil_receiver.link.matching import from_tap_zero, match_channels
 from hil_receiver.link.plan import is_uncalibrated
-from hil_receiver.link.setup import LinkSetup
-from hil_receiver.link.stream import find_frames
 from hil_receiver.pipeline.info import RunInfo
 from hil_receiver.profiles.profile import Profile
 from hil_receiver.recording import run_folder
-from hil_receiver.recording.sample_files import SampleFile, open_samples
+from hil_receiver.recording.sample_files import SampleFile, capture_paths, open_samples
 from hil_receiver.recording.sigmf_files import DATA, META, find_sigmf
 from hil_receiver.recording.sign_recording import recorded_frames, recorded_run
+from hil_receiver.runs.found_frames import found_frames, found_packets
 from hil_receiver.runs.monitor import Monitor
 from hil_receiver.runs.options import (
     FRAMES,
@@ -32,6 +33,7 @@ from hil_receiver.runs.options import (
     Option,
     PathLike,
     PayloadOptions,
+    RecordOptions,
     SampleFileOptions,
     SizeOptions,
     StopOptions,
@@ -40,39 +42,48 @@ from hil_receiver.runs.options import (
     names_in,
     takes,
 )
+from hil_receiver.runs.options.waveform import SearchOptions
 from hil_receiver.runs.process import FrameSource, ProcessOptions, process
 from hil_receiver.runs.result import Run, keep
 from hil_receiver.runs.setup import (
-    Transmission,
     choose_profile,
     choose_settings,
     choose_setup,
     choose_transmission,
 )
+from hil_receiver.runs.waveform import choose_waveform, waveform_transmission
 from hil_receiver.support.array_types import ComplexArray
-from hil_receiver.support.errors import HilError, InputError
+from hil_receiver.support.checks import numeric_array
+from hil_receiver.support.errors import InputError
 from hil_receiver.support.kinds import Kind, as_path, opened_later
 
 _log = logging.getLogger(__name__)
-_BREAK_S = 1.0  # assumed between stretches of a capture, so that time never runs back
-_MOST_HELD = 1000
+_ANY_RADIO = "gnuradio"  # the shipped profile that says nothing of antennas, carrier or SNR
+_NO_RATE = "the capture has no sample rate, so no carrier offset is given. Add --sample-rate HZ"
 _FRAME_OPTIONS = tuple(
     name for name in names_in(SizeOptions, TrainingOptions, PayloadOptions) if name != "seed"
 )
 # On recorded levels, these would promise another experiment, and the rest are merely idle.
-_REFUSED_ON_LEVELS = ("format", "sample_rate", "snr_db", "channels", "calibration", *_FRAME_OPTIONS)
+_REFUSED_ON_LEVELS = (
+    *("format", "sample_rate", "snr_db", "channels", "calibration", "waveform"),
+    *_FRAME_OPTIONS,
+)
 _IDLE_ON_LEVELS = (
-    *("profile", "seed", "sync", "variable", "bandwidth_hz", "motion"),
+    *("profile", "seed", "sync", "variable", "bandwidth_hz", "motion", "max_offset_hz"),
     *names_in(ChannelFileOptions),
 )
 
 
-def _files(name: str, value: Any) -> Path | list[Path]:
-    """Return one file, or a list of several."""
+def _files(name: str, value: Any) -> Path | list[Path] | np.ndarray:
+    """Return one file, a list of several, or an array of samples."""
     if isinstance(value, Run):
         if value.path is None:
             raise InputError("this run was not recorded. Run it with out=DIR and record=True.")
         return value.path
+    if isinstance(value, np.ndarray):
+        return value
+    if isinstance(value, list | tuple) and value and isinstance(value[0], np.ndarray | list):
+        return numeric_array(name, value, "biufc")
     if not isinstance(value, list | tuple) or not value:
         return as_path(name, value)
     paths = [as_path(name, each) for each in value]
@@ -80,13 +91,22 @@ def _files(name: str, value: Any) -> Path | list[Path]:
 
 
 @dataclass(frozen=True, eq=False)
-class ReplayOptions(ProcessOptions, SampleFileOptions, CaptureOptions, LinkOptions, StopOptions):
+class ReplayOptions(
+    ProcessOptions,
+    RecordOptions,
+    SampleFileOptions,
+    SearchOptions,
+    CaptureOptions,
+    LinkOptions,
+    StopOptions,
+):
     recording: Annotated[
-        PathLike | Sequence[PathLike] | Run,
+        PathLike | Sequence[PathLike] | Run | np.ndarray,
         Option(
             Kind(_files, "RECORDING", form="list"),
             "A recorded run, or I/Q samples: SigMF, WAV, .mat, .npy, raw, or - for a pipe. "
             "Several files of samples are one for each receive chain.",
+            python="An array of samples is [chains, samples] or [captures, chains, samples].",
         ),
     ]
     _: KW_ONLY
@@ -123,19 +143,21 @@ def replay(options: ReplayOptions) -> Run:
 def replay_file(options: ReplayOptions, monitor: Monitor) -> None:
     """`replay`, in constant memory: each frame goes to `monitor`."""
     capture = _files("the recording", options.recording)
-    if isinstance(capture, list):
-        _check_output(options, capture)
+    if not isinstance(capture, Path):
+        _check_output(options, capture_paths(capture))
         info, frames = _from_samples(options, capture)
     else:
         path = locate_recording(capture)
         _check_output(options, [path])
         info, frames = _from_file(options, path)
     source = FrameSource(itertools.islice(frames, options.frames), info, options.frames)
-    process(source, options, monitor)
+    process(source, options, monitor, record=options.record)
 
 
 def _check_output(options: ReplayOptions, paths: list[Path]) -> None:
     out = options.folder
+    if options.record and out is None:
+        raise InputError("a recording needs a folder. Add --out DIR.")
     for path in paths:
         if out and out.resolve() == path.resolve().parent and (out / run_folder.INFO).exists():
             raise InputError(f"--out would replace the run that holds {path}. Choose another.")
@@ -240,28 +262,39 @@ def _with_fewer_bits(frame: Frame, bits: int) -> Frame:
     return replace(frame, observation=seen, payload=payload)
 
 
-def _from_samples(
-    options: ReplayOptions, capture: Path | list[Path]
-) -> tuple[RunInfo, Iterator[Frame]]:
-    samples = open_samples(capture, options.format, variable=options.variable)
-    path = capture[0] if isinstance(capture, list) else capture
-    if options.profile is None:
+def _from_samples(options: ReplayOptions, capture: Any) -> tuple[RunInfo, Iterator[Frame]]:
+    packets = options.waveform is not None
+    samples = open_samples(capture, options.format, variable=options.variable, apart=packets)
+    path = capture[0] if isinstance(capture, list) else samples.path
+    if options.profile is None and not packets:
         raise InputError(
             f"{path} is not a recording of sign bits from `hil-rx run --record`.\n"
-            "To look for frames in its samples, name their bench with --profile PROFILE."
+            "To look for frames in its samples, name their bench with --profile PROFILE. For "
+            "another radio's packets, give what was sent with --waveform FILE."
         )
-    profile, run = choose_profile(options.profile), samples.run
-    if run is not None:
-        options = _as_recorded(options, run, path)
-    sent = choose_transmission(options, profile)
+    profile, run = choose_profile(options.profile or _ANY_RADIO), samples.run
+    rate_hz, note = options.sample_rate or samples.sample_rate_hz, ""
+    if packets:
+        stated_hz = profile.radio.sample_rate_hz if options.profile else None
+        waveform, rate_hz, note = choose_waveform(options, profile, rate_hz or stated_hz)
+        profile = replace(profile, radio=replace(profile.radio, backend=""))  # never the twin
+        profile, sent = waveform_transmission(options, profile, waveform, _chains(options, samples))
+    else:
+        options.warn_unused(["max_offset_hz"], "without --waveform")
+        if run is not None:
+            options = _as_recorded(options, run, path)
+        waveform, sent = None, choose_transmission(options, profile)
     setup = replace(
-        choose_setup(options, profile, sent), listen=True, spectrum=options.wants_live_page
+        choose_setup(options, profile, sent),
+        listen=True,
+        spectrum=options.wants_live_page,
+        waveform=waveform,
+        max_offset_hz=options.max_offset_hz,
     )
     snr_db, calibration = setup.snr_db, setup.calibration
     scored = options.channels is not None
     if snr_db is None and not sent.payload and not (scored and sent.channels.count is None):
         options.warn_unused(["seed"], "with no channel model, payload or dither (--snr-db)")
-    rate_hz = options.sample_rate or samples.sample_rate_hz
     bench = {"channel": "captured by another tool", "radio": {"sample_rate_hz": rate_hz}}
     calibrated = {
         "calibration": calibration and calibration.describe(),
@@ -269,10 +302,12 @@ def _from_samples(
     }
     notes = (
         samples.description and f"{samples.path.name}: {samples.description}",
+        note,
         sent.channels.note if scored else "",
+        _NO_RATE if packets and not rate_hz else "",
     )
     info = RunInfo(
-        f"{path}, with the frames of {profile.name}",
+        f"{path}, with a waveform" if packets else f"{path}, with the frames of {profile.name}",
         sent.num_rx,
         sent.training,
         choose_settings(options),
@@ -281,19 +316,28 @@ def _from_samples(
         snr_db=snr_db,
         seed=options.seed,
         channels=sent.channels.name if scored else None,
-        notes=tuple(note for note in notes if note),
+        notes=tuple(filter(None, notes)),
         bits=setup.receiver.bits,
         rx_array=sent.rx_array,
         tx_array=sent.tx_array,
         track=bool(options.track),
         payload=None if run else sent.payload,
     )
-    found = _found_frames(samples, setup, rate_hz)
-    frames = _once_locked(found, profile, sent, samples.path)
+    frames = (found_packets if packets else found_frames)(samples, setup, rate_hz)
     if scored:
         exact = profile.bench.wiring == "synthetic"
         frames = match_channels(frames, sent.channels, sent.channels.count, exact=exact)
-    return info, frames
+    return info, map(from_tap_zero, frames) if packets else frames
+
+
+def _chains(options: ReplayOptions, samples: SampleFile) -> int | None:
+    """Return the receive chains of a capture. Raw samples do not say, so there --num-rx does."""
+    if samples.chains is not None and options.num_rx not in (None, samples.chains):
+        raise InputError(
+            f"{samples.path} holds {samples.chains} receive chains, but --num-rx is "
+            f"{options.num_rx}. Leave --num-rx out, or give only the chains that you want."
+        )
+    return samples.chains or options.num_rx
 
 
 def _as_recorded(options: ReplayOptions, run: RunInfo, path: Path) -> ReplayOptions:
@@ -307,54 +351,3 @@ def _as_recorded(options: ReplayOptions, run: RunInfo, path: Path) -> ReplayOpti
     for name in ("bits", "rx_array", "tx_array"):
         recorded[name] = getattr(options, name) or getattr(run, name)
     return replace(options, **recorded)
-
-
-def _found_frames(samples: SampleFile, setup: LinkSetup, rate_hz: float | None) -> Iterator[Frame]:
-    index, elapsed_s, latest_s = 0, 0.0, 0.0
-    for chunks in samples.streams(setup.chains[0]):
-        found = find_frames(
-            chunks,
-            setup.profile,
-            setup.training,
-            setup.num_rx,
-            sample_rate_hz=rate_hz,
-            snr_db=setup.snr_db,
-            seed=setup.seed + index,  # each stretch gets dither of its own
-            calibration=setup.calibration,
-            assisted_sync=setup.assisted_sync,
-            bits=setup.bits,
-            rx_array=setup.rx_array,
-            tx_array=setup.tx_array,
-            payload=setup.payload,
-            spectrum=setup.spectrum,
-        )
-        if samples.run is not None:  # a capture of two periods may hold its frame twice
-            locked = (replace(frame, time_s=None) for frame in found if frame.link.locked)
-            found = iter([next(locked, Frame(index, None, LinkStatus(locked=False)))])
-        for frame in found:
-            time_s = None if frame.time_s is None else elapsed_s + frame.time_s
-            yield replace(frame, index=index, time_s=time_s)
-            index, latest_s = index + 1, time_s or latest_s
-        elapsed_s = latest_s + _BREAK_S
-
-
-def _once_locked(
-    frames: Iterator[Frame], profile: Profile, sent: Transmission, path: Path
-) -> Iterator[Frame]:
-    """Hold frames back until one has lock, so that a capture of something else leaves no run."""
-    held: list[Frame] = []
-    for frame in frames:
-        held.append(frame)
-        if frame.link.locked or len(held) > _MOST_HELD:
-            yield from itertools.chain(held, frames)
-            return
-    training = sent.training
-    root = f", root {training.root}" if training.kind == "zc" else ""
-    reasons = [warning for frame in held for warning in frame.link.warnings]
-    raise HilError(
-        f"found no frame of {profile.name} ({sent.num_rx}×{training.num_tx}, "
-        f"{training.num_pilots} pilots{root}) in {path}"
-        + (f"; {len(held)} began like one, but: {reasons[-1]}.\n" if reasons else ".\n")
-        + "Check that the size, pilots, root, taps, payload and sample rate are the transmitter's, "
-        "that --format is right, and that the capture is longer than a frame."
-    )

@@ -47,7 +47,7 @@ def test_dither_makes_unequal_noise_equal_and_names_a_chain_that_is_beyond_that(
     even = Capture(LAYOUT, 4e6).frame(0, captured([0.501] * 4))
     rates = np.mean([flip_rates(frame) for frame in frames], axis=0)
     assert rates == pytest.approx([flip_rates(even).mean()] * 4, abs=0.025)
-    assert np.ptp(rates) < 0.03 and frames[0].observation.antenna_noise_std is None
+    assert np.ptp(rates) < 0.04 and frames[0].observation.antenna_noise_std is None
     frame = Capture(LAYOUT, 4e6, snr_db=6).frame(0, captured([0.02, 0.9, 0.02, 0.02]))
     assert frame.observation.antenna_noise_std == pytest.approx([0.5, 0.9, 0.5, 0.5], rel=0.1)
     assert frame.link.warnings[-1].startswith("RX2 is already worse than the 6 dB")

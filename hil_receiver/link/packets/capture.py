@@ -60,14 +60,16 @@ class PacketCapture:
 
     def frame(self, index: int, excerpt: Excerpt, origin: int) -> Frame:
         """Return the packet's frame. The excerpt begins at sample `origin` of its capture."""
-        capture, best = self._capture, excerpt.matches[0]
+        capture, best, present = self._capture, excerpt.matches[0], excerpt.present
         packet = excerpt.raw[:, best.start : best.start + self._waveform.span]
         draft = capture.draft(index, packet)
         draft.link["start_sample"] = origin + best.start - self._waveform.lead
         if excerpt.one_bit:
             capture.note_one_bit(draft)
         else:
-            capture.note_level(draft, packet)
+            first, stop = best.start - 2 * _NEIGHBOURS, best.start + packet.shape[1]
+            first, stop = max(first, present.start), min(stop + 2 * _NEIGHBOURS, present.stop)
+            capture.note_level(draft, excerpt.raw[:, first:stop])
             draft.steps.append("DC removal")
         signs = signs_of(np.ascontiguousarray(excerpt.centred, np.complex64))
         paths = self._sync.paths(self._sync.balanced(signs, best.start), best)

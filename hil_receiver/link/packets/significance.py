@@ -21,39 +21,42 @@ _BINS_AT_A_TIME = 2048
 
 def is_packet(fit: Projection, taps: int, offsets: float) -> bool:
     """Judge a fit of `taps` taps, chosen among `offsets` independent carrier offsets."""
+    from scipy.special import betaincinv
+
     # Each number of taps gets a share of the false alarms, and the shares add up to 1.
-    return chance(fit) < FALSE_ALARMS / (offsets * taps * (taps + 1))
-
-
-def chance(fit: Projection) -> float:
-    """Return the probability that noise or other traffic would fit this well."""
-    from scipy.special import betainc
-
+    allowed = FALSE_ALARMS / (offsets * taps * (taps + 1))
     rank, count = energy(fit.basis), fit.samples.shape[1]
     most = min(max(_MOST_UNKNOWNS // len(fit.basis), 1), _MOST_CHAINS)
     chosen = np.linspace(0, len(fit.samples) - 1, min(len(fit.samples), most)).round().astype(int)
     residual, values = fit.residual[chosen], fit.coefficients[chosen].reshape(-1)
     spare = len(chosen) * (count - rank)
     if not energy(residual) > 1e-9 * energy(values):
-        return 0.0 if values.any() else 1.0
+        return bool(values.any())
     white = energy(residual) / spare
-    powers, directions = np.linalg.eigh(_covariance(residual, fit.basis) / (count - rank))
-    explained = np.sum(np.abs(values @ directions.conj()) ** 2 / np.maximum(powers, white))
+    needed = spare * (1 / betaincinv(spare, len(chosen) * rank, allowed) - 1)
     # Real traffic against a real waveform puts all of its chance into one of I and Q.
-    explained /= 1 + _impropriety(residual) * _impropriety(fit.basis)
-    return float(betainc(spare, len(chosen) * rank, spare / (spare + explained)))
+    needed *= 1 + _impropriety(residual) * _impropriety(fit.basis)
+    if energy(values) < needed * white:
+        return False
+    size = fast_size(2 * count)
+    left = np.fft.fft(residual, size) / np.sqrt(size * (count - rank))
+    right = np.fft.fft(fit.basis, size).conj()
+    # The covariance along the values alone gives a lower bound, which settles a strong packet.
+    along = energy(np.sum(left * (fit.coefficients[chosen].conj() @ right), axis=0))
+    if energy(values) ** 2 > needed * (along + white * energy(values)):
+        return True
+    powers, directions = np.linalg.eigh(_covariance(left, right))
+    return np.sum(np.abs(values @ directions.conj()) ** 2 / np.maximum(powers, white)) > needed
 
 
-def _covariance(residual: ComplexArray, basis: ComplexArray) -> ComplexArray:
-    """Return Σ over all shifts of z·zᴴ, where z holds each chain's correlation with each row."""
-    size = fast_size(2 * basis.shape[1])
-    left, right = np.fft.fft(residual, size), np.fft.fft(basis, size).conj()
+def _covariance(left: ComplexArray, right: ComplexArray) -> ComplexArray:
+    """Return Σ z·zᴴ over the bins, where z holds the product of each pair of spectra."""
     total = np.zeros((len(left) * len(right),) * 2, complex)
-    for first in range(0, size, _BINS_AT_A_TIME):
+    for first in range(0, left.shape[1], _BINS_AT_A_TIME):
         bins = slice(first, first + _BINS_AT_A_TIME)
         products = (left[:, None, bins] * right[:, bins]).reshape(len(total), -1)
         total += products @ products.conj().T
-    return total / size
+    return total
 
 
 def _impropriety(rows: ComplexArray) -> float:

@@ -24,7 +24,9 @@ _LARGEST_CUT = 0.1  # of a packet; if a capture's end cuts off more, the packet 
 class PacketFinder:
     """Searches a capture block by block. Blocks do not depend on how the samples are handed in.
 
-    best_score  unused here: what is not a packet has no score
+    count      the frames so far
+    cut_short  the packets that were left out, because an end of a capture cuts them
+    longest    the samples in the longest capture that has ended
     """
 
     def __init__(self, capture: Capture, synchroniser: PacketSynchroniser) -> None:
@@ -35,7 +37,7 @@ class PacketFinder:
         self._margin = self._length // 2 + synchroniser.margin
         # Peaks up to two waveforms past a block decide which of its own peaks are sidelobes.
         self._window = self._margin + self._block + 3 * self._length + self._margin
-        self.count = self.cut_short = 0
+        self.count = self.cut_short = self.longest = 0
         self._begin()
 
     def _begin(self) -> None:
@@ -47,6 +49,7 @@ class PacketFinder:
 
     def search(self, pieces: Iterable[ComplexArray]) -> Iterator[Frame]:
         """Yield the frames of one whole capture."""
+        self._begin()
         for piece in pieces:
             yield from self.push(piece)
         yield from self.finish()
@@ -68,6 +71,7 @@ class PacketFinder:
         """Yield the frames in the rest of the capture. The next sample begins a new capture."""
         zeros = np.zeros((self.chains, self._length + self._margin), np.complex64)
         held = np.concatenate([*self._held, zeros], axis=1)
+        self.longest = max(self.longest, self._position + self._num_held)
         if self._position + self._num_held > 0:
             yield from self._scan(held, self._num_held, self._num_held)
         self._begin()
@@ -118,7 +122,7 @@ class PacketFinder:
         return found
 
     def _is_cut(self, signs: ComplexArray, matches: list[Match], present: slice) -> bool:
-        """Whether an end of the capture cuts the packet. A repeat of it may then seem to be whole."""
+        """Whether an end of the capture cuts the packet. A repeat in it may then fit as well."""
         missing = [
             max(present.start - match.first, match.first + self._length - present.stop)
             for match in matches

@@ -34,6 +34,10 @@ class PacketSynchroniser:
         # Peaks lie between the offsets that are independent too, which doubles their number.
         self._offsets = 1 + 4 * largest * waveform.duration
 
+    def warm_up(self) -> None:
+        """Search one waveform's length, so that the kernel is compiled or loaded."""
+        self.search.scores(self.waveform.templates[:1].astype(np.complex64), slice(None))
+
     def confirm(self, levels: ComplexArray, guesses: list[Guess]) -> list[Match]:
         """Return each guess's match, best first, or none if the best is not a packet."""
         even = self.balanced(levels, guesses[0].lag)
