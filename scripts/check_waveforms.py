@@ -1,10 +1,11 @@
 """Measure the figures in docs/waveforms.md.
 
-python scripts/check_waveforms.py [found] [false] [speed] [--method M]
+python scripts/check_waveforms.py [found] [busy] [false] [speed] [--method M]
 python scripts/check_waveforms.py renew --recordings DIR --method adaptive
 """
 
 import argparse
+import itertools
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -172,16 +173,34 @@ def false(args: argparse.Namespace) -> None:
         print(f"{name}, {taps} taps, {chains} chains | {counts}", flush=True)
 
 
+def busy(args: argparse.Namespace) -> None:
+    """Packets at 0 dB on two chains, each between bursts of traffic that is up to 27 dB louder."""
+    rng = np.random.default_rng(2)
+    for name in ("Wi-Fi long preamble", "Zadoff-Chu 139"):
+        sent = WAVEFORMS[name][0] / np.std(WAVEFORMS[name])
+        search = finder(PacketSynchroniser(Waveform(sent[None], 4)), 2)
+        for kind in ("OFDM data", "narrowband noise", "a tone"):
+            parts, starts = [], [0]
+            for burst in itertools.islice(traffic(kind, 2, 10**9), args.packets):
+                turns = rng.random((2, 1)) + rng.uniform(-0.01, 0.01) * np.arange(len(sent))
+                parts += [sent * np.exp(2j * np.pi * turns) + gaussian(rng, 2, len(sent)), burst]
+                starts.append(starts[-1] + len(sent) + burst.shape[1])
+            seen = [f.link.start_sample for f in search.search(parts) if f.observation]
+            right = np.count_nonzero(np.abs(np.subtract.outer(seen, starts)).min(axis=1) < 20)
+            print(f"{name} | {kind} | {right} of {args.packets}, {len(seen) - right} false")
+
+
 def speed(_: argparse.Namespace) -> None:
-    """The search alone, on two chains of OFDM traffic, in processor time."""
-    samples = np.hstack(list(traffic("OFDM data", 2, 2**20)))
-    for name, values in WAVEFORMS.items():
-        search, rates = finder(PacketSynchroniser(Waveform(values, 4)), 2), []
-        for _repeat in range(3):
-            began = time.process_time()
-            list(search.search(np.array_split(samples, 16, axis=1)))
-            rates.append(samples.shape[1] / (time.process_time() - began) / 1e6)
-        print(f"{name} | {max(rates):.1f} MS/s", flush=True)
+    """The search alone, on two chains with four taps, in processor time."""
+    for kind in ("noise", "OFDM data"):
+        samples = np.hstack(list(traffic(kind, 2, 2**20)))
+        for name, values in WAVEFORMS.items():
+            search, rates = finder(PacketSynchroniser(Waveform(values, 4)), 2), []
+            for _repeat in range(3):
+                began = time.process_time()
+                list(search.search(np.array_split(samples, 16, axis=1)))
+                rates.append(samples.shape[1] / (time.process_time() - began) / 1e6)
+            print(f"{kind} | {name} | {max(rates):.1f} MS/s", flush=True)
 
 
 def renew(args: argparse.Namespace) -> None:
@@ -203,9 +222,9 @@ def renew(args: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    checks = {check.__name__: check for check in (found, false, speed, renew)}
+    checks = {check.__name__: check for check in (found, busy, false, speed, renew)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("checks", nargs="*", default=["found", "false", "speed"])
+    parser.add_argument("checks", nargs="*", default=["found", "busy", "false", "speed"])
     parser.add_argument("--method", default="bussgang")
     parser.add_argument("--packets", type=int, default=500)
     parser.add_argument("--samples", type=int, default=10**7, help="of each kind of traffic")

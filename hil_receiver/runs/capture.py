@@ -149,7 +149,7 @@ def run_bench(options: RunOptions, monitor: Monitor) -> None:
             sent.num_rx,
             sent.training,
             settings,
-            bench.describe(),
+            bench.describe() | (options.model_keys if channels else {}),
             noise_std=options.noise_std,
             snr_db=setup.snr_db,
             seed=options.seed,

@@ -311,7 +311,7 @@ def _from_samples(options: ReplayOptions, capture: Any) -> tuple[RunInfo, Iterat
         sent.num_rx,
         sent.training,
         choose_settings(options),
-        (run.bench if run else bench) | calibrated,
+        (run.bench if run else bench) | calibrated | (options.model_keys if scored else {}),
         noise_std=options.noise_std,
         snr_db=snr_db,
         seed=options.seed,

@@ -33,6 +33,9 @@ class Scores(NamedTuple):
     frequencies: RealArray
     background: RealArray
 
+    def between(self, first: int, stop: int) -> "Scores":
+        return Scores(*(values[first:stop] for values in self))
+
 
 class AmbiguitySearch:
     """Adds |correlation|² over chains and antennas, at offsets from −`largest` to `largest`."""
@@ -108,7 +111,7 @@ class AmbiguitySearch:
         """Return a peak and its close rivals, best first. Repeats and chirps both have rivals."""
         first = max(lag - self._length // 2, 0)
         around = scores.best[first : lag + self._length // 2]
-        high = np.flatnonzero(around >= _RIVAL * scores.best[lag])
+        high = np.flatnonzero((around >= _RIVAL * scores.best[lag]) & (around <= scores.best[lag]))
         guesses: list[Guess] = []
         for other in (first + high[np.argsort(-around[high], kind="stable")]).tolist():
             guess = Guess(other, float(scores.frequencies[other]))

@@ -111,7 +111,7 @@ class PacketCapture:
                 return _without_lock(draft, LOST_IN_DITHER)
             even_levels = sync.balanced(levels, matches[0].start)
             draft.link["lock_score"] = sync.paths(even_levels, matches[0]).share
-        match = self._choose(draft, matches, origin)
+        match = self._choose(draft, matches, origin, fine)
         used = self._used(match, excerpt.present, busy)
         # The reference takes the receiver's tap 0, and the offset that fits best from there.
         taps = self._waveform.num_taps
@@ -162,8 +162,13 @@ class PacketCapture:
         ]
         return level, (bool(busy[0]), bool(busy[1]))
 
-    def _choose(self, draft: Draft, matches: list[Match], origin: int) -> Match:
+    def _choose(
+        self, draft: Draft, matches: list[Match], origin: int, surveyed: Match | None = None
+    ) -> Match:
+        """Return the receiver's choice. The survey's has no say in it, but may raise a doubt."""
         match, rival = self._carrier.choose(matches)
+        if surveyed is not None and not self._sync.same(match, surveyed):
+            rival = surveyed
         rate_hz, largest = self._capture.sample_rate_hz, self._sync.largest
         draft.link["start_sample"] = origin + match.start - self._waveform.lead
         draft.link["carrier_offset_hz"] = match.frequency * rate_hz if rate_hz else None

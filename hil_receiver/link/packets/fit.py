@@ -19,7 +19,8 @@ from hil_receiver.support.checks import MAX_OWN_WIDTH
 _SPARE_TAPS = 8  # looked at beyond those asked for, so that echoes outside them show
 _RIDGE = 1e-6  # of a template's energy; it lets antennas that send the same be fitted
 _LEAST_NOISE = 1e-3  # of the power; a finer fit would only follow rounding and the ridge
-_EARLY_PATH = 10 ** (-20 / 10)  # of the power; a comparator's distortion mimics weaker paths
+_FAINTEST_PATH = 0.02  # of the power; a comparator's distortion mimics weaker paths
+_PATH_TO_NOISE = 0.1  # finer samples show paths down to this share of their noise
 _LARGEST_STEP = 0.25  # turns over the waveform, within which Newton's method holds
 _MOST_STEPS = 4  # from half a grid step away, the third is already below the noise
 _PARTS = 4  # of a packet, each of which must be there
@@ -91,6 +92,7 @@ class PacketFit:
         whitener = np.linalg.inv(np.linalg.cholesky(gram))
         self._basis, self._whitener = whitener @ delayed, whitener.conj().T
         self._unknowns = np.cumsum(_power(self._basis).reshape(reach, -1).sum(axis=1))
+        self._runs = np.add.outer(np.arange(2 * reach - 1), np.arange(reach))
         self._spectra = np.fft.fft(templates, fast_size(length + 3 * reach)).conj()
 
     @property
@@ -106,7 +108,10 @@ class PacketFit:
         energies, noise, first, count = self._best_run(samples, guess.lag, frequency, noise)
         origin, taps = guess.lag - self.reach + 1, self._waveform.num_taps
         held = float(energies[first - origin, count - 1])
-        start = origin + self._tap_zero(energies / noise, first - origin, count, len(samples))
+        noise_share = noise * len(samples) * self._waveform.length / (held or 1.0)
+        faintest = min(_FAINTEST_PATH, _PATH_TO_NOISE * noise_share)
+        run = (first - origin, count, len(samples), faintest)
+        start = origin + self._tap_zero(energies / noise, *run)
         outside = max(1 - energies[start - origin, taps - 1] / (held or 1.0), 0.0) * (count > taps)
         evidence = float(_evidence(held / noise, len(samples) * self._unknowns[count - 1]))
         variance = noise / curvature if curvature > 0 else math.inf
@@ -149,7 +154,7 @@ class PacketFit:
         turned = window * np.exp(-2j * np.pi * frequency * np.arange(window.shape[1]))
         spectra = np.fft.fft(turned, self._spectra.shape[1])[:, None] * self._spectra
         correlations = np.fft.ifft(spectra)[:, :, :lags].transpose(0, 2, 1)
-        runs = correlations[:, np.add.outer(np.arange(2 * reach - 1), np.arange(reach))]
+        runs = correlations[:, self._runs]
         parts = _power(runs.reshape(-1, len(self._whitener)) @ self._whitener)
         energies = np.cumsum(parts.reshape(runs.shape).sum(axis=(0, 3)), axis=1)
         if noise is None:
@@ -161,16 +166,24 @@ class PacketFit:
         first, last = divmod(int(np.argmax(evidence)), reach)
         return energies, noise, origin + first, last + 1
 
-    def _tap_zero(self, energies: RealArray, first: int, count: int, chains: int) -> int:
-        """Place the waveform's taps over a run. Spare ones go first only for a faint early path."""
-        taps = self._waveform.num_taps
+    def _tap_zero(
+        self, energies: RealArray, first: int, count: int, chains: int, faintest: float
+    ) -> int:
+        """Place the waveform's taps over a run. Spare ones go first only for a faint early path.
+
+        A path with less than the share `faintest` of the energy does not count as the first.
+        """
+        taps, least = self._waveform.num_taps, faintest * energies[first, count - 1]
+        for _ in range(min(count, len(energies) - first) - 1):
+            if energies[first, count - 1] - energies[first + 1, count - 2] >= least:
+                break
+            first, count = first + 1, count - 1
         if count > taps:
             return first + int(np.argmax(energies[first : first + count - taps + 1, taps - 1]))
         for _ in range(min(taps - count, first)):
             added = energies[first - 1, count] - energies[first, count - 1]
             by_noise = chains * (self._unknowns[count] - self._unknowns[count - 1])
-            clear = added > by_noise + 3 * math.sqrt(by_noise) + 1  # by chance, once in 200
-            if not clear or added < _EARLY_PATH * energies[first, count - 1]:
+            if added < max(by_noise + 3 * math.sqrt(by_noise) + 1, least):  # by chance, 1 in 200
                 break
             first, count = first - 1, count + 1
         return first

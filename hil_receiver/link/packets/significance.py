@@ -16,7 +16,10 @@ FALSE_ALARMS = 3e-8  # for each sample searched; a third of the rate that is pro
 MOST_TAPS = 8  # in the test; a packet's strongest taps are enough to tell it from chance
 _MOST_CHAINS = 16  # more would add unknowns but no evidence, where all hear the same distortion
 _MOST_UNKNOWNS = 256  # their covariance is factorised, which takes a few milliseconds
-_BINS_AT_A_TIME = 2048
+# The residual shows only about half of any excess: a shifted copy overlaps it in part, and a burst
+# of traffic may cover only part of it.
+_OVERLAP = 2.0
+_BINS_AT_A_TIME = 2048  # so that memory stays small for a long waveform
 
 
 def is_packet(fit: Projection, taps: int, offsets: float) -> bool:
@@ -43,10 +46,11 @@ def is_packet(fit: Projection, taps: int, offsets: float) -> bool:
     right = np.fft.fft(fit.basis, size).conj()
     # The covariance along the values alone gives a lower bound, which settles a strong packet.
     along = energy(np.sum(left * (fit.coefficients[chosen].conj() @ right), axis=0))
-    if energy(values) ** 2 > needed * (along + white * energy(values)):
+    if energy(values) ** 2 > needed * (_OVERLAP * along + white * energy(values)):
         return True
     powers, directions = np.linalg.eigh(_covariance(left, right))
-    return np.sum(np.abs(values @ directions.conj()) ** 2 / np.maximum(powers, white)) > needed
+    powers = white + _OVERLAP * np.maximum(powers - white, 0)
+    return bool(np.sum(np.abs(values @ directions.conj()) ** 2 / powers) > needed)
 
 
 def _covariance(left: ComplexArray, right: ComplexArray) -> ComplexArray:

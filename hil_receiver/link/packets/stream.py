@@ -8,7 +8,7 @@ import numpy as np
 from hil_receiver.frames import Frame
 from hil_receiver.link.capture import Capture, signs_of
 from hil_receiver.link.level import is_one_bit
-from hil_receiver.link.packets.ambiguity import Guess, Scores
+from hil_receiver.link.packets.ambiguity import Scores
 from hil_receiver.link.packets.capture import Excerpt, PacketCapture
 from hil_receiver.link.packets.fit import Match
 from hil_receiver.link.packets.sync import PacketSynchroniser
@@ -17,7 +17,7 @@ from hil_receiver.support.array_types import ComplexArray
 
 _BLOCK = 2**15  # samples searched at a time; a stream's DC is taken as constant over them
 _WAVEFORMS_A_BLOCK = 16  # at least, so that the overlap of blocks costs under a quarter
-_MOST_FAILURES = 3  # peaks in a row that are no packet, after which a block's fainter ones are left
+_MOST_FAILURES = 2  # peaks in a row that are no packet, after which a block's fainter ones are left
 _LARGEST_CUT = 0.1  # of a packet; if a capture's end cuts off more, the packet is left out
 
 
@@ -37,6 +37,7 @@ class PacketFinder:
         self._margin = self._length // 2 + synchroniser.margin
         # Peaks up to two waveforms past a block decide which of its own peaks are sidelobes.
         self._window = self._margin + self._block + 3 * self._length + self._margin
+        self._apart_by = max(self._length - synchroniser.fit.reach, self._length // 2)
         self.count = self.cut_short = self.longest = 0
         self._begin()
 
@@ -45,6 +46,7 @@ class PacketFinder:
         self._num_held = self._margin + self._length
         self._held: list[ComplexArray] = [np.zeros((self.chains, self._num_held), np.complex64)]
         self._position = -self._num_held  # in the capture, of the first sample held
+        self._last = -self._window  # in the capture, the first path of the last packet
         self._free_from = self._margin  # the first lag that no earlier peak overlaps
 
     def search(self, pieces: Iterable[ComplexArray]) -> Iterator[Frame]:
@@ -92,7 +94,7 @@ class PacketFinder:
         peaks = [lag for lag in self._sync.search.peaks(scores, self._free_from) if lag < stop]
         if peaks:
             self._free_from = peaks[-1] + self._sync.search.spacing
-        for lag, matches in sorted(self._confirmed(signs, scores, peaks).items()):
+        for lag, matches in self._apart(self._confirmed(signs, scores, peaks)):
             first, last = lag - self._margin, lag + self._length + self._margin
             inside = slice(max(present.start - first, 0), min(end, last) - first)
             if self._is_cut(signs[:, first:last], matches, inside):
@@ -109,17 +111,26 @@ class PacketFinder:
         """Test the peaks, the most distinct first. Lags in a match count from `margin` before."""
         search, found, failures = self._sync.search, {}, 0
         for lag in sorted(peaks, key=lambda lag: -search.contrast(scores, lag)):
-            first = lag - self._margin
-            guesses = [Guess(at - first, f) for at, f in search.guesses(signs, scores, lag)]
-            matches = self._sync.confirm(
-                signs[:, first : lag + self._length + self._margin], guesses
-            )
+            first, last = lag - self._margin, lag + self._length + self._margin
+            around = signs[:, first:last], scores.between(first, last)
+            matches = self._sync.confirm(*around, self._margin)
             failures = 0 if matches else failures + 1
             if matches:
                 found[lag] = matches
             elif failures == _MOST_FAILURES:
                 break
         return found
+
+    def _apart(self, found: dict[int, list[Match]]) -> list[tuple[int, list[Match]]]:
+        """Drop what overlaps a better packet. A peak of traffic may lead to a packet's sidelobe."""
+        taken, kept = [self._last], []
+        for lag, matches in sorted(found.items(), key=lambda item: -item[1][0].evidence):
+            first = self._position + lag - self._margin + matches[0].first
+            if all(abs(first - other) >= self._apart_by for other in taken):
+                taken.append(first)
+                kept.append((lag, matches))
+        self._last = max(taken)
+        return sorted(kept, key=lambda item: item[0])
 
     def _is_cut(self, signs: ComplexArray, matches: list[Match], present: slice) -> bool:
         """Whether an end of the capture cuts the packet. A repeat in it may then fit as well."""

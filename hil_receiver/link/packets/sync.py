@@ -10,7 +10,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from hil_receiver.link.level import chain_powers, stuck_chains
-from hil_receiver.link.packets.ambiguity import AmbiguitySearch, Guess
+from hil_receiver.link.packets.ambiguity import AmbiguitySearch, Guess, Scores
 from hil_receiver.link.packets.fit import Match, PacketFit, Projection, energy
 from hil_receiver.link.packets.significance import MOST_TAPS, is_packet
 from hil_receiver.link.packets.waveform import Waveform
@@ -38,25 +38,28 @@ class PacketSynchroniser:
         """Search one waveform's length, so that the kernel is compiled or loaded."""
         self.search.scores(self.waveform.templates[:1].astype(np.complex64), slice(None))
 
-    def confirm(self, levels: ComplexArray, guesses: list[Guess]) -> list[Match]:
-        """Return each guess's match, best first, or none if the best is not a packet."""
-        even = self.balanced(levels, guesses[0].lag)
-        matches = self.matches(even, guesses)
-        best = matches[0]
+    def confirm(self, levels: ComplexArray, scores: Scores, lag: int) -> list[Match]:
+        """Return the matches of a peak and its rivals, best first, or none if it is no packet."""
+        peak = Guess(lag, float(scores.frequencies[lag]))
+        even = self.balanced(levels, lag)
+        best = self.fit.match(even, peak)
+        # In a quiet gap, a little DC makes the signs constant, and some waveforms can mimic that.
+        window = even[:, best.first : best.first + self.waveform.length]
+        varying = even - window.mean(axis=1, keepdims=True)
         count = min(best.count, MOST_TAPS)
         runs = range(best.first, best.first + best.count - count + 1)
-        fits = (self.fit.project(even, first, count, best.frequency) for first in runs)
-        strongest = max(fits, key=lambda fit: energy(fit.coefficients))
-        return matches if is_packet(strongest, count, self._offsets) else []
+        fits = (self.fit.project(varying, first, count, best.frequency) for first in runs)
+        if not is_packet(max(fits, key=lambda fit: energy(fit.coefficients)), count, self._offsets):
+            return []
+        guesses = self.search.guesses(levels, scores, lag)
+        return [best] if guesses == [peak] else self.matches(even, guesses)
 
     def find_near(self, levels: ComplexArray, lag: int, present: slice) -> list[Match]:
         """Search afresh, within half a waveform of `lag`, and `confirm` what is there."""
         scores, reach = self.search.scores(levels, present), self.waveform.length // 2
         scores.best[: lag - reach], scores.best[lag + reach + 1 :] = 0, 0
         peak = int(np.argmax(scores.best))
-        if not scores.best[peak]:
-            return []
-        return self.confirm(levels, self.search.guesses(levels, scores, peak))
+        return self.confirm(levels, scores, peak) if scores.best[peak] else []
 
     def matches(self, samples: ComplexArray, guesses: Iterable[Guess]) -> list[Match]:
         """Return the different matches that the guesses lead to, best first."""
@@ -65,7 +68,7 @@ class PacketSynchroniser:
             fitted.append(self.fit.match(samples, guess, fitted[0].noise if fitted else None))
         distinct: list[Match] = []
         for match in sorted(fitted, key=lambda match: -match.evidence):
-            if not any(self._same(match, other) for other in distinct):
+            if not any(self.same(match, other) for other in distinct):
                 distinct.append(match)
         return distinct
 
@@ -80,6 +83,7 @@ class PacketSynchroniser:
         """Return the fit of all the clear paths of a match."""
         return self.fit.project(samples, match.first, match.count, match.frequency)
 
-    def _same(self, one: Match, other: Match) -> bool:
+    def same(self, one: Match, other: Match) -> bool:
+        """Whether two matches have the same paths and carrier offset."""
         turns = abs(one.frequency - other.frequency) * self.waveform.duration
-        return abs(one.start - other.start) < self.waveform.num_taps and turns < 0.5
+        return abs(one.start - other.start) < self.fit.reach and turns < 0.5

@@ -1,6 +1,7 @@
 """The options that both ends of a link must agree on."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from hil_receiver.runs.options.antennas import ArrayOptions, SizeOptions
 from hil_receiver.runs.options.channel_files import ChannelFileOptions
@@ -20,3 +21,8 @@ class LinkOptions(
     PayloadOptions,
 ):
     """What is sent: the channels, the antennas, the pilots and the data."""
+
+    @property
+    def model_keys(self) -> dict[str, Any]:
+        """What a run's description keeps, so that a report can draw a model's channels again."""
+        return {name: getattr(self, name) for name in self.given(["bandwidth_hz", "motion"])}
