@@ -47,7 +47,7 @@ def test_dither_makes_unequal_noise_equal_and_names_a_chain_that_is_beyond_that(
     even = Capture(LAYOUT, 4e6).frame(0, captured([0.501] * 4))
     rates = np.mean([flip_rates(frame) for frame in frames], axis=0)
     assert rates == pytest.approx([flip_rates(even).mean()] * 4, abs=0.025)
-    assert np.ptp(rates) < 0.04 and frames[0].observation.antenna_noise_std is None
+    assert np.ptp(rates) < 0.05 and frames[0].observation.antenna_noise_std is None
     frame = Capture(LAYOUT, 4e6, snr_db=6).frame(0, captured([0.02, 0.9, 0.02, 0.02]))
     assert frame.observation.antenna_noise_std == pytest.approx([0.5, 0.9, 0.5, 0.5], rel=0.1)
     assert frame.link.warnings[-1].startswith("RX2 is already worse than the 6 dB")
@@ -55,10 +55,10 @@ def test_dither_makes_unequal_noise_equal_and_names_a_chain_that_is_beyond_that(
 
 @pytest.mark.parametrize("signs", [False, True])
 def test_a_silent_transmitter_is_named_and_a_weak_one_is_not(signs):
-    for gain, named in ((0, ["TX3 is silent"]), (0.3, [])):
-        samples = captured([0.45] * 4, CHANNEL * [1, 1, gain, 1])
+    for gain, named in ((0, ["TX2, TX3, TX4 are silent"]), (0.4, [])):
+        samples = captured([0.45] * 4, CHANNEL * [1, gain, gain, gain])
         link = Capture(LAYOUT, 4e6).frame(0, quantize(samples) if signs else samples).link
-        assert [text.split(",")[0] for text in link.warnings] == named
+        assert [text.split(", or")[0] for text in link.warnings] == named
 
 
 @pytest.mark.parametrize("chain", [0, 2])

@@ -25,6 +25,7 @@ _LARGEST_STEP = 0.25  # turns over the waveform, within which Newton's method ho
 _MOST_STEPS = 4  # from half a grid step away, the third is already below the noise
 _PARTS = 4  # of a packet, each of which must be there
 _PRESENT = 0.4  # of the fitted gain; comparators lower a loud part to 0.7 at worst
+_SURE = 4.5  # standard deviations; noise takes so much from one packet in 100,000
 
 
 class Match(NamedTuple):
@@ -72,7 +73,8 @@ class Projection(NamedTuple):
             for values in (self.samples, self.fitted)
         )
         noise = energy(self.residual) / self.samples.size
-        return bool((found >= _PRESENT * expected - 4 * np.sqrt(noise / 2 * expected)).all())
+        least = np.minimum(_PRESENT * expected, expected - _SURE * np.sqrt(noise / 2 * expected))
+        return bool((found >= least).all())
 
 
 class PacketFit:

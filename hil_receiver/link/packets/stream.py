@@ -134,9 +134,8 @@ class PacketFinder:
 
     def _is_cut(self, signs: ComplexArray, matches: list[Match], present: slice) -> bool:
         """Whether an end of the capture cuts the packet. A repeat in it may then fit as well."""
-        missing = [
-            max(present.start - match.first, match.first + self._length - present.stop)
-            for match in matches
-        ]
-        cut = [count > _LARGEST_CUT * self._length for count in missing]
-        return cut[0] or (any(cut) and not self._sync.paths(signs, matches[0]).intact)
+        best = matches[0]
+        room = min(best.first - present.start, present.stop - best.first - self._length)
+        if room < -_LARGEST_CUT * self._length:
+            return True
+        return room < self._length // 2 and not self._sync.paths(signs, best).intact
