@@ -28,8 +28,10 @@ _SAME_PLACE = 2e-3  # wavelengths; positions typed with three decimals still lin
 
 
 class Direction(NamedTuple):
-    """Degrees. A line resolves only the angle from its axis, and then elevation is None.
-    A single antenna resolves neither.
+    """Degrees, such that `AntennaArray.response` gives the wave back. One antenna has none.
+
+    A line resolves only a cone round its axis. The direction given is the one on that cone which
+    faces +y, or else +x. For a level line it is level, and then elevation is None.
 
     `ambiguous` says that a grating lobe explains the same response from another direction. No flat
     array tells front from back: the direction given is on the side of +y, or else of +z.
@@ -257,18 +259,27 @@ class AntennaArray:
         squares = sum(cosine * cosine for cosine in cosines)
         ambiguous = squares + nearest_alias < 1 - 1e-9
         if len(cosines) < 2:
-            angle = math.acos(min(max(cosines[0], -1), 1))
-            return Direction(math.degrees(angle), None, ambiguous)
+            return self.on_cone(cosines[0])._replace(ambiguous=ambiguous)
         vector = cosines @ self.axes
         if len(cosines) == 2:
             vector += math.sqrt(max(1 - squares, 0)) * self._normal
-        x, y, z = vector.tolist()
-        azimuth, elevation = math.atan2(y + 0.0, x), math.atan2(z, math.hypot(x, y))
-        return Direction(math.degrees(azimuth), math.degrees(elevation), ambiguous)
+        return Direction(*_angles(vector), ambiguous)
+
+    def on_cone(self, cosine: float) -> Direction:
+        """Return the direction that a line reports for this cosine from its axis. @private"""
+        cosine, axis = min(max(cosine, -1.0), 1.0), self.axes[0]
+        if axis[0] == 1:
+            return Direction(math.degrees(math.acos(cosine)), None, False)
+        azimuth, elevation = _angles(cosine * axis + math.sqrt(1 - cosine**2) * self._normal)
+        return Direction(azimuth, elevation if abs(axis[2]) > 1e-9 else None, False)
 
     @cached_property
     def _normal(self) -> RealArray:
-        return _oriented(np.cross(*self.axes)[None], (1, 2, 0))[0]
+        """The unit vector that a flat array faces, or the level one that a line faces."""
+        first, second = (*self.axes, np.array([0.0, 0, 1]))[:2]
+        normal = np.cross(first, second)
+        size = np.linalg.norm(normal)
+        return _oriented(normal[None] / size, (1, 2, 0))[0] if size > 1e-6 else np.eye(3)[1]
 
     def beamspace(self) -> ComplexArray:
         """Return a unitary matrix [size, size] whose columns are beams, without the gains.
@@ -389,6 +400,11 @@ def _gains(gains: ArrayLike | None, size: int) -> ComplexArray:
             "Mask out a dead chain instead.".format(*_GAIN_RANGE)
         )
     return read_only(values + 0.0)
+
+
+def _angles(vector: RealArray) -> tuple[float, float]:
+    x, y, z = vector.tolist()
+    return math.degrees(math.atan2(y + 0.0, x)), math.degrees(math.atan2(z, math.hypot(x, y)))
 
 
 def _oriented(rows: RealArray, order: tuple[int, ...] = (0, 1, 2)) -> RealArray:

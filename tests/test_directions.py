@@ -49,3 +49,16 @@ def test_an_end_with_one_antenna_has_no_direction(single):
     signs = signs_of(wave.conj().T, training)
     path = estimate(signs, training, 0.5, "adaptive", rx_array=single).paths[0]
     assert (path.aoa_deg, path.aod_deg) == (None, pytest.approx(60, abs=2))
+
+
+@pytest.mark.parametrize(
+    "axis", [(1, 0, 0), (-1, 0, 0), (0, 1, 0), (0, 0, 1), (3, -4, 0), (1, 2, -2)]
+)
+@pytest.mark.parametrize("arrival", [(70, 25), (-130, -50)])
+def test_any_line_reports_a_direction_that_gives_the_wave_back(axis, arrival):
+    line = AntennaArray.at(np.outer(0.4 * np.arange(5), axis) / np.linalg.norm(axis))
+    true = unit_vector(*arrival)
+    azimuth, elevation, _ = line.direction(2 * np.pi * line.axes @ true)
+    assert (elevation is None) == (axis[2] == 0)
+    found = unit_vector(azimuth, elevation or 0)
+    np.testing.assert_allclose(line.positions @ found, line.positions @ true, atol=1e-9)
