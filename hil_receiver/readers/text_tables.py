@@ -95,6 +95,8 @@ def parse_table(text: str, counts_are_values: bool = False) -> Table:
     labelled = width > 1 and all(_is_word(row.cells[0]) for row in rows)
     labels = [row.cells[0] for row in rows] if labelled else None
     one_short = len(header) == width - 1  # R, and pandas on screen, put nothing above the index
+    if counts_are_values and not labelled:  # a title may have as many words
+        one_short = one_short and all(re.match(r"(?i)[xyz](?![a-z])|\d+$", name) for name in header)
     counted = len(rows) > 1 and _counts([row.cells[0] for row in rows])
     if one_short and labelled:
         header = ("", *header)

@@ -37,6 +37,7 @@ _SIONNA = {
 _MATLAB_5G, _QUADRIGA = _orders("count,path,tx,rx", "rx,tx,path,count")
 _NAMED_PATHS = {"pathgains": _MATLAB_5G, "coeff": _QUADRIGA}
 _MOST_ENERGY = 0.9
+_MANY_CHANNELS = 4  # these hardly share a direction by chance
 _SMOOTH = "its values are smooth, as they are on subcarriers"
 
 
@@ -76,7 +77,8 @@ def _check_one_packet(order: AxisOrder, values: NDArray[Any], hints: Hints) -> N
     """A few channels of very many antennas, all from one direction, may be one packet's CSI."""
     *ends, last = values.shape
     unsized = hints.num_rx is hints.num_tx is hints.axis is None
-    wide = order.axes[-1] == "tx" and ends[0] > 1 and last >= max(30, 8 * max(ends))
+    wide = order.axes[-1] == "tx" and last >= max(30, 8 * max(ends))
+    wide = wide and ends[0] >= (_MANY_CHANNELS if last.bit_count() == 1 else 2)
     if unsized and wide and delay_share(values, 2, 1 / 4) > _MOST_ENERGY:
         spectral = AxisOrder(("rx", "tx", "subcarrier"), values.shape)
         raise AxesQuestion(values.shape, [spectral, order], _SMOOTH)
@@ -97,10 +99,11 @@ def _by_name(variable: Variable, hints: Hints, beside: Companions) -> AxisOrder 
     if len(shape) > len(axes) or (len(shape) < len(axes) and not variable.column_major):
         return None
     scale = beside.delays and aligned(beside.delays, axes, order.lengths, "path")
-    if scale is None and beside.delays is not None:
-        return None
-    vouched = scale or beside.name == "pathgains" or (variable.column_major and len(shape) > 3)
-    return replace(order, scale=scale) if vouched else None
+    alone = beside.delays is None or beside.insisted
+    vouched = (
+        scale or beside.name == "pathgains" or (variable.column_major and len(shape) > 3 and alone)
+    )
+    return _with_scale(order, variable, beside) if vouched else None
 
 
 def _by_scale(
@@ -142,7 +145,14 @@ def _named(axes: Axes, along: str, shape: tuple[int, ...]) -> AxisOrder:
 
 
 def _only(orders: list[AxisOrder], variable: Variable, beside: Companions, how: str) -> AxisOrder:
-    """Return the one reading that agrees with the file and its format, or else ask."""
+    likely = _likely(orders, variable, beside)
+    if len(likely) != 1:
+        raise AxesQuestion(variable.shape, likely or orders)
+    return likely[0].guessed(variable.shape, how)
+
+
+def _likely(orders: list[AxisOrder], variable: Variable, beside: Companions) -> list[AxisOrder]:
+    """Return the readings that agree with the file, and with the habit of its format."""
     likely = [order for order in orders if not variable.axes or _agrees(order, variable.axes)]
     if not variable.column_major:
         likely = [order for order in likely if order.axes[0] == "count"] or likely
@@ -153,10 +163,7 @@ def _only(orders: list[AxisOrder], variable: Variable, beside: Companions, how: 
             or [o for o in turned if o.size("rx", "tx") == beside.size]
             or likely
         )
-    likely = distinct(likely)
-    if len(likely) != 1:
-        raise AxesQuestion(variable.shape, likely or orders)
-    return likely[0].guessed(variable.shape, how)
+    return distinct(likely)
 
 
 def _agrees(order: AxisOrder, declared: tuple[str | None, ...]) -> bool:
@@ -173,7 +180,7 @@ def _by_values(
     except AxesQuestion as error:
         offered, question = error.readings, error
     usual = None if question else offered[0]
-    if usual is not None and _is_settled(usual, values, hints):
+    if usual is not None and (len(usual.axes) != 4 or _is_settled(usual, values, hints)):
         return usual
     bands = [k for k in range(4) if delay_share(values, k, 1 / 2) > _MOST_ENERGY]
     spectral = [_named(axes, "subcarrier", shape) for axes in _USUAL if len(axes) == 4]
@@ -186,10 +193,16 @@ def _by_values(
     shown = [order for order in spectral if order.axes.index("subcarrier") in bands]
     if usual is not None and not _is_doubtful(usual, values, shown, variable.column_major):
         return usual
-    clear = len(bands) == 1 and delay_share(values, bands[0], 1 / 4) > _MOST_ENERGY
-    longest = [o for o in shown if o.size("subcarrier")[0] >= max(o.size("rx", "tx"))]
-    if clear and longest:
-        return _only(longest, variable, beside, ", since its values are smooth along that axis")
+    if len(bands) == 1 and delay_share(values, bands[0], 1 / 4) > _MOST_ENERGY:
+        likely = _likely(shown, variable, beside)
+        usual_start = variable.column_major or all(o.axes[0] == "count" for o in likely)
+        if (
+            len(likely) == 1
+            and usual_start
+            and _is_beyond_chance(likely[0])
+            and _is_longest(likely[0])
+        ):
+            return likely[0].guessed(shape, ", since its values are smooth along that axis")
     if question is not None and not shown:
         raise question
     shown.sort(key=lambda order: -order.size("subcarrier")[0])
@@ -198,21 +211,39 @@ def _by_values(
 
 def _is_settled(usual: AxisOrder, values: NDArray[Any], hints: Hints) -> bool:
     """Taps are beyond doubt where the user has counted them, or they are sparse."""
-    taps, subcarriers = usual.size("tap", "subcarrier")
-    if taps == 1:
-        return subcarriers == 1
+    if usual.size("tap") == (1,):
+        return False
     at = usual.axes.index("tap")
-    return not is_smooth(values, at) and (taps == hints.num_taps or is_uneven(values, at))
+    return not is_smooth(values, at) and (
+        values.shape[at] == hints.num_taps or is_uneven(values, at)
+    )
 
 
 def _is_doubtful(
     usual: AxisOrder, values: NDArray[Any], shown: list[AxisOrder], matlab: bool
 ) -> bool:
     """Channels that follow one another are smooth too, but MATLAB's grids start with frequency."""
-    rivals = {usual.axes[order.axes.index("subcarrier")] for order in shown}
-    if "tap" not in usual.axes:
-        return matlab and usual.axes[0] == "count" and "count" in rivals
-    return is_smooth(values, usual.axes.index("tap")) or bool(rivals & {"rx", "tx"})
+    if matlab and usual.axes[0] == "count" and any(o.axes[0] == "subcarrier" for o in shown):
+        return True
+    if "tap" in usual.axes and is_smooth(values, usual.axes.index("tap")):
+        return True
+    lone_tap = not matlab and usual.axes[1] == "tap" and usual.lengths[1] == 1  # a user's antenna?
+    return any(
+        usual.axes[order.axes.index("subcarrier")] in ("rx", "tx")
+        and (matlab or order.axes[0] == "count")
+        and (lone_tap or _is_beyond_chance(order))
+        for order in shown
+    )
+
+
+def _is_beyond_chance(order: AxisOrder) -> bool:
+    """The antennas of a few channels can be as smooth as subcarriers, but are seldom as many."""
+    count, length = order.size("count", "subcarrier")
+    return count >= _MANY_CHANNELS or length > 64 or (length > 24 and length.bit_count() > 1)
+
+
+def _is_longest(order: AxisOrder) -> bool:
+    return order.size("subcarrier")[0] >= max(order.size("rx", "tx"))
 
 
 def _with_scale(order: AxisOrder, variable: Variable, beside: Companions) -> AxisOrder:

@@ -10,7 +10,8 @@ from hil_receiver.support.array_types import BoolArray, ComplexArray
 _MOST_FIBRES = 256
 _FEWEST_SUBCARRIERS = 8  # fewer cannot be told from antennas
 _JUMP = 30  # times the median squared step; noise alone exceeds it once in 10⁹
-_UNLIKE = 4  # times the power of the band beside it
+_UNLIKE = 4  # times the median power
+_SUDDEN = 10  # times the squared step beside it
 
 
 def fibres(values: NDArray[Any], axis: int) -> ComplexArray:
@@ -34,19 +35,18 @@ def unused_subcarriers(rows: ComplexArray) -> BoolArray:
     They are empty, or hold the same value in every vector where the others vary, or lie between
     jumps in an otherwise smooth response and at another level.
     """
-    unused = ~rows.any(axis=0)
     if rows.shape[1] < _FEWEST_SUBCARRIERS:
         return np.zeros(rows.shape[1], bool)
-    before, after = np.roll(rows, 1, axis=1), np.roll(rows, -1, axis=1)
-    sums, differences = (np.sum(np.abs(before + s * after) ** 2, axis=0) for s in (1, -1))
-    nulls = unused & (sums < 0.5 * differences)  # the response passes through zero there
-    fixed = (rows == rows[0]).all(axis=0)
+    unused, fixed = ~rows.any(axis=0), (rows == rows[0]).all(axis=0)
     if len(rows) >= 4 and (unused | fixed).mean() < 0.5:
         unused |= fixed
-    unused &= ~nulls
     kept = np.flatnonzero(~unused)
     if len(kept) >= _FEWEST_SUBCARRIERS:
         unused[kept[_outlying(rows[:, kept])]] = True
+    before, after = np.roll(rows, 1, axis=1), np.roll(rows, -1, axis=1)
+    bends, slopes = (np.sum(np.abs(x) ** 2, 0) for x in (before + after - 2 * rows, before - after))
+    alone = ~np.roll(unused, 1) & ~np.roll(unused, -1)
+    unused &= ~(alone & (bends < 0.5 * slopes))  # the response passes through it, as at a null
     return unused if len(kept) > 1 else np.zeros(rows.shape[1], bool)
 
 
@@ -58,19 +58,27 @@ def _outlying(rows: ComplexArray) -> BoolArray:
     steps = np.mean(np.abs(rows[:, 1:] * slants - rows[:, :-1]) ** 2, axis=0)
     powers = np.mean(np.abs(rows) ** 2, axis=0)
     level, usual = np.median(powers), np.median(steps)
-    weaker = np.minimum(powers[1:], powers[:-1])
-    stronger = np.maximum(powers[1:], powers[:-1])
-    # A step down to an empty band is no larger than the signal, however rough the response is.
-    jumps = (steps > max(_JUMP * usual, 0.5 * level)) | (
-        (stronger > 0.25 * level) & (weaker < stronger / _JUMP) & (steps > _UNLIKE * usual)
-    )
+    jumps = np.r_[False, steps > max(_JUMP * usual, 0.5 * level), False]
+    odd = (powers > _UNLIKE * level) | (powers < level / _JUMP) | (jumps[:-1] & jumps[1:])
+
+    def is_sudden(inside: int, outside: int) -> bool:
+        """A peak or a null of the channel is reached by degrees, and a guard band at once."""
+        step, beside = steps[min(inside, outside)], steps[min(outside, 2 * outside - inside)]
+        leaps = step > max(
+            _SUDDEN * beside, _SUDDEN * usual, 0.25 * powers[[inside, outside]].max()
+        )
+        return bool(leaps or powers[outside] > max(_SUDDEN**2 * powers[inside], level / _UNLIKE))
+
     outlying = np.zeros(len(powers), bool)
-    for part in np.split(np.arange(len(powers)), np.flatnonzero(jumps) + 1):
-        power = np.median(powers[part])
-        outlying[part] = not level / _JUMP < power < _UNLIKE * level
-    # A small value among wild ones is no more a measurement than they are.
-    outlying[1:-1] |= outlying[:-2] & outlying[2:] & jumps[:-1] & jumps[1:]
-    return outlying if outlying.mean() < 0.5 and usual < level else np.zeros(len(powers), bool)
+    for start, end in runs_of(odd):
+        edges = [(start, start - 1)] * (start > 1) + [(end - 1, end)] * (end < len(steps))
+        outlying[start:end] = bool(edges) and all(is_sudden(*edge) for edge in edges)
+    return outlying if outlying.mean() < 0.5 else np.zeros(len(powers), bool)
+
+
+def runs_of(chosen: BoolArray) -> list[list[int]]:
+    """Return the start and the end of each run of true values."""
+    return np.flatnonzero(np.diff(np.r_[False, chosen, False])).reshape(-1, 2).tolist()
 
 
 def _used_part(values: NDArray[Any], axis: int) -> ComplexArray:
@@ -95,13 +103,13 @@ def is_smooth(values: NDArray[Any], axis: int) -> bool:
         powers = np.abs(vectors) ** 2
         return float(np.mean(powers.sum(axis=1) ** 2 / (powers**2).sum(axis=1)))
 
-    return width(np.fft.fft(rows)) < 0.6 * width(rows)
+    return width(np.fft.fft(rows)) < (0.6 if len(rows) >= 16 else 0.35) * width(rows)  # by luck
 
 
 def delay_share(values: NDArray[Any], axis: int, part: float) -> float:
-    """Return the most energy that one `part` of all delays holds, were this axis subcarriers.
+    """Return the most energy that a `part` of all delays holds, were this axis subcarriers.
 
-    Channels share their range of delays, as they do not share their directions.
+    That part starts near zero. Channels share short delays, as they do not share directions.
     """
     length = values.shape[axis]
     if length < _FEWEST_SUBCARRIERS or values.size < 64:
@@ -112,7 +120,8 @@ def delay_share(values: NDArray[Any], axis: int, part: float) -> float:
     profile = np.sum(np.abs(np.fft.ifft(rows)) ** 2, axis=0)
     width = max(3, round(part * length))
     sums = np.cumsum(np.r_[0, profile, profile[:width]])
-    return float((sums[width:] - sums[:-width]).max() / profile.sum())
+    starts = np.arange(-(length // 4), length // 8 + 1) % length
+    return float((sums[starts + width] - sums[starts]).max() / profile.sum())
 
 
 def is_centred(channels: ComplexArray) -> bool:

@@ -10,7 +10,7 @@ from hil_receiver.readers.variables import Scale, check_entries
 from hil_receiver.support.array_types import BoolArray, ComplexArray, RealArray
 from hil_receiver.support.errors import InputError
 from simulator.channels.interpolation import interpolate
-from simulator.channels.spectra import fibres, is_centred, unused_subcarriers
+from simulator.channels.spectra import fibres, is_centred, runs_of, unused_subcarriers
 from simulator.channels.taps import from_spectrum, percent
 
 _ON_GRID = 0.01  # of a step; printed frequencies are rounded
@@ -53,12 +53,12 @@ def from_subcarriers(
         centred = None
         if hertz is not None and bandwidth_hz is not None:
             places, size = _narrowed(places, size, bandwidth_hz / (step * hertz))
-            how = f"the middle {size} of its grid"
+            how, centred = f"the middle {size} of its grid", True
         if hertz is not None:
             how += f", {size * step * hertz / 1e6:.4g} MHz wide"
     spectrum = _filled(channels, places[~unused], size, notes)
     if centred is None:
-        centred = _rises_through_carrier(spectrum, stated)
+        centred = _rises_through_carrier(spectrum, stated, stored)
     elif not centred:
         spectrum = np.fft.ifftshift(spectrum, 1)
     return from_spectrum(spectrum, centred, num_taps, f"its {stored} subcarriers ({how})", notes)
@@ -151,11 +151,14 @@ def _gap_is_centred(channels: NDArray[Any], unused: BoolArray) -> bool:
     return bool(unused[middle] if unused[middle] != unused[0] else is_centred(channels[:, nearest]))
 
 
-def _rises_through_carrier(spectrum: ComplexArray, stated: RealArray | None) -> bool:
-    return (stated is not None and stated.min() < 0 < stated.max()) or is_centred(spectrum)
+def _rises_through_carrier(spectrum: ComplexArray, stated: RealArray | None, stored: int) -> bool:
+    """The grid is judged at as many points as were stored, so that its density has no say."""
+    if stated is not None and stated.min() < 0 < stated.max():
+        return True
+    size = spectrum.shape[1]
+    return is_centred(spectrum[:, np.unique(np.arange(stored) * size // stored)])
 
 
 def _ranges(chosen: BoolArray) -> str:
-    edges = np.flatnonzero(np.diff(np.r_[False, chosen, False])).reshape(-1, 2)
-    spans = [f"{a}" if b == a + 1 else f"{a} to {b - 1}" for a, b in edges]
+    spans = [f"{a}" if b == a + 1 else f"{a} to {b - 1}" for a, b in runs_of(chosen)]
     return ", ".join(spans[:8]) + ", …" * (len(spans) > 8)

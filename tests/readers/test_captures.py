@@ -5,6 +5,7 @@ import tracemalloc
 import numpy as np
 import pytest
 import soundfile
+from scipy.io import savemat
 
 from hil_receiver import InputError
 from hil_receiver.recording.sample_files import open_samples
@@ -59,16 +60,26 @@ def test_a_file_for_each_chain(tmp_path, caplog, monkeypatch):
         read([paths[0], paths[0]])
 
 
-@pytest.mark.parametrize("save", [np.savez, np.savez_compressed])
+@pytest.mark.parametrize(
+    "save",
+    [
+        np.savez,
+        np.savez_compressed,
+        lambda path, **arrays: savemat(path, arrays, appendmat=False),
+        lambda path, **arrays: save_v7(path, arrays),
+    ],
+)
 def test_memory_does_not_grow_with_an_archive(tmp_path, save):
-    save(tmp_path / "a.npz", samples=np.full((2, 2**20), 1 - 2j, np.complex64))  # 16 MiB
+    values = np.tile(CAPTURES[0, :2].astype(np.complex64), 5000)  # 16 MB
+    save(tmp_path / "a.npz", samples=values, fs=2e6)
     tracemalloc.start()
-    chunks = next(streams := open_samples(tmp_path / "a.npz").streams(2))
-    total = sum(chunk.shape[1] for chunk in chunks)
+    samples, done = open_samples(tmp_path / "a.npz"), 0
+    for chunks in samples.streams(2):
+        for chunk in chunks:
+            assert np.array_equal(chunk, values[:, done : (done := done + chunk.shape[1])])
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    streams.close()
-    assert total == 2**20
+    assert (done, samples.sample_rate_hz) == (10**6, 2e6)
     assert peak < 2**22
 
 

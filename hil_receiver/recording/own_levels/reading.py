@@ -206,7 +206,10 @@ def _likeliest(
                 "its values look like packed bits, or else like levels of more bits (see --bits), "
                 "and no one way to unpack them fits the pilots best. Say how they are packed"
             )
-        offers = list(dict.fromkeys(map(str, ranked)))[:4]
+        if ranked[0].best < CLEAR:  # chance has ranked them, so the usual ones come first
+            ranked = sorted(candidates, key=lambda each: each.order.axes != usual.order.axes)
+            ranked.sort(key=lambda each: each.order.axes[:1] != usual.order.axes[:1])
+        offers = list(dict.fromkeys(map(str, ranked)))[:6]
         raise InputError(f"{doubt}, as in:" + "".join(f"\n  {offer}" for offer in offers))
     if guessed_packing:
         notes.append(f"its values are packed bits, which fit the pilots best as {chosen}")
