@@ -64,10 +64,10 @@ def test_files_of_positions(tmp_path, text):
     assert A.parse(tmp_path / "a.csv", 2) == A.at([[0, 0, 0], [0.5, 0, 1]])
 
 
-@pytest.mark.parametrize("first", ["x,y,z\nn/a,0,0", "x,y,z\n,0,0", "#DIV/0!;0;0", "about 1 0 0"])
+@pytest.mark.parametrize("first", ["x,y,z\nn/a,0,0", "x,y,z\n,0,0", "#DIV/0!,0,0", "about 1,0,0"])
 def test_a_damaged_first_antenna_is_not_taken_for_a_title(tmp_path, first):
     (tmp_path / "a.csv").write_text(f"{first}\n0.5,0,1\n1,0,1\n")
-    with pytest.raises(InputError, match="not numbers"):
+    with pytest.raises(InputError, match=r"not (numbers|a number)"):
         A.parse(tmp_path / "a.csv", None)
 
 

@@ -30,6 +30,7 @@ _MAX_TEXT_BYTES = 2**20
 _USUAL_NAME = re.compile(r"(element|antenna|ant|array)?(pos|positions?|xyz|xy|coord(inate)?s)")
 _COORDINATE = re.compile(r"(?:element|antenna|ant)?(?:pos|position)?([xyz])(?:pos|position|coord)?")
 _ROW_NUMBERS = re.compile(r"|unnamed0|index|idx|id|n[or]?|number|ant(enna)?|element|port|chain")
+_ROW_IN_BRACKETS = re.compile(r"^[ \t]*[(\[]([^()\[\]\n]*)[)\]][ \t,;]*(?=$|[#%])", re.MULTILINE)
 _CARRIER_NAMES = r"fc|f0|carrier|(carrier|center|centre|operating)?freq(uency)?"
 _UNIT_PHRASE = re.compile(
     r"(?:\bin\s+|\bunits?\W+(?:(?:of|are|is)\s+)?|[(\[](?=\w+[)\]]))(?=([^\W\d]+))"
@@ -72,6 +73,8 @@ def read_positions(
 
 def _text_variables(text: str, _name: str) -> Variables:
     """Named columns become variables, and titles and comments may give the unit and carrier."""
+    if not re.search(r"\[\s*\[", text) and (text.count("[") != 1 or "(" in text):
+        text = _ROW_IN_BRACKETS.sub(r"\1", text)  # or (0, 0.5) would be a complex number
     table = parse_table(text, counts_are_values=True)
     header = table.header or []
     lines = table.about + [" ".join(header)] * (not any(map(_axis, header)))
@@ -163,7 +166,7 @@ def _a_row_each(variable: Variable) -> RealArray:
         rows, columns = values.shape
         indexed = columns == 4 and rows > 1 and _counts(values[:, 0])
         readings = [values] * (columns in (2, 3) or indexed)
-        if rows in (2, 3) and (variable.column_major or not readings):
+        if rows in (2, 3) and (variable.column_major or (columns > 1 and not readings)):
             readings.append(values.T)
         readings = [each for each in readings if _all_apart(each)] or readings[:1]
         if len(readings) == 2:

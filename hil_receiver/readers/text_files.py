@@ -208,7 +208,7 @@ def _joined_parts(columns: _Columns) -> tuple[_Columns, _Columns]:
     used = {k for _, *both in pairs for k in both}
     unpaired = [column for k, column in enumerate(columns) if k not in used]
     for name, _ in unpaired:
-        if re.search(r"(?<![a-z])(re|im|real|imag)(?![a-z])", name.lower()):
+        if re.search(r"(?<![a-z])(re|im|real|imag)(?![a-z])|^[iq]_?\d+$", name.lower()):
             raise InputError(f"column {name!r:.40} lacks its other part. Add it, or mend the name.")
     joined = [(stem, complex_from(columns[a][1].real, columns[b][1].real)) for stem, a, b in pairs]
     return joined, unpaired

@@ -23,12 +23,13 @@ _TOTAL = re.compile(
 )
 _MISSING = re.compile(r"\b(?:nan[ij]?|inf[ij]?|na|null|none|true|false)\b|#?n/a", re.IGNORECASE)
 _WORD = re.compile(r"[^\W\d_]{2}|[^\W\d_eEiIjJ]")
-_NUMBERED_PART = re.compile(r"[iI][_\[(]?\d+[\])]?")  # I0 is a name, though i is a number
+_NUMBERED_PART = re.compile(r"[eEiIjJ][_\[(]?\d+[\])]?")  # I0 is a name, though i is a number
 _SPACED_IMAGINARY = re.compile(r"(?<=[\d.]) +([+-]) *(?=[\d.][\d.,]*(?:[eE][+-]?\d+)?[ij]\b)")
 _PADDED_UNIT = re.compile(r"(?<=[\d.]) +(?=j\b)")
 _OCTAVE_PAIR = re.compile(r"\(([-+\d.eE]+),\s*([-+\d.eE]+)\)")
 _INNER_SPACE = re.compile(r"(?<![\d ]) +| +(?![\d ])| (?=\d{3}(?!\d))")  # but not as in "1 2"
 _SLICE = re.compile(r"\s*\w+\(:,\s*:,\s*\d+\)\s*=\s*")  # how MATLAB shows each page of a stack
+_UNITS = HERTZ | SECONDS | METRES
 _CHANCE_SUMS = 4  # up to this many rows, the last can be the others' sum by chance: 0, 1, 2, 3
 
 
@@ -94,6 +95,11 @@ def parse_table(text: str, counts_are_values: bool = False) -> Table:
     width = len(rows[0].cells)
     labelled = width > 1 and all(_is_word(row.cells[0]) for row in rows)
     labels = [row.cells[0] for row in rows] if labelled else None
+    if labels and all(_is_quantity(label) for label in labels):
+        raise InputError(
+            f"line {rows[0].line}: {labels[0]!r:.40} has a unit. Put that in the column's name, "
+            "as in `Freq (MHz)`, and leave only numbers below it."
+        )
     one_short = len(header) == width - 1  # R, and pandas on screen, put nothing above the index
     if counts_are_values and not labelled:  # a title may have as many words
         one_short = one_short and all(re.match(r"(?i)[xyz](?![a-z])|\d+$", name) for name in header)
@@ -174,13 +180,12 @@ def _header(titles: list[_Row]) -> tuple[tuple[str, ...], list[_Row]]:
     if len(titles) < 2 or len(titles[-2].cells) != len(last) or not all(titles[-2].cells[1:]):
         return last, titles[:-1]
     units = [cell.strip("()[] ").lower() for cell in last]
-    known = HERTZ | SECONDS | METRES
     in_brackets = all(cell[:1] in "([-" for cell in last)
     repeated = len(set(filter(None, units[1:]))) == 1 < len(units) - 1
-    if len(last) < 2 or not (in_brackets or repeated or any(unit in known for unit in units)):
+    if len(last) < 2 or not (in_brackets or repeated or any(unit in _UNITS for unit in units)):
         return last, titles[:-1]
     pairs = zip(titles[-2].cells, units, strict=True)
-    return tuple(f"{n} ({u})" if u in known else n for n, u in pairs), [*titles[:-2], titles[-1]]
+    return tuple(f"{n} ({u})" if u in _UNITS else n for n, u in pairs), [*titles[:-2], titles[-1]]
 
 
 def _is_title(line: str) -> bool:
@@ -188,6 +193,11 @@ def _is_title(line: str) -> bool:
     cells = [cell for cell in re.split(r"[\s,;|\"]+", _MISSING.sub("0", line)) if cell]
     words = sum(bool(_WORD.search(cell) or _NUMBERED_PART.fullmatch(cell)) for cell in cells)
     return 2 * words >= len(cells) or words >= 2 or not re.search(r"\d", "".join(cells))
+
+
+def _is_quantity(cell: str) -> bool:
+    found = re.fullmatch(r"[-+]?[\d.,]+(?:e[-+]?\d+)? ?(\D+)", cell.lower())
+    return found is not None and found[1] in _UNITS
 
 
 def _is_word(cell: str) -> bool:
@@ -202,9 +212,19 @@ def _without_titles(rows: list[_Row]) -> tuple[list[_Row], list[_Row]]:
         rest = row.cells[1:]
         return _is_word(row.cells[0]) and any(rest) and not any(map(_is_word, rest))
 
+    def numbers_in(row: _Row) -> list[bool]:
+        return [bool(re.search(r"\d", cell)) and not _is_word(cell) for cell in row.cells]
+
     def has_remark(row: _Row) -> bool:
-        numbers = [bool(re.search(r"\d", cell)) and not _is_word(cell) for cell in row.cells]
-        return 2 * sum(numbers) + numbers[0] > len(numbers)
+        numbers = numbers_in(row)
+        like_last = sum(numbers) > 1 and numbers == numbers_in(rows[-1])
+        return like_last or 2 * sum(numbers) + numbers[0] > len(numbers)
+
+    def is_mistyped(row: _Row) -> bool:
+        """Under a header, a line with a value in it is a row, however many words it has."""
+        headed = bool(titles) and len(titles[-1].cells) == len(row.cells) and all(titles[-1].cells)
+        valued = any(numbers_in(row)) if len(row.cells) > 1 else re.search(r"\d\.\d+$", row.text)
+        return headed and not kept and bool(valued) and not row.after_gap and not _is_spaced(row)
 
     # "rx 0, 1+2j" looks like a title, but is a row if the table ends in one like it.
     labelled_width = len(rows[-1].cells) if rows and is_labelled(rows[-1]) else None
@@ -215,7 +235,7 @@ def _without_titles(rows: list[_Row]) -> tuple[list[_Row], list[_Row]]:
         is_row = (
             not _is_title(row.text)
             or (len(row.cells) == labelled_width and is_labelled(row))
-            or (len(row.cells) == len(rows[-1].cells) and has_remark(row))
+            or (len(row.cells) == len(rows[-1].cells) and (has_remark(row) or is_mistyped(row)))
         )
         pattern = "" if is_row else re.sub(r"\d+", "0", row.text.strip())
         if not is_row and not kept:
@@ -229,6 +249,11 @@ def _without_titles(rows: list[_Row]) -> tuple[list[_Row], list[_Row]]:
     if not kept:
         raise InputError("it holds no table of numbers. See docs/files.md for the formats.")
     return titles, kept
+
+
+def _is_spaced(row: _Row) -> bool:
+    """Where spaces separate the values, any sentence has cells."""
+    return len(row.cells) > 1 and not re.search(r"[,;|\t]", row.text)
 
 
 def _trimmed(header: tuple[str, ...], rows: list[_Row]) -> tuple[tuple[str, ...], list[_Row]]:
@@ -288,7 +313,11 @@ def _numbers_the_columns(rows: list[_Row], counts_are_values: bool) -> bool:
     if len(top) > 1 and (not top[0] or _is_word(top[0])):
         # A corner above the row labels; "rx0, 0, 1" over "rx1, 1, 1" is a row of bits.
         like_next = re.sub(r"\d", "", top[0]) == re.sub(r"\d", "", rest[0]) != ""
-        return _counts(top[1:]) and not like_next and not (counts_are_values and top[0])
+        return (
+            _counts(top[1:])
+            and not like_next
+            and not (counts_are_values and (top[0] or len(top) < 3))
+        )
     kinds = _kinds(rest)
     if counts_are_values:
         return _counts(top, (0,)) and len(top) > 1 and not kinds["whole"]

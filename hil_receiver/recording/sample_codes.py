@@ -75,8 +75,12 @@ def centred(samples: SampleFile, coding: str | None) -> SampleFile:
     if probe is None or probe.size < _FEWEST_VALUES or samples.run or samples.bits:
         return samples
     with np.errstate(invalid="ignore"):
-        seen, counts = np.unique(probe.astype(float), return_counts=True)
-    if not np.isfinite(seen).all() or len(seen) < 2:
+        finite = np.isfinite(probe)
+    if not finite.all():
+        _log.warning("%s holds NaN, infinity or empty cells, taken as zeros.", samples.path.name)
+    probe = probe[finite]
+    seen, counts = np.unique(probe.astype(float), return_counts=True)
+    if len(seen) < 2:
         return samples
     if len(seen) == 2 and counts.min() > counts.sum() / 4 and (seen[0] == 0 or not seen.sum()):
         if seen[0] < 0:

@@ -211,10 +211,13 @@ def _arriving(opener: Callable[[], Any], path: Path) -> Iterator[bytes]:
 
 
 def holds_arrays(path: Path, start: bytes) -> bool:
-    """Unsigned bytes can pass for text, but hardly for text that is mostly numbers."""
+    """Unsigned bytes can pass for text, but hardly for lines, or text that is mostly numbers."""
     plain = start.replace(b"\0", b"")
     figures = len(re.findall(rb"[-+\d.,;\s()\[\]ij]", plain))
-    is_table = looks_like_text(start) and figures > 0.6 * len(plain) and b"0" in plain
+    rows = len(re.findall(rb"\d[^\r\n]{0,80}[\r\n]", plain))
+    is_table = looks_like_text(start) and (
+        rows > 20 or (figures > 0.6 * len(plain) and b"0" in plain)
+    )
     return is_table or binary_reader(path, start) is not None
 
 

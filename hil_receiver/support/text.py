@@ -14,7 +14,7 @@ _MARKS = (
 )
 _PLAIN = str.maketrans(
     {"\ufeff": "", "\u200b": "", "\x1a": "", "\xa0": " ", "\u202f": " ", "\u2212": "-"}
-    | {chr(0xFF10 + digit): str(digit) for digit in range(10)}  # East Asian full-width digits
+    | {chr(code + 0xFEE0): chr(code) for code in range(0x28, 0x3C)}  # full-width ( ) + , - . 0 to 9
 )
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hil_receiver.antennas import AntennaArray
+from hil_receiver.estimators.result import PropagationPath
 from hil_receiver.metrics import normalize
 from hil_receiver.support.array_types import ComplexArray
 from hil_receiver.support.checks import check_size, real_number, whole_number
@@ -22,6 +23,7 @@ from simulator.channels.models import DEFAULT_MODEL, MODELS, URBAN_MICRO, Model
 from simulator.channels.rays import Rays
 from simulator.channels.request import ArraySpec, ChannelRequest, Ports
 from simulator.channels.taps import check_ray_energy
+from simulator.true_paths import model_paths, ray_paths
 
 _log = logging.getLogger(__name__)
 _ENERGY_DRAWS = 50
@@ -78,6 +80,15 @@ class Channels:
         if self.listed_rays and not separate:
             return self.listed_rays[index % len(self.listed_rays)]
         return None
+
+    def paths(self, index: int) -> list[PropagationPath]:
+        """Return the rays of frame `index`, as an estimator would report them. @private"""
+        if isinstance(self.source, Model):
+            return model_paths(self.source, index)
+        if (rays := self.rays(index)) is None:
+            return []
+        paths = ray_paths(rays, self.rx_array, self.tx_array, self.num_taps > 1)
+        return sorted(paths, key=lambda path: -abs(path.gain))
 
     def identity(self) -> list[Any]:
         """Return JSON values that change whenever the channels do. Files count by content."""

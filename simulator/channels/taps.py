@@ -80,7 +80,7 @@ def _cut(what: str, kept: int, share: float) -> str:
 
 
 def percent(share: float) -> str:
-    return f"{math.floor(100 * share + 1e-4)}%"
+    return f"{math.floor(100 * np.nan_to_num(share) + 1e-4)}%"
 
 
 def _profiles(channels: ComplexArray) -> RealArray:

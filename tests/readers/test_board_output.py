@@ -249,6 +249,7 @@ def test_one_bit_captures_in_every_form(tmp_path):
         (lambda: npy(path, signs.view("f4").astype("i1")), None),
         (lambda: npy(path, (signs.T + 1 + 1j) / 2), None),
         (lambda: np.savetxt(path, bits, "%d", ",", header="I0,Q0,I1,Q1", comments=""), None),
+        (lambda: np.savetxt(path, bits, '"%d"', ",", header="I0,Q0,I1,Q1", comments=""), None),
         (lambda: strings(path, bits), None),
         (lambda: bits.tofile(path), "cu8"),
         (lambda: (255 * bits).astype("u1").tofile(path), "cu8"),

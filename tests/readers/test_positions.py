@@ -34,8 +34,10 @@ TEXTS = [
     "Ant #;X;Y;Z;Note\n" + rows(WAVES, "{n};{x};{y};{z};ok").replace(".", ","),
     "name,x,y,z\n" + rows(WAVES, "A{n},{x},{y},{z}") + "Total,0,7.5,1.5\n",
     "Roof array, 2 rows\n\n" + rows(WAVES) + "0,7.5,1.5\n",
+    "name,y,z,remark\n" + rows(WAVES, "E{n},{y},{z},checked"),
     rows(WAVES, "{x} {y} {z}  # antenna {k}"),
     "\n".join(",".join([axis, *map(str, row)]) for axis, row in zip("xyz", WAVES.T, strict=True)),
+    rows(WAVES, "({x}, {y}, {z}),"),
     str(WAVES),
     json.dumps({"positions": WAVES.tolist()}),
     "# carrier 5.99584916 GHz\nx_mm,y_mm,z_mm\n" + rows(1e3 * METRES),
@@ -115,10 +117,12 @@ def test_small_whole_numbers_are_coordinates(tmp_path, positions, caplog):
         (rows(WAVES, "{n} {x} {y}"), "does it number the antennas"),
         ("x_mm,y_cm\n0,0\n1,1\n", "several units"),
         ("x,y\n0,0\n0.5,\n", "antenna 2"),
+        ("name,x,y\nref,0,about 0.0\na,0,0.5\nb,0,1\n", "line 2"),
+        (",0\n0.5,0.6\n1,0\n", "antenna 1"),
         ("0 0 0 0 0\n" * 4, "x, y"),
         ("0,0.5\n" * 2**18, "limit"),
     ],
-    ids=range(5),
+    ids=range(7),
 )
 def test_doubts_are_questions(tmp_path, text, words):
     (tmp_path / "a").write_text(text)

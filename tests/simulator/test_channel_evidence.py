@@ -298,7 +298,8 @@ def test_two_ports_are_s21_and_the_command_names_them(tmp_path, capsys):
 
 def test_a_ray_list_keeps_its_rays(tmp_path):
     np.savetxt(tmp_path / "DirPDPInfo.txt", [[1, 60, 200, -100, 0, 70, 0, 40, 0, 130, 0]])
-    assert np.degrees(open_channels(tmp_path / "DirPDPInfo.txt").rays(3).arrivals) == [40]
+    (path,) = open_channels(tmp_path / "DirPDPInfo.txt").paths(3)
+    assert (path.aoa_deg, path.aod_deg) == pytest.approx((40, 70))
 
 
 @pytest.mark.filterwarnings("error")
