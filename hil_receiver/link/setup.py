@@ -69,9 +69,9 @@ class LinkSetup:
     def capture(self, sample_rate_hz: float, converter_bits: int | None = None) -> Capture:
         """Return what turns samples of this rate and resolution into frames."""
         if converter_bits is not None and converter_bits < self.receiver.bits:
+            held = "are signs" if converter_bits == 1 else f"have {converter_bits} bits"
             raise InputError(
-                f"the samples have adc_bits = {converter_bits}, which cannot give "
-                f"{self.receiver.bits} bits. Lower --bits."
+                f"these samples {held}, so they cannot give {self.receiver.bits} bits. Lower --bits."
             )
         return Capture(
             self.layout,

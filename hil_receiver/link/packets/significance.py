@@ -14,7 +14,7 @@ from hil_receiver.support.array_types import ComplexArray
 
 FALSE_ALARMS = 3e-8  # for each sample searched; a third of the rate that is promised
 MOST_TAPS = 8  # in the test; a packet's strongest taps are enough to tell it from chance
-_MOST_CHAINS = 16  # more would add unknowns but no evidence, where all hear the same distortion
+_MOST_CHAINS, _FEW_CHAINS = 16, 2  # sixteen find a Wi-Fi preamble far below where it is of use
 _MOST_UNKNOWNS = 256  # their covariance is factorised, which takes a few milliseconds
 # The residual shows only about half of any excess: a shifted copy overlaps it in part, and a burst
 # of traffic may cover only part of it.
@@ -24,12 +24,22 @@ _BINS_AT_A_TIME = 2048  # so that memory stays small for a long waveform
 
 def is_packet(fit: Projection, taps: int, offsets: float) -> bool:
     """Judge a fit of `taps` taps, chosen among `offsets` independent carrier offsets."""
-    from scipy.special import betaincinv
-
     # Each number of taps gets a share of the false alarms, and the shares add up to 1.
     allowed = FALSE_ALARMS / (offsets * taps * (taps + 1))
-    rank, count = energy(fit.basis), fit.samples.shape[1]
     most = min(max(_MOST_UNKNOWNS // len(fit.basis), 1), _MOST_CHAINS)
+    if _beyond_chance(fit, most, allowed):
+        return True
+    # At a high SNR all chains have the same distortion, so a short waveform shows best on a few.
+    return min(len(fit.samples), most) > 2 * _FEW_CHAINS and _beyond_chance(
+        fit, _FEW_CHAINS, allowed / 4
+    )
+
+
+def _beyond_chance(fit: Projection, most: int, allowed: float) -> bool:
+    """Whether `most` of the chains would fit so well with a probability under `allowed`."""
+    from scipy.special import betaincinv
+
+    rank, count = energy(fit.basis), fit.samples.shape[1]
     chosen = np.linspace(0, len(fit.samples) - 1, min(len(fit.samples), most)).round().astype(int)
     residual, values = fit.residual[chosen], fit.coefficients[chosen].reshape(-1)
     spare = len(chosen) * (count - rank)

@@ -46,13 +46,17 @@ class PacketSynchroniser:
         # In a quiet gap, a little DC makes the signs constant, and some waveforms can mimic that.
         window = even[:, best.first : best.first + self.waveform.length]
         varying = even - window.mean(axis=1, keepdims=True)
-        count = min(best.count, MOST_TAPS)
-        runs = range(best.first, best.first + best.count - count + 1)
-        fits = (self.fit.project(varying, first, count, best.frequency) for first in runs)
-        if not is_packet(max(fits, key=lambda fit: energy(fit.coefficients)), count, self._offsets):
+        # Faint taps add more unknowns than evidence, so the two strongest are also tried alone.
+        counts = sorted({min(best.count, MOST_TAPS), min(best.count, 2)})
+        if not any(self._is_packet(varying, best, count) for count in counts):
             return []
         guesses = self.search.guesses(levels, scores, lag)
         return [best] if guesses == [peak] else self.matches(even, guesses)
+
+    def _is_packet(self, levels: ComplexArray, match: Match, count: int) -> bool:
+        runs = range(match.first, match.first + match.count - count + 1)
+        fits = (self.fit.project(levels, first, count, match.frequency) for first in runs)
+        return is_packet(max(fits, key=lambda fit: energy(fit.coefficients)), count, self._offsets)
 
     def find_near(self, levels: ComplexArray, lag: int, present: slice) -> list[Match]:
         """Search afresh, within half a waveform of `lag`, and `confirm` what is there."""
