@@ -71,7 +71,8 @@ class LinkSetup:
         if converter_bits is not None and converter_bits < self.receiver.bits:
             held = "are signs" if converter_bits == 1 else f"have {converter_bits} bits"
             raise InputError(
-                f"these samples {held}, so they cannot give {self.receiver.bits} bits. Lower --bits."
+                f"these samples {held}, so they cannot give {self.receiver.bits} bits. "
+                "Lower --bits."
             )
         return Capture(
             self.layout,
