@@ -14,8 +14,8 @@ from simulator.sweeps.options import USUAL_TRIALS, StudyOptions, SweepOptions
 from simulator.sweeps.plan import Plan
 from simulator.sweeps.planning import choose_plan
 from simulator.sweeps.plots import discard_figure, plot_metric
-from simulator.sweeps.runner import RESULTS, Progress, run_sweep, title_of
-from simulator.sweeps.table import format_table
+from simulator.sweeps.runner import RESULTS, Progress, notes_of, run_sweep, title_of
+from simulator.sweeps.table import format_table, has_figure
 from simulator.sweeps.workers import open_workers
 
 _BLOCKS = (0.5, 1, 2, 3, 4, 6, 8)
@@ -49,14 +49,18 @@ def reproduce(options: StudyOptions, folder: Path, progress: Progress) -> str:
     sections = []
     with open_workers(options.workers, options.scheduler) as workers:
         for name, plan in studies.items():
-            rows = run_sweep(plan, folder / name, workers, progress, options.restart)[RESULTS]
+            tables, notes = run_sweep(plan, folder / name, workers, progress, options.restart)
+            rows = tables[RESULTS]
             for metric, stem in figures[name].items():
                 path = folder / f"{stem}.{options.figures}"
-                if options.restart:
+                if options.restart or not has_figure(rows, metric):
                     discard_figure(path)
-                plot_metric(rows, metric, path, title_of(plan))
-            sections.append(f"NMSE in dB: {title_of(plan)}\n{format_table(rows, 'nmse_db')}")
-    summary = "\n\n".join([*sections, _channel_figures(by_snr)])
+                if has_figure(rows, metric):
+                    plot_metric(rows, metric, path, title_of(plan))
+            table = format_table(rows, "nmse_db")
+            sections.append("\n".join([f"NMSE in dB: {title_of(plan)}", table, *notes]))
+    conventions = "\n".join([*notes_of(by_snr), "Rates count all the noise, 2σ², as sweeps do."])
+    summary = "\n\n".join([*sections, _channel_figures(by_snr), conventions])
     with replacing(folder / "summary.txt") as file:
         file.write(f"{summary}\n".encode())
     return summary

@@ -95,7 +95,8 @@ def _seen_by(array: AntennaArray, vectors: RealArray) -> tuple[list[Any], list[A
     if dimensions == 0:
         return nothing, nothing
     if dimensions == 1:
-        return np.degrees(np.arccos(np.clip(vectors @ array.axes[0], -1, 1))).tolist(), nothing
+        cones = [array.on_cone(cosine) for cosine in np.clip(vectors @ array.axes[0], -1, 1)]
+        return [each.azimuth_deg for each in cones], [each.elevation_deg for each in cones]
     if dimensions == 2:
         azimuth, elevation, _ = array.direction((0, 0))
         front = _unit_vectors([math.radians(azimuth)], math.radians(elevation or 0))[0]

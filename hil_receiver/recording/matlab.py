@@ -16,6 +16,7 @@ VERSION_VARIABLE = "hil_format_version"
 FORMAT_VERSION = 2  # 1, where no stack has a tap axis
 _COLUMNS = ("frame", "nmse_db", "nmse_vs_reference_db", "predicted_nmse_db")
 _PAYLOAD_COLUMNS = ("payload_bits", "bit_errors")
+_DATA_AIDED_COLUMNS = ("pilots_nmse_db", "pilots_nmse_vs_reference_db", "pilots_bit_errors")
 _MAX_VARIABLE_BYTES = 2**31 - 2**10  # MATLAB's limit before v7.3
 
 
@@ -40,6 +41,7 @@ def export_run(folder: RunFolder) -> Path:
     with folder.stacks() as stacks:
         arrays: dict[str, Any] = {name: rows.read(folder.count) for name, rows in stacks.items()}
     names = _COLUMNS + (_PAYLOAD_COLUMNS if folder.info.payload else ())
+    names += _DATA_AIDED_COLUMNS if folder.info.data_aided else ()
     table = [[record.get(name) for name in names] for record in folder.records()]
     arrays.update(zip(names, np.array(table, float).reshape(-1, len(names)).T, strict=True))
     write_mat(folder.path / MATLAB, arrays)

@@ -11,12 +11,16 @@ import logging
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
+from tokenize import TokenError
 from typing import Any
+
+import numpy as np
 
 from hil_receiver.pipeline.info import RunInfo
 from hil_receiver.pipeline.outcome import Outcome
 from hil_receiver.recording.durable import GrowingFile, replacing
 from hil_receiver.recording.npy_stream import StackReader, StackWriter, npy_header, row_bytes
+from hil_receiver.support.array_types import ComplexArray
 from hil_receiver.support.checks import check_version
 from hil_receiver.support.errors import InputError
 from hil_receiver.support.text import read_text
@@ -25,13 +29,15 @@ _log = logging.getLogger(__name__)
 FORMAT_VERSION = 3
 INFO, FRAMES, ESTIMATES, REPORT = "run.json", "frames.jsonl", "estimates.npz", "report.html"
 MATLAB, SIGNS, SAMPLES = "estimates.mat", "capture.sigmf-meta", "samples.sigmf-meta"
+SYMBOLS = "soft_symbols.npy"
 STACKS = ("H_hat", "H_true", "H_reference")
 _OURS = (
-    *(INFO, FRAMES, ESTIMATES, REPORT, MATLAB, SIGNS, SAMPLES),
+    *(INFO, FRAMES, ESTIMATES, REPORT, MATLAB, SIGNS, SAMPLES, SYMBOLS),
     *(name.replace("-meta", "-data") for name in (SIGNS, SAMPLES)),
     *(f"{name}.npy" for name in STACKS),
 )
 _MAX_INFO_BYTES, _MAX_LINE_BYTES = 2**27, 2**24  # run.json holds a user's own pilots
+_MAX_SYMBOLS = 2**16
 
 
 def check_destination(path: Path, force: bool) -> None:
@@ -80,6 +86,10 @@ class RunWriter:
             raise
         self.count += 1
 
+    def save_soft_symbols(self, symbols: ComplexArray) -> None:
+        with replacing(self._path / SYMBOLS) as file:
+            np.save(file, symbols.astype("<c8"))
+
     def close(self) -> None:
         for stack in self._stacks.values():
             stack.close()
@@ -124,6 +134,18 @@ class RunFolder:
             raise IndexError(row)
         with (self.path / FRAMES).open("rb") as file:
             return json.loads(next(itertools.islice(filter(bytes.strip, file), row, None)))
+
+    def soft_symbols(self) -> ComplexArray | None:
+        """Return the sample of the payload's soft symbols [streams, samples], if there is one."""
+        if self.info.payload is None or not (self.path / SYMBOLS).is_file():
+            return None
+        with contextlib.suppress(ValueError, EOFError, OverflowError, SyntaxError, TokenError):
+            stored = np.lib.format.open_memmap(self.path / SYMBOLS, "r")  # reads only the header
+            fits = stored.dtype == "<c8" and stored.shape[:-1] == (self.info.payload.streams,)
+            if fits and stored.size <= _MAX_SYMBOLS:
+                return np.array(stored)
+        _log.warning("%s is damaged, so no soft symbols are shown.", self.path / SYMBOLS)
+        return None
 
     def _lines(self) -> Iterator[dict[str, Any]]:
         with (
@@ -199,6 +221,7 @@ def _checked_record(record: Any) -> dict[str, Any]:
     for number in numbers:
         if number is not None and not (isinstance(number, int | float) and abs(number) < 1e308):
             raise ValueError("not a finite number")
-    if not 0 <= (record.get("bit_errors") or 0) <= (record.get("payload_bits") or 0):
-        raise ValueError("more bit errors than bits")
+    for name in ("bit_errors", "pilots_bit_errors"):
+        if not 0 <= (record.get(name) or 0) <= (record.get("payload_bits") or 0):
+            raise ValueError("more bit errors than bits")
     return record

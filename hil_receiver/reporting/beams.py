@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from hil_receiver.antennas import AntennaArray
-from hil_receiver.reporting.panels import Axis
+from hil_receiver.reporting.panels import Scale
 from hil_receiver.support.array_types import ComplexArray, RealArray
 
 _ENDS = {
@@ -28,8 +28,9 @@ class Scan:
 
     end: str
     beams: ComplexArray
-    axis: Axis
-    elevation: Axis | None = None
+    axis: Scale
+    elevation: Scale | None = None
+    line: RealArray | None = None  # the unit vector along a line
 
     @property
     def name(self) -> str:
@@ -44,9 +45,13 @@ class Scan:
     def place(self, path: Mapping[str, Any]) -> float | None:
         """Return where a path lies along `axis`, if it has a place there."""
         if self.axis.whole:
-            return 0 if self.beams.shape[1] == 1 else path.get("user") if self.end == "tx" else None
+            return 0 if self.beams.shape[1] == 1 else path.get("user")
         angle = path.get(f"{_ENDS[self.end][2]}_deg")
-        return angle if angle is None or self.elevation else math.cos(math.radians(angle))
+        if angle is None or self.line is None:
+            return angle
+        azimuth, elevation = np.radians([angle, self.height(path) or 0])
+        level = math.cos(azimuth) * self.line[0] + math.sin(azimuth) * self.line[1]
+        return float(level * math.cos(elevation) + math.sin(elevation) * self.line[2])
 
     def height(self, path: Mapping[str, Any]) -> float | None:
         """Return where a path lies along `elevation`."""
@@ -58,17 +63,17 @@ def scan(array: AntennaArray, end: str) -> Scan:
     """Return the scan of the array at end "rx" or "tx", with about four cells to a beamwidth."""
     antenna, name, _ = _ENDS[end]
     if not len(array.axes):
-        return Scan(end, np.eye(array.size, dtype=complex)[None], Axis(antenna, whole=True))
+        return Scan(end, np.eye(array.size, dtype=complex)[None], Scale(antenna, whole=True))
     aperture, norm = np.ptp(array.coordinates, axis=0).max(), math.sqrt(array.size)
     if len(array.axes) == 1:
         cells = 2 * round(np.clip(4 * aperture + 2, 32, 512))
-        axis = Axis(f"cos({name})", -1, 2 / cells)
+        axis = Scale(f"cos({name})", -1, 2 / cells)
         cosines = axis.start + axis.step * np.arange(cells + 1)
         beams: ComplexArray = np.exp(2j * np.pi * np.outer(cosines, array.coordinates[:, 0]))
-        return Scan(end, beams[None] / norm, axis)
+        return Scan(end, beams[None] / norm, axis, line=array.axes[0])
     step = 180 / (2 * round(np.clip(6 * aperture, 18, 36)))
     first = -180 if array.axes[:, 1].any() else 0  # with no depth, back is the same as front
     azimuths, elevations = np.arange(first, 180.1, step), np.arange(-90, 90.1, step)
     beams = np.array([array.response(np.radians(azimuths), up).T for up in np.radians(elevations)])
-    axes = Axis(f"{name} azimuth (°)", first, step), Axis("elevation (°)", -90, step)
+    axes = Scale(f"{name} azimuth (°)", first, step), Scale("elevation (°)", -90, step)
     return Scan(end, beams / norm, *axes)

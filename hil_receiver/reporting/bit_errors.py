@@ -1,8 +1,7 @@
 """A bit error rate over many frames, and how sure it is."""
 
-from hil_receiver.reporting.pooling import PooledMean
+from hil_receiver.reporting.pooling import NORMAL_REACH, PooledMean
 
-_NORMAL_REACH = 1.959964  # standard deviations, at 95%
 _GUESSING = 0.5  # the rate of a frame that is lost whole
 
 
@@ -36,7 +35,7 @@ class BitErrors:
         than were sent. One frame shows no such variance, so its interval is for its own channel.
         """
         rate, reach = self.errors / self.bits, self._pooled.reach()
-        variance = ((reach or 0.0) / _NORMAL_REACH) ** 2
+        variance = ((reach or 0.0) / NORMAL_REACH) ** 2
         low, high = binomial_interval(rate, self._independent_bits(rate, variance))
         return low, high if reach is None else max(high, self._with_a_bad_frame(rate, variance))
 

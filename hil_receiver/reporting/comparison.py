@@ -5,13 +5,18 @@ from pathlib import Path
 
 from hil_receiver.recording.run_folder import RunFolder
 from hil_receiver.reporting import markup, plots
+from hil_receiver.reporting.accuracy import truth_is_turned, yardsticks
 from hil_receiver.reporting.history import History
-from hil_receiver.reporting.summary import Row, result_rows, setup_rows, yardsticks
+from hil_receiver.reporting.summary import result_rows, setup_rows
 from hil_receiver.reporting.tally import PREDICTED, REFERENCE, TRUTH
+from hil_receiver.reporting.words import Row
 from hil_receiver.support.errors import InputError
 
 MOST_RUNS = 20
-_HEADLINES = ("method", "frames", "unscored", "NMSE", "floor", "caution", "BER")
+_HEADLINES = (
+    *("method", "frames", "unscored", "NMSE", "floor"),
+    *("caution", "angles", "BER", "data", "warning"),
+)
 _MEASURES = {
     TRUTH: "NMSE against the true channel (dB)",
     REFERENCE: "NMSE against each run's reference (dB)",
@@ -29,6 +34,8 @@ def write_comparison(paths: Sequence[Path], page: Path) -> dict[str, list[Row]]:
         for folder, history in zip(folders, histories, strict=True)
     ]
     sections = [markup.section("", markup.table(["", *names], _side_by_side(summaries)))]
+    if len({truth_is_turned(folder.info) for folder in folders}) > 1:
+        sections.append("<p>Self-calibrated runs are scored against a turned true channel.</p>")
     if len({(f.info.channels, f.info.channel_shape, f.info.seed) for f in folders}) > 1:
         sections.append("<p>These runs differ in their channels, sizes or seeds.</p>")
 

@@ -7,10 +7,13 @@ from collections.abc import Iterable
 import numpy as np
 
 from hil_receiver.pipeline.outcome import ESTIMATED
-from hil_receiver.reporting.tally import FLOOR, YARDSTICKS, Record, Tally
+from hil_receiver.reporting.tally import FLOOR, REFERENCE, TRUTH, YARDSTICKS, Record, Tally
 
 LINK_SERIES = {"carrier_offset_hz": "carrier offset (Hz)", "level_dbfs": "level (dBFS)"}
-_COLUMNS = ("frame", *YARDSTICKS, FLOOR, *LINK_SERIES, "payload_bits", "bit_errors")
+_COLUMNS = (
+    *("frame", *YARDSTICKS, FLOOR, *LINK_SERIES, "payload_bits", "bit_errors"),
+    *(f"pilots_{TRUTH}", f"pilots_{REFERENCE}"),
+)
 
 
 class History:

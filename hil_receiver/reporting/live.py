@@ -12,9 +12,10 @@ import numpy as np
 
 from hil_receiver.pipeline.info import RunInfo
 from hil_receiver.pipeline.outcome import DROPPED, Outcome
+from hil_receiver.reporting.accuracy import bench_part, yardstick_channels, yardsticks
 from hil_receiver.reporting.live_server import LiveServer
-from hil_receiver.reporting.panels import Axis, Curves, Heatmap
-from hil_receiver.reporting.summary import reference_name, result_rows, setup_rows, yardsticks
+from hil_receiver.reporting.panels import Curves, Heatmap, Scale
+from hil_receiver.reporting.summary import result_rows, setup_rows
 from hil_receiver.reporting.tally import PREDICTED, Record, Tally
 from hil_receiver.reporting.views import frame_panels, frame_views
 from hil_receiver.support.checks import whole_number
@@ -100,12 +101,13 @@ def _error_rate(record: Record) -> float | None:
 def _channel_panels(info: RunInfo, tally: Tally, outcome: Outcome) -> list[dict[str, Any]]:
     assert outcome.channel is not None
     frame = outcome.frame
-    views = frame_views(outcome.channel, frame.truth, frame.reference, reference_name(info, tally))
+    known = yardstick_channels(info, tally, frame.truth, frame.reference)
+    views = frame_views(outcome.channel, known, outcome.record["paths"])
     return [
         {"kind": "curves", **asdict(panel)}
         if isinstance(panel, Curves)
         else {"kind": "heatmap", **asdict(_thinned(panel[-1]))}
-        for panel in frame_panels(views, info.rx_array, info.tx_array, outcome.record["paths"])
+        for panel in frame_panels(views, info.rx_array, info.tx_array)
     ]
 
 
@@ -125,12 +127,11 @@ def _thinned(heatmap: Heatmap) -> Heatmap:
 
 
 def _spectrum(info: RunInfo, outcome: Outcome) -> dict[str, Any]:
-    power, radio = outcome.frame.spectrum, info.bench.get("radio")
+    power, rate_hz = outcome.frame.spectrum, bench_part(info, "radio").get("sample_rate_hz")
     assert power is not None
-    rate_hz = radio.get("sample_rate_hz") if isinstance(radio, dict) else None
     label, span = ("offset (MHz)", rate_hz / 1e6) if rate_hz else ("frequency / sample rate", 1)
-    axis = Axis(label, -span / 2, span / len(power))
-    curves = Curves("spectrum", "Spectrum of the capture (dB)", axis, {"": power})
+    axis = Scale(label, -span / 2, span / len(power))
+    curves = Curves("spectrum", "Spectrum of the capture", axis, {"": power})
     return {"kind": "curves", **asdict(curves)}
 
 

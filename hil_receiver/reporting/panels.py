@@ -6,8 +6,11 @@ from hil_receiver.support.array_types import RealArray
 
 
 @dataclass(frozen=True)
-class Axis:
-    """Cell k is centred on start + k·step. A `whole` axis counts things, such as antennas."""
+class Scale:
+    """One axis of a picture. Cell k is centred on start + k·step.
+
+    A `whole` axis counts things, such as antennas.
+    """
 
     label: str
     start: float = 0.0
@@ -17,13 +20,13 @@ class Axis:
 
 @dataclass(frozen=True, eq=False)
 class Heatmap:
-    """`values` is [y, x]. `markers` are (x, y) of the paths found. `colours` is matplotlib's."""
+    """`values` is [y, x]. `markers` are (x, y) of paths. `colours` is matplotlib's."""
 
     name: str
     title: str
     values: RealArray
-    x: Axis
-    y: Axis
+    x: Scale
+    y: Scale
     colours: str
     limits: tuple[float, float]
     markers: list[tuple[float, float]] = field(default_factory=list)
@@ -35,6 +38,7 @@ class Curves:
 
     name: str
     title: str
-    x: Axis
+    x: Scale
     series: dict[str, RealArray]
     least: float | None = None
+    quantity: str = "power (dB)"

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+NORMAL_REACH = 1.959964  # standard deviations, at 95%
 _MOST_STRETCHES = 64  # kept in memory; each doubles in length as the frames go on
 _COMPARED = 5  # stretches; so few are long enough to outlast slow fading
 _ALIKE = 2.37  # χ²(4)/4 at 95%: five stretches of independent frames seldom vary more

@@ -3,36 +3,43 @@
 import itertools
 import json
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
+from hil_receiver.metrics import decibels
 from hil_receiver.pipeline.info import RunInfo
 from hil_receiver.recording.run_folder import REPORT, STACKS, RunFolder
 from hil_receiver.reporting import markup, plots
+from hil_receiver.reporting.accuracy import (
+    angles_are_relative,
+    relative_angles,
+    yardstick_channels,
+    yardsticks,
+)
 from hil_receiver.reporting.history import History
-from hil_receiver.reporting.summary import reference_name, result_rows, setup_rows, yardsticks
+from hil_receiver.reporting.summary import result_rows, setup_rows
 from hil_receiver.reporting.tally import Record
-from hil_receiver.reporting.views import frame_panels, frame_views
+from hil_receiver.reporting.true_paths import true_paths
+from hil_receiver.reporting.views import FLOOR_DB, Paths, frame_panels, frame_views
 from hil_receiver.support.array_types import ComplexArray
 
 Channels = Sequence[ComplexArray | None]
 
 _MOST_SETTINGS_CHARACTERS, _MOST_PATHS = 100_000, 12
 _PATH_COLUMNS = {
-    "user": "user",
+    "user": "user (from 0)",
     "aoa_deg": "arrival (°)",
-    "aoa_elevation_deg": "its elevation (°)",
+    "aoa_elevation_deg": "arrival elevation (°)",
     "aod_deg": "departure (°)",
-    "aod_elevation_deg": "its elevation (°)",
+    "aod_elevation_deg": "departure elevation (°)",
     "delay_taps": "delay (taps)",
-    "doppler": "Doppler",
 }
 _FOOTNOTE = (
     "Quantised samples carry no absolute amplitude, so NMSE and the pictures use the complex scale "
     "that fits each estimate best. NMSE is averaged over frames as a ratio. Angles assume the "
-    "stated arrays, by default half-wavelength lines. Circles mark the paths that the method found."
+    "stated arrays, by default half-wavelength lines. Circles mark the paths in the tables. A "
+    "path's gain and Doppler shift count from those of the strongest path."
 )
 
 
@@ -52,7 +59,7 @@ def write_report(folder: RunFolder) -> None:
     sections = [
         _summary_section(info, history),
         *frames[:1],
-        _history_section(info, history),
+        _history_section(info, history, folder.soft_symbols()),
         *frames[1:],
         f'<p class="quiet">{_FOOTNOTE}</p>',
         markup.section(
@@ -64,7 +71,10 @@ def write_report(folder: RunFolder) -> None:
 
 
 def notebook_html(
-    info: RunInfo, records: Sequence[Record], frame_arrays: Callable[[int], Channels]
+    info: RunInfo,
+    records: Sequence[Record],
+    frame_arrays: Callable[[int], Channels],
+    symbols: ComplexArray | None = None,
 ) -> str:
     """Return the summary, the median frame and the history, as a fragment for a notebook.
 
@@ -74,15 +84,15 @@ def notebook_html(
     sections = [_summary_section(info, history)]
     for row, title in itertools.islice(_rows_to_show(info, history).items(), 1):
         sections.append(_frame_section(info, history, title, records[row], frame_arrays(row)))
-    return f"<div>{''.join(sections)}{_history_section(info, history)}</div>"
+    return f"<div>{''.join(sections)}{_history_section(info, history, symbols)}</div>"
 
 
 def _summary_section(info: RunInfo, history: History) -> str:
     return markup.section("", markup.table((), setup_rows(info) + result_rows(info, history.tally)))
 
 
-def _history_section(info: RunInfo, history: History) -> str:
-    png = plots.history_figure(history, yardsticks(info, history.tally))
+def _history_section(info: RunInfo, history: History, symbols: ComplexArray | None) -> str:
+    png = plots.history_figure(history, yardsticks(info, history.tally), symbols)
     return "" if png is None else markup.section("By frame", markup.image("By frame", png))
 
 
@@ -112,28 +122,53 @@ def _frame_section(
     estimate, truth, reference = channels
     if estimate is None or not np.isfinite(estimate).all():
         return ""
-    views = frame_views(estimate, truth, reference, reference_name(info, history.tally))
-    panels = frame_panels(views, info.rx_array, info.tx_array, record["paths"])
-    picture = markup.image(title, plots.frame_figure([view.label for view in views], panels))
-    return markup.section(title, picture + _paths(record))
+    found, true = record["paths"], true_paths(info, record["frame"], truth)
+    true = [path for path in true if _gain_db(path, true) > FLOOR_DB]  # the pictures end there
+    known = yardstick_channels(info, history.tally, truth, reference)
+    views = frame_views(estimate, known, found, true[:_MOST_PATHS])
+    panels = frame_panels(views, info.rx_array, info.tx_array)
+    parts = [markup.image(title, plots.frame_figure([view.label for view in views], panels))]
+    # A track's time is in seconds where its frames have one, and otherwise counts frames.
+    doppler = "Doppler (cycles a frame)" if record.get("time_s") is None else "Doppler (Hz)"
+    columns = {**_PATH_COLUMNS, "doppler": doppler}
+    tables = [_path_table("true path", true, columns), _path_table("path", found, columns)]
+    if any(tables):
+        parts.append(
+            f'<div style="display:flex;flex-wrap:wrap;gap:8px 48px">{"".join(tables)}</div>'
+        )
+    return markup.section(title, "".join([*parts, *_path_notes(info, record)]))
 
 
-def _paths(record: Record) -> str:
-    paths: list[dict[str, Any]] = record["paths"]
+def _path_notes(info: RunInfo, record: Record) -> Iterator[str]:
     if record.get("geometry_fits") is False:
-        return "<p>No paths: the stated geometry does not fit this frame's bits.</p>"
+        yield "<p>No paths: the stated geometry does not fit this frame's bits.</p>"
+    if record["paths"] and (share := record.get("path_share")) is not None:
+        yield f"<p>The paths that were found explain {share:.0%} of the channel's power.</p>"
+    if angles_are_relative(info):
+        yield f"<p>The {relative_angles(info)}.</p>"
+
+
+def _gain_db(path: Record, among: Paths) -> float:
+    strongest = max(math.hypot(*each["gain"]) for each in among)
+    return 2 * decibels(math.hypot(*path["gain"]) / strongest)
+
+
+def _cell(key: str, value: float) -> str:
+    return f"{value if key == 'doppler' else round(value, 2):z.4g}"
+
+
+def _path_table(heading: str, paths: Paths, columns: dict[str, str]) -> str:
     if not paths:
         return ""
-    keys = [key for key in _PATH_COLUMNS if any(path.get(key) is not None for path in paths)]
-    gains = [math.hypot(*path["gain"]) for path in paths]
+    keys = [key for key in columns if any(path.get(key) is not None for path in paths)]
     rows = [
         [
             f"{number + 1}" + " (angles ambiguous)" * bool(path.get("ambiguous")),
-            f"{20 * math.log10(gain / max(gains)):.1f}" if gain else "",
-            *("" if path.get(key) is None else f"{path[key]:.4g}" for key in keys),
+            f"{_gain_db(path, paths):z.1f}" if any(path["gain"]) else "",
+            *("" if path.get(key) is None else _cell(key, path[key]) for key in keys),
         ]
-        for number, (path, gain) in enumerate(zip(paths, gains, strict=True))
+        for number, path in enumerate(paths[:_MOST_PATHS])
     ]
-    header = ["path", "gain (dB)", *(_PATH_COLUMNS[key] for key in keys)]
+    table = markup.table([heading, "gain (dB)", *(columns[key] for key in keys)], rows)
     more = len(paths) - _MOST_PATHS
-    return markup.table(header, rows[:_MOST_PATHS]) + f"<p>And {more} weaker.</p>" * (more > 0)
+    return f"<div>{table}{f'<p>And {more} weaker.</p>' * (more > 0)}</div>"

@@ -7,35 +7,39 @@ from typing import Any, Self
 from hil_receiver.metrics import decibels
 from hil_receiver.pipeline.outcome import ESTIMATED
 from hil_receiver.reporting.bit_errors import BitErrors
+from hil_receiver.reporting.clock import ClockOffset
+from hil_receiver.reporting.findings import Findings
 
 Record = Mapping[str, Any]
 
 TRUTH, REFERENCE, PREDICTED = "nmse_db", "nmse_vs_reference_db", "predicted_nmse_db"
 YARDSTICKS = (TRUTH, REFERENCE, PREDICTED)
 FLOOR = "reference_floor_db"
-_RATIOS = (*YARDSTICKS, FLOOR)
+_RATIOS = (*YARDSTICKS, FLOOR, f"pilots_{TRUTH}", f"pilots_{REFERENCE}")
 _PLAIN = (
     *("seconds", "iterations", "duality_gap", "log_likelihood", "noise_std"),
-    *("snr_db", "level_dbfs", "carrier_offset_hz", "clock_offset_ppm"),
+    *("snr_db", "level_dbfs", "carrier_offset_hz", "path_share", "threshold_rms"),
 )
-_PREDICTION_SLACK = 10 ** (1 / 10)
+_FLAGS = ("clipped", "unscored", "data_used")
 
 
 class Tally:
     """Running totals over frames' records.
 
     flags  how many frames were "clipped", "unscored" or "misfit" (the stated arrays did not fit
-           the bits), or had "ambiguous" paths
+           the bits), had "ambiguous" paths, or had their "data_used" as pilots
     """
 
     def __init__(self) -> None:
         self.statuses: Counter[str] = Counter()
         self.flags: Counter[str] = Counter()
         self.counts: Counter[str] = Counter()
-        self.bit_errors = BitErrors()
+        self.bit_errors, self.pilots_bit_errors = BitErrors(), BitErrors()
+        self.findings, self.clock = Findings(), ClockOffset()
         self.multibit_steps: dict[str, None] = {}
         self.reference_bits: int | None = None
         self._sums: defaultdict[str, float] = defaultdict(float)
+        self._pairs = {name: [0, 0.0, 0.0] for name in (TRUTH, REFERENCE)}
 
     @classmethod
     def of(cls, records: Iterable[Record]) -> Self:
@@ -49,7 +53,7 @@ class Tally:
         self.statuses[record["status"]] += 1
         for name in _RATIOS:
             if (value := get(name)) is not None:
-                sums[name] += 10 ** (min(value, 300) / 10)
+                sums[name] += _ratio(value)
                 counts[name] += 1
         for name in _PLAIN:
             if (value := get(name)) is not None:
@@ -57,10 +61,13 @@ class Tally:
                 counts[name] += 1
         for step in record["multibit_steps"]:
             self.multibit_steps[str(step)] = None
-        if get("clipped"):
-            flags["clipped"] += 1
-        if get("unscored"):
-            flags["unscored"] += 1
+        for name in _FLAGS:
+            if get(name):
+                flags[name] += 1
+        if (predicted := get(PREDICTED)) is not None:
+            for name, pair in self._pairs.items():
+                if (value := get(name)) is not None:
+                    pair[:] = pair[0] + 1, pair[1] + _ratio(predicted), pair[2] + _ratio(value)
         if get("geometry_fits") is False:
             flags["misfit"] += 1
         if paths := record["paths"]:
@@ -69,19 +76,29 @@ class Tally:
             flags["ambiguous"] += any(path.get("ambiguous") for path in paths)
         if (bits := get("payload_bits")) and (errors := get("bit_errors")) is not None:
             self.bit_errors.add(errors, bits)
+            if (errors := get("pilots_bit_errors")) is not None:
+                self.pilots_bit_errors.add(errors, bits)
+        if (offset := get("clock_offset_ppm")) is not None:
+            self.clock.add(offset, get("clock_offset_error_ppm"))
+        self.findings.add(record)
         self.reference_bits = get("reference_bits") or self.reference_bits
 
     def mean(self, name: str) -> float | None:
         """Average over the frames that have a value. NMSE is averaged as a ratio, then put in dB.
 
         A method withholds its prediction where it does worst, so those that remain flatter it.
-        They are pooled only if the other frames could not add 1 dB, even at an NMSE of one.
+        They are pooled only if at least half of the estimates have one.
         """
         count, total = self.counts[name], self._sums.get(name, 0.0)
-        if not count:
+        if not count or (name == PREDICTED and 2 * count < self.statuses[ESTIMATED]):
             return None
-        if name == PREDICTED:
-            estimates = max(self.statuses[ESTIMATED], count)
-            if (total + estimates - count) / estimates > _PREDICTION_SLACK * total / count:
-                return None
         return decibels(total / count) if name in _RATIOS else total / count
+
+    def beside_prediction(self, name: str) -> tuple[int, float, float]:
+        """Return how many frames have both a prediction and this NMSE, and both means in dB."""
+        count, predicted, real = self._pairs[name]
+        return int(count), decibels(predicted / (count or 1)), decibels(real / (count or 1))
+
+
+def _ratio(value_db: float) -> float:
+    return 10 ** (min(value_db, 300) / 10)

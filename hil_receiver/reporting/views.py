@@ -1,7 +1,7 @@
 """What the report and the live page draw for one frame."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,14 +9,14 @@ import numpy as np
 from hil_receiver.antennas import AntennaArray
 from hil_receiver.metrics import best_scale
 from hil_receiver.reporting.beams import Scan, scan
-from hil_receiver.reporting.panels import Axis, Curves, Heatmap
+from hil_receiver.reporting.panels import Curves, Heatmap, Scale
 from hil_receiver.support.array_types import ComplexArray, RealArray
 
 Panel = Curves | list[Heatmap]
 Paths = Sequence[Mapping[str, Any]]
 
 FLOOR_DB = -30.0
-_DELAY = Axis("delay (taps)", whole=True)
+_DELAY = Scale("delay (taps)", whole=True)
 _BINS_A_TAP = 8
 
 
@@ -26,26 +26,27 @@ class View:
 
     label: str
     channel: ComplexArray
+    paths: Paths = ()
 
 
 def frame_views(
     estimate: ComplexArray,
-    truth: ComplexArray | None,
-    reference: ComplexArray | None,
-    reference_name: str,
+    yardsticks: Mapping[str, ComplexArray | None],
+    paths: Paths = (),
+    true_paths: Paths = (),
 ) -> list[View]:
-    """Return the best yardstick at hand, if any, and then the estimate at its best scale."""
+    """Return the first yardstick at hand, if any, and then the estimate at its best scale."""
     estimate = _nominal(estimate)
-    for label, yardstick in (("true", truth), (reference_name, reference)):
+    for label, yardstick in yardsticks.items():
         if yardstick is not None and np.isfinite(yardstick).all() and yardstick.any():
             yardstick = _nominal(yardstick)
             scale = best_scale(yardstick.reshape(1, -1), estimate.reshape(1, -1))
-            return [View(label, yardstick), View("estimated", scale * estimate)]
-    return [View("estimated", estimate)]
+            return [View(label, yardstick, true_paths), View("estimated", scale * estimate, paths)]
+    return [View("estimated", estimate, paths)]
 
 
 def frame_panels(
-    views: Sequence[View], rx_array: AntennaArray, tx_array: AntennaArray, paths: Paths
+    views: Sequence[View], rx_array: AntennaArray, tx_array: AntennaArray
 ) -> list[Panel]:
     """Return curves that compare the views, and lists that hold a heatmap for each view.
 
@@ -57,27 +58,30 @@ def frame_panels(
     of_tap = f" of tap {tap}" * wideband
     matrices = {view.label: view.channel[tap] for view in views}
     values = {label: np.linalg.svd(matrix, compute_uv=False) for label, matrix in matrices.items()}
+    rows = {v.label: _decibels(np.mean(np.abs(v.channel) ** 2, axis=2).sum(axis=0)) for v in views}
+    index = Scale("index", 1, whole=True)
     return [
-        *(_delay_panels(views, scans, paths) if wideband else ()),
+        *(_delay_panels(views, scans) if wideband else ()),
         *_entry_panels(list(matrices.values()), of_tap),
-        *_direction_panels(views, scans, paths),
-        Curves("singular", f"Singular values{of_tap}", Axis("index", 1, whole=True), values, 0),
+        *_direction_panels(views, scans),
+        Curves("singular", f"Singular values{of_tap}", index, values, 0, "amplitude (linear)"),
+        Curves("antennas", "Power by receive antenna", Scale("receive antenna", whole=True), rows),
     ]
 
 
 def _entry_panels(matrices: Sequence[ComplexArray], of_tap: str) -> list[Panel]:
-    axes = Axis("transmit antenna", whole=True), Axis("receive antenna", whole=True)
+    axes = Scale("transmit antenna", whole=True), Scale("receive antenna", whole=True)
     peak = float(np.ceil(2 * np.abs(matrices).max())) / 2 or 1.0  # steady from frame to frame
     return [
         [Heatmap(name, title, measure(matrix), *axes, colours, limits) for matrix in matrices]
         for name, title, measure, colours, limits in (
-            ("magnitude", f"Magnitude{of_tap}", np.abs, "viridis", (0, peak)),
+            ("magnitude", f"Magnitude{of_tap} (linear)", np.abs, "viridis", (0, peak)),
             ("phase", f"Phase{of_tap} (°)", _degrees, "twilight", (-180, 180)),
         )
     ]
 
 
-def _direction_panels(views: Sequence[View], scans: Sequence[Scan], paths: Paths) -> list[Panel]:
+def _direction_panels(views: Sequence[View], scans: Sequence[Scan]) -> list[Panel]:
     """Two lines share one picture. An array that resolves elevation needs one of its own."""
     rx, tx = scans
     if rx.elevation is None and tx.elevation is None:
@@ -86,22 +90,26 @@ def _direction_panels(views: Sequence[View], scans: Sequence[Scan], paths: Paths
             sum(np.abs(left @ tap @ right) ** 2 for tap in view.channel) / view.channel[0].size
             for view in views
         ]
-        points = ((tx.place(path), rx.place(path)) for path in paths)
+        points = [[(tx.place(p), rx.place(p)) for p in view.paths] for view in views]
         return [_power_maps("beamspace", "Beamspace (dB)", powers, tx.axis, rx.axis, points)]
     panels: list[Panel] = []
     for end in scans:
         powers = [end.power(view.channel).sum(axis=0) / view.channel[0].size for view in views]
-        title = f"Power by {end.name} (dB)"
+        title = f"Power by {end.axis.label if end.axis.whole else end.name}"
+        if end.axis.whole and (end is rx or end.beams.shape[2] == 1):
+            continue  # every frame has the receive antennas' curve, and one antenna needs none
         if end.elevation is None:
             series = {v.label: _decibels(p[0]) for v, p in zip(views, powers, strict=True)}
             panels.append(Curves(end.name, title, end.axis, series))
         else:
-            points = ((end.place(path), end.height(path)) for path in paths)
-            panels.append(_power_maps(end.name, title, powers, end.axis, end.elevation, points))
+            points = [[(end.place(p), end.height(p)) for p in view.paths] for view in views]
+            panels.append(
+                _power_maps(end.name, f"{title} (dB)", powers, end.axis, end.elevation, points)
+            )
     return panels
 
 
-def _delay_panels(views: Sequence[View], scans: Sequence[Scan], paths: Paths) -> list[Panel]:
+def _delay_panels(views: Sequence[View], scans: Sequence[Scan]) -> list[Panel]:
     first = views[0].channel
     profiles = {v.label: _decibels(np.mean(np.abs(v.channel) ** 2, axis=(1, 2))) for v in views}
     # A mean over the antennas would hide the fades.
@@ -111,15 +119,18 @@ def _delay_panels(views: Sequence[View], scans: Sequence[Scan], paths: Paths) ->
         v.label: _decibels(np.abs(np.fft.fftshift(np.fft.fft(v.channel[:, rx, tx], bins))) ** 2)
         for v in views
     }
-    frequency = Axis("frequency / symbol rate", -0.5, 1 / bins)
+    frequency = Scale("frequency (cycles a tap)", -0.5, 1 / bins)
     panels: list[Panel] = [
-        Curves("profile", "Delay profile (dB)", _DELAY, profiles),
-        Curves("response", f"Frequency response, RX {rx} TX {tx} (dB)", frequency, responses),
+        Curves("profile", "Delay profile", _DELAY, profiles),
+        Curves("response", f"Frequency response, RX {rx} TX {tx}", frequency, responses),
     ]
     for end in scans:
+        if end.beams.shape[2] == 1:  # one antenna's picture would repeat the delay profile
+            continue
         powers = [end.power(view.channel).max(axis=1).T / first[0].size for view in views]
-        points = ((path.get("delay_taps"), end.place(path)) for path in paths)
-        title = f"{end.name.capitalize()} against delay (dB)"
+        points = [[(p.get("delay_taps"), end.place(p)) for p in view.paths] for view in views]
+        subject = end.axis.label if end.axis.whole else end.name
+        title = f"{subject.capitalize()} against delay (dB)"
         panels.append(_power_maps(f"{end.name}-delay", title, powers, _DELAY, end.axis, points))
     return panels
 
@@ -128,13 +139,15 @@ def _power_maps(
     name: str,
     title: str,
     powers: Sequence[Any],
-    x: Axis,
-    y: Axis,
-    points: Iterable[tuple[float | None, float | None]],
+    x: Scale,
+    y: Scale,
+    points: Iterable[Iterable[tuple[float | None, float | None]]],
 ) -> list[Heatmap]:
-    maps = [Heatmap(name, title, _decibels(p), x, y, "magma", (FLOOR_DB, 0)) for p in powers]
-    markers = [(across, up) for across, up in points if across is not None and up is not None]
-    return [*maps[:-1], replace(maps[-1], markers=markers)]
+    markers = [[(a, b) for a, b in own if a is not None and b is not None] for own in points]
+    return [
+        Heatmap(name, title, _decibels(power), x, y, "magma", (FLOOR_DB, 0), marked)
+        for power, marked in zip(powers, markers, strict=True)
+    ]
 
 
 def _nominal(channel: ComplexArray) -> ComplexArray:

@@ -4,17 +4,27 @@ import functools
 import sys
 import threading
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hil_receiver.pipeline.info import RunInfo
 from hil_receiver.pipeline.outcome import Outcome
 from hil_receiver.recording.run_folder import STACKS, RunFolder
+from hil_receiver.reporting.accuracy import angles_are_relative
+from hil_receiver.reporting.constellation import SymbolSample
 from hil_receiver.reporting.summary import result_rows, setup_rows
 from hil_receiver.reporting.tally import Tally
+from hil_receiver.runs.kept_levels import (
+    Kept,
+    KeptLevels,
+    recorded_levels,
+    stacked_levels,
+    stacked_phases,
+)
 from hil_receiver.runs.monitor import Monitor
 from hil_receiver.runs.options import PathLike
 from hil_receiver.support.array_types import ComplexArray
@@ -32,7 +42,8 @@ class Run:
         info: the run's size, training, settings and bench, as in run.json
         records: a dict for each frame: the lines of frames.jsonl
         channels: the estimates, calibration applied, [frames, (num_taps,) num_rx, num_tx]
-        truth: the true channels in the same shape, or None where nobody knows them
+        truth: the true channels in the same shape, or None where nobody knows them. Where
+            `angles_are_relative`, they are turned, and so are not the channels that you passed.
         reference: least-squares estimates from the radio's full resolution, or None
         path: the run folder, or None
     """
@@ -43,6 +54,41 @@ class Run:
     truth: ComplexArray | None = None
     reference: ComplexArray | None = None
     path: Path | None = None
+    _kept: Kept | None = field(default=None, kw_only=True)
+    _symbols: ComplexArray | None = field(default=None, kw_only=True)
+
+    @functools.cached_property
+    def _levels(self) -> Kept | None:
+        if self._kept is not None or self.path is None:
+            return self._kept
+        return recorded_levels(self.path, [record["frame"] for record in self.records])
+
+    @functools.cached_property
+    def levels(self) -> NDArray[np.complex64] | None:
+        """The pilots' levels [frames, num_rx, num_pilots]: ±1±1j for one bit, or NaN if missing.
+
+        With `truth` or `reference`, they are (bits, channel) pairs to train on. A run from
+        `load_run` has them only if it was recorded, and otherwise gives None.
+        """
+        return None if self._levels is None else stacked_levels(self.info, self._levels)
+
+    @functools.cached_property
+    def phases(self) -> NDArray[np.float32] | None:
+        """The known turn of each of `levels` in radians, such as a carrier's, or None for none."""
+        return None if self._levels is None else stacked_phases(self.info, self._levels)
+
+    @property
+    def warnings(self) -> dict[str, int]:
+        """One whole warning for each cause, with the number of frames that had that cause."""
+        return self._tally.findings.counts()
+
+    @property
+    def angles_are_relative(self) -> bool:
+        """Whether self-calibration left one unknown shift in the cosines of each array's angles.
+
+        The twin then turns `truth` by that shift, and `nmse_db` is against the turned channel.
+        """
+        return angles_are_relative(self.info)
 
     @functools.cached_property
     def _tally(self) -> Tally:
@@ -70,7 +116,7 @@ class Run:
             stacks = (self.channels, self.truth, self.reference)
             return tuple(None if stack is None else stack[row] for stack in stacks)
 
-        return notebook_html(self.info, self.records, arrays)
+        return notebook_html(self.info, self.records, arrays, self._symbols)
 
     def __repr__(self) -> str:
         rows = setup_rows(self.info) + result_rows(self.info, self._tally)
@@ -87,7 +133,8 @@ def load_run(path: PathLike) -> Run:
         arrays = [stacks[name].read(folder.count) if name in stacks else None for name in STACKS]
     channels, truth, reference = arrays
     assert channels is not None  # a folder without estimates does not open
-    return Run(folder.info, list(folder.records()), channels, truth, reference, folder.path)
+    records, symbols = list(folder.records()), folder.soft_symbols()
+    return Run(folder.info, records, channels, truth, reference, folder.path, _symbols=symbols)
 
 
 def keep(
@@ -118,6 +165,8 @@ class _Keeper(Monitor):
     def __init__(self, path: Path | None, stop: threading.Event | None) -> None:
         self.records: list[dict[str, Any]] = []
         self._rows: list[tuple[ComplexArray | None, ...]] = []
+        self._levels: list[KeptLevels | None] = []
+        self._sample = SymbolSample()
         self._path, self._stop = path, stop
         self._earlier_error = _unhandled_error()
 
@@ -131,6 +180,9 @@ class _Keeper(Monitor):
     def append(self, outcome: Outcome, tally: Tally) -> None:
         self.records.append(outcome.record)
         self._rows.append((outcome.channel, outcome.frame.truth, outcome.frame.reference))
+        self._levels.append(KeptLevels.of(outcome.frame.observation))
+        if outcome.detection is not None:
+            self._sample.add(outcome.detection.soft_symbols)
 
     def check(self) -> None:
         """Ctrl-C reaches only the main thread, so other threads look for its trace."""
@@ -146,7 +198,9 @@ class _Keeper(Monitor):
         truth, reference = (
             stack(rows) if any(row is not None for row in rows) else None for rows in yardsticks
         )
-        return Run(self._info, self.records, stack(channels), truth, reference, self._path)
+        stacks = stack(channels), truth, reference
+        extras: dict[str, Any] = {"_kept": self._levels, "_symbols": self._sample.symbols}
+        return Run(self._info, self.records, *stacks, self._path, **extras)
 
 
 def _unhandled_error() -> BaseException | None:

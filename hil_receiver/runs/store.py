@@ -9,6 +9,7 @@ from hil_receiver.pipeline.info import RunInfo
 from hil_receiver.pipeline.outcome import Outcome
 from hil_receiver.recording import run_folder
 from hil_receiver.recording.durable import exclusive
+from hil_receiver.reporting.constellation import SymbolSample
 from hil_receiver.runs.monitor import Monitor
 
 
@@ -32,6 +33,7 @@ class Store:
         self._force, self._record, self._lock = force, record, contextlib.ExitStack()
         self._writer: run_folder.RunWriter | None = None
         self._recorder: Any = None
+        self._sample = SymbolSample()
 
     def captured(self, frame: Frame) -> None:
         if self._writer is None:
@@ -49,6 +51,8 @@ class Store:
     def append(self, outcome: Outcome) -> None:
         assert self._writer is not None  # its frame was captured
         self._writer.append(outcome)
+        if outcome.detection is not None:
+            self._sample.add(outcome.detection.soft_symbols)
 
     def close(self) -> None:
         with self._lock:
@@ -56,6 +60,8 @@ class Store:
                 self._recorder.close()
             if self._writer is not None:
                 self._writer.close()
+                if self._sample.symbols is not None:
+                    self._writer.save_soft_symbols(self._sample.symbols)
                 if self._writer.count or self._recorder is not None:
                     self._monitor.saved(complete_folder(run_folder.RunFolder(self._path)))
                 else:  # an empty run should not stand in the way of the next try

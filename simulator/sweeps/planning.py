@@ -94,7 +94,10 @@ def _warn(options: SweepOptions, plan: Plan) -> None:
     if not options.track:
         options.warn_unused(["track_frames"], "without --track")
     if source.motion and not options.track:
-        _log.warning("trials of one moving scene are alike, so the intervals are too narrow.")
+        _log.warning(
+            "trials of one moving scene are alike, so the intervals are too narrow for the model's "
+            "mean."
+        )
     if options.track and not (source.motion or source.count or plan.impairments or plan.profile):
         _log.warning("a model's channels are unrelated, so --track gains nothing. Add --motion.")
     if any(s.shape == (1, 1) and s.num_taps == 1 for s in plan.channels):

@@ -2,42 +2,60 @@
 
 import logging
 import math
+import re
 import textwrap
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
-from hil_receiver.estimators.dispatch import METHODS
+from hil_receiver.estimators.traits import METHODS
 from hil_receiver.recording.durable import replacing
 from hil_receiver.reporting.plots import literal
-from hil_receiver.reporting.summary import TRAININGS, counted
-from simulator.sweeps.batch import BOUND, TRACKED, TRUE_CHANNEL
+from hil_receiver.reporting.words import TRAININGS, counted
+from simulator.sweeps.batch import BOUND, DATA_AIDED, TRACKED, TRUE_CHANNEL
 from simulator.sweeps.options import FIGURE_FORMATS
-from simulator.sweeps.table import Row, axis_names, format_value
+from simulator.sweeps.table import ANGLE_ERRORS, Row, axis_names, format_value
 
 METRICS = {
     "nmse_db": "NMSE (dB)",
-    "rate": "achievable rate (bit/s/Hz)",
-    "beamforming_loss_db": "beamforming loss (dB)",
-    "ber": "bit error rate",
+    "rate": "Achievable rate (bit/s/Hz)",
+    "beamforming_loss_db": "Beamforming loss (dB)",
+    "ber": "Bit error rate",
+    "aoa_error_deg": "Median error of arrival (°)",
+    "aod_error_deg": "Median error of departure (°)",
 }
 _LABELS = {
-    "snr_db": "SNR (dB)",
-    "size": "receive × transmit antennas",
-    "bits": "bits in each of I and Q",
-    "calibration_frames": "frames of self-calibration",
-    "frame": "frame of the track",
+    "snr_db": "SNR = 1/σ² (dB), with σ² in each of I and Q",
+    "size": "Receive × transmit antennas",
+    "bits": "Bits in each of I and Q",
+    "pilots": "Number of pilots",
+    "calibration_frames": "Frames of self-calibration",
+    "frame": "Frame of the track",
 }
+_UNITS = {"hz": "Hz", "db": "dB", "deg": "°", "ppm": "ppm", "samples": "samples"}
 _FLOORS = {BOUND: "Cramér-Rao bound", TRUE_CHANNEL: "true channel"}
 _MOST_PANELS, _PANELS_ACROSS, _MOST_SHARED, _MOST_MARKERS = 24, 3, 6, 25
-_MARKERS = "osv^xDP*"
+_MARKERS, _DASHES = "osv^xDP*", ("-", "--", "-.", ":")
+_COLOURS = ("#0072b2", "#e69f00", "#009e73", "#5d3a9b", "#cc79a7", "#d55e00", "#7f7f7f", "#56b4e9")
+_COLUMN_INCHES, _PAGE_INCHES = 3.5, 7.16  # of an IEEE paper
+_SCREEN_SCALE, _SCREEN_DPI = 1.4, 130  # a PNG has more room, as it also holds its title
+_STYLE: Any = {
+    **dict.fromkeys(("font.size", "axes.titlesize", "figure.titlesize"), 8),
+    **dict.fromkeys(("xtick.labelsize", "ytick.labelsize", "legend.fontsize"), 7),
+    **dict.fromkeys(("axes.linewidth", "grid.linewidth"), 0.5),
+    **dict.fromkeys(("xtick.major.width", "ytick.major.width"), 0.5),
+    "pdf.fonttype": 42,  # publishers refuse Type 3 fonts
+    "svg.fonttype": "none",  # text stays text, for an editor
+    "svg.hashsalt": "hil-sim",  # the same results give the same file
+}
 _log = logging.getLogger(__name__)
 
-Curves = dict[str, list[tuple[Any, Row]]]
+Series = dict[str, list[tuple[Any, Row]]]
 
 
 def plot_metric(
@@ -45,33 +63,75 @@ def plot_metric(
 ) -> None:
     """Draw a curve for each method `along` an axis, by default the longest.
 
-    The ending of `path` chooses the format.
+    The ending of `path` chooses the format. A PDF or SVG is one column or one page wide. Its title
+    is only in its metadata, as a paper has captions of its own.
     """
-    along, panels = arrange([row for row in rows if row[metric] is not None], along)
+    kind = path.suffix[1:]
+    undated: dict[str, Any] = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}
+    with matplotlib.rc_context(_STYLE):
+        along, panels = arrange([row for row in rows if row[metric] is not None], along)
+        figure = _figure(panels, metric, along, title if kind == "png" else "")
+        metadata = {"Title": "".join(filter(str.isprintable, title)), **undated.get(kind, {})}
+        with replacing(path) as file:
+            figure.savefig(file, format=kind, dpi=_SCREEN_DPI, metadata=metadata)
+
+
+def _figure(panels: dict[str, Series], metric: str, along: str, title: str) -> Figure:
     if len(panels) > _MOST_PANELS:
         _log.warning("the plots show the first %d panels; the CSV has all.", _MOST_PANELS)
     count = min(len(panels), _MOST_PANELS)
     across = 2 if count == 4 else min(count, _PANELS_ACROSS)
-    down = math.ceil(count / across)
-    figure = Figure((2.2 + 4.4 * across, 0.5 + 3.6 * down), layout="constrained")
-    names = list(dict.fromkeys(name for curves in panels.values() for name in curves))
-    if set(names) & {*METHODS, TRACKED}:  # a method keeps its colour in every plot
-        names = list(dict.fromkeys([*METHODS, TRACKED, *names]))
+    down, width = math.ceil(count / across), _COLUMN_INCHES if count == 1 else _PAGE_INCHES
+    width *= _SCREEN_SCALE if title else 1
+    letters = round(15 * width / across)  # that fit over a panel
+    drawn = list(dict.fromkeys(name for curves in panels.values() for name in curves))
+    names = drawn
+    if set(drawn) & {*METHODS, TRACKED, DATA_AIDED}:  # a method keeps its style in every plot
+        names = list(dict.fromkeys([*METHODS, TRACKED, DATA_AIDED, *drawn]))
+    labels = {name: textwrap.fill(_FLOORS.get(name, name), 28) for name in drawn}
+    longest = max(len(line) for label in labels.values() for line in label.splitlines())
+    columns = max(1, int(width / (0.4 + 0.055 * longest)))  # inches for a line and each letter
+    title = _filled(title, round(15 * width))
+    text_lines = math.ceil(len(drawn) / columns) + len(title.splitlines())
+    height = down * (1.3 + 0.35 * width / across) + 0.15 * text_lines
+    figure = Figure((width, height), layout="constrained")
     lines: dict[str, Any] = {}
     first = None
-    for number, (label, curves) in enumerate(list(panels.items())[:count], 1):
-        axes = figure.add_subplot(down, across, number, sharey=first)
+    for number, (caption, curves) in enumerate(list(panels.items())[:count]):
+        axes = figure.add_subplot(down, across, number + 1, sharey=first)
         first = first or axes
         for name, curve in curves.items():
             lines[name] = _draw_curve(axes, curve, metric, _style(name, names.index(name)))
-        axes.set_title(literal(textwrap.fill(label, 55)), fontsize=9)
-        axes.set(xlabel=_LABELS.get(along, along), ylabel=METRICS[metric])
+        if not any(np.isfinite(line.get_ydata()).any() for line in axes.lines):
+            axes.text(0.5, 0.5, "no errors", ha="center", transform=axes.transAxes)
+        axes.set_title(literal(_filled(caption, letters)))
+        axes.set_xlabel(textwrap.fill(_axis_label(along), letters))
+        axes.set_ylabel(METRICS[metric] if number % across == 0 else "")
         axes.grid(alpha=0.3)
-    labels = [literal(textwrap.fill(_FLOORS.get(name, name), 24)) for name in lines]
-    figure.legend(lines.values(), labels, loc="outside right center", frameon=False, fontsize=9)
-    figure.suptitle(literal(textwrap.fill(title, 20 + 60 * across)), fontsize=10)
-    with replacing(path) as file:
-        figure.savefig(file, format=path.suffix[1:], dpi=90)
+    shown = [literal(labels[name]) for name in lines]
+    legend = {"ncols": columns, "frameon": False, "columnspacing": 1.0, "handlelength": 2.6}
+    figure.legend(lines.values(), shown, loc="outside lower center", **legend)
+    if title:
+        figure.suptitle(literal(title))
+    return figure
+
+
+def _filled(text: str, letters: int) -> str:
+    """Break lines between the items of a list, and inside an item only if it is too long."""
+    lines: list[str] = []
+    for item in re.split("(?<=[,;]) ", text):
+        if lines and len(lines[-1]) + len(item) < letters:
+            lines[-1] += f" {item}"
+        else:
+            lines += textwrap.wrap(item, letters)
+    return "\n".join(lines)
+
+
+def _axis_label(name: str) -> str:
+    """An impairment's key ends with its unit, as in linewidth_hz."""
+    words, _, ending = name.rpartition("_")
+    plain = (words if ending in _UNITS else name).replace("_", " ").capitalize()
+    return _LABELS.get(name, plain + (f" ({_UNITS[ending]})" if ending in _UNITS else ""))
 
 
 def discard_figure(path: Path) -> None:
@@ -80,7 +140,7 @@ def discard_figure(path: Path) -> None:
         path.with_suffix(f".{ending}").unlink(missing_ok=True)
 
 
-def arrange(rows: Sequence[Row], along: str | None) -> tuple[str, dict[str, Curves]]:
+def arrange(rows: Sequence[Row], along: str | None) -> tuple[str, dict[str, Series]]:
     """Return the axis to draw along, and the curves of each panel by its caption.
 
     Each other setting gets a panel. Where there is one method only, a few settings share one.
@@ -98,7 +158,7 @@ def arrange(rows: Sequence[Row], along: str | None) -> tuple[str, dict[str, Curv
     alone = len({row["method"] for row in rows}) == 1
     if not alone or math.prod(lengths[name] for name in shared) > _MOST_SHARED:
         shared = []
-    panels: dict[str, Curves] = {}
+    panels: dict[str, Series] = {}
     for place, row in zip(places, rows, strict=True):
         captions = {name: _caption(name, value) for name, value in place.items() if name != along}
         curve = ", ".join(captions.pop(name) for name in shared) or row["method"]
@@ -117,14 +177,19 @@ def _caption(name: str, value: Any) -> str:
         return TRAININGS.get(value, Path(value).name)
     if name == "bits":
         return counted(value, "bit")
-    forms = {"size": "{}", "pilots": "{} pilots", "blocks": "{} blocks", "snr_db": "{} dB"}
+    forms = {"size": "{}", "pilots": "{} pilots", "blocks": "{} blocks", "snr_db": "1/σ² = {} dB"}
     return forms.get(name, name + " = {}").format(format_value(value))
 
 
 def _style(name: str, number: int) -> dict[str, Any]:
     if name in _FLOORS:
         return {"color": "black", "marker": "_", "ls": "--"}
-    return {"color": f"C{number}", "marker": _MARKERS[number % len(_MARKERS)]}
+    # Markers and dashes differ too, for grey print and for colour-blind readers.
+    return {
+        "color": _COLOURS[number % len(_COLOURS)],
+        "marker": _MARKERS[number % len(_MARKERS)],
+        "ls": _DASHES[(number + number // len(_COLOURS)) % len(_DASHES)],
+    }
 
 
 def _draw_curve(axes: Any, curve: list[tuple[Any, Row]], metric: str, style: dict[str, Any]) -> Any:
@@ -134,16 +199,22 @@ def _draw_curve(axes: Any, curve: list[tuple[Any, Row]], metric: str, style: dic
     mean, low, high = (
         np.array([row[metric + end] for _, row in curve], float) for end in ("", "_low", "_high")
     )
-    if metric == "ber":  # no error at all has no place on a logarithmic axis, but its limit has
-        clean = mean == 0
-        axes.plot(np.array(x)[clean], high[clean], ls="none", marker=11, color=style["color"])
-        mean[clean] = low[clean] = np.nan
-        low = np.maximum(low, mean / 100)
+    if metric == "ber" or metric in ANGLE_ERRORS:
+        none = mean == 0  # which has no place on a logarithmic axis
+        mean[none] = low[none] = high[none] = np.nan
+        low = np.maximum(low, mean / 10)
         axes.set_yscale("log")
-    size = 5 if len(x) <= _MOST_MARKERS else 0
-    (line,) = axes.plot(x, mean, ms=size, lw=1.3, fillstyle="none", **style)
-    axes.fill_between(x, low, high, color=style["color"], alpha=0.15, lw=0)
+        if metric != "ber":
+            axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            axes.yaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
+    size = 4 if len(x) <= _MOST_MARKERS else 0
+    (line,) = axes.plot(x, mean, ms=size, mew=0.8, lw=1.0, fillstyle="none", **style)
+    if len(x) > 1:
+        axes.fill_between(x, low, high, color=style["color"], alpha=0.15, lw=0)
+    else:  # a band would have no width
+        axes.vlines(x, low, high, color=style["color"], alpha=0.5, lw=1.0)
     if not named:
+        axes.update_datalim([(x[0], 1), (x[-1], 1)], updatey=False)  # points without errors too
         whole = all(isinstance(value, int) for value in x)
         axes.xaxis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10], integer=whole))
     return line

@@ -4,10 +4,12 @@ import logging
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from pathlib import Path
+from typing import NamedTuple
 
 from hil_receiver.antennas import AntennaArray
 from hil_receiver.estimators.dispatch import load_method
-from hil_receiver.reporting.summary import MODULATIONS, counted
+from hil_receiver.estimators.traits import traits_of
+from hil_receiver.reporting.words import MODULATIONS, counted, listed, waveform_name
 from simulator.sweeps.plan import Plan
 from simulator.sweeps.state import State
 from simulator.sweeps.table import Row, tabulate, tabulate_by_frame, write_csv
@@ -17,13 +19,21 @@ from simulator.sweeps.workers import Workers
 Progress = Callable[[str, int, int], AbstractContextManager[Callable[[int], object]]]
 
 RESULTS, BY_FRAME = "results.csv", "by_frame.csv"
+_ENOUGH_TRIALS = 50  # with fewer, a skewed figure's interval covers under 92% of the time
 _log = logging.getLogger(__name__)
+
+
+class SweepTables(NamedTuple):
+    """The rows of each file by its name, and what a reader must know of trials that were reused."""
+
+    files: dict[str, list[Row]]
+    notes: list[str]
 
 
 def run_sweep(
     plan: Plan, folder: Path, workers: Workers, progress: Progress, restart: bool
-) -> dict[str, list[Row]]:
-    """Finish the plan, write its tables in `folder`, and return their rows by file name."""
+) -> SweepTables:
+    """Finish the plan, and write its tables in `folder`."""
     source = plan.channels[0]
     if source.count and plan.trials > source.count:
         _log.warning(
@@ -35,7 +45,9 @@ def run_sweep(
         total = len(plan.grid) * plan.trials
         done = sum(len(scores[plan.methods[0]]) for scores in state.scores.values())
         if done:
-            _log.warning("resuming %s: %d of %d trials are done.", folder, done, total)
+            _log.warning(
+                "resuming %s: %d of %d trials are done, and are reused.", folder, done, total
+            )
         with progress(folder.name, done, total) as advance:
             if done < total:
                 for name in plan.methods:
@@ -48,7 +60,43 @@ def run_sweep(
             tables[BY_FRAME] = tabulate_by_frame(plan, state.scores)
         for name, rows in tables.items():
             write_csv(rows, folder / name)
-    return tables
+    notes = _reuse_notes(plan, tables[RESULTS], f"{done:,} of {total:,}") if done else []
+    return SweepTables(tables, notes)
+
+
+def _reuse_notes(plan: Plan, rows: list[Row], share: str) -> list[str]:
+    notes = [f"Stored results were reused for {share} trials. --restart measures them again."]
+    if not all(traits_of(name).built_in for name in plan.methods):
+        notes.append("If a library or a data file of your method has changed, they are stale.")
+    if any(row["rate"] is None and row["beamforming_loss_db"] is not None for row in rows) and (
+        plan.channels[0].num_taps == 1
+    ):
+        notes.append(
+            "An earlier release stored rates that counted only half of the noise, so `rate` is "
+            "left empty there."
+        )
+    return notes
+
+
+def notes_of(plan: Plan) -> list[str]:
+    """Return the conventions without which a table would mislead."""
+    scope = "channels like these"
+    if plan.channels[0].motion is not None:
+        scope = "this stretch of one moving scene, not for the model's mean"
+    notes = [
+        "SNR is 1/σ², with σ² in each of I and Q. That is 3 dB above the SNR at one antenna.",
+        f"Intervals are for {scope}.",
+    ]
+    if plan.trials < _ENOUGH_TRIALS:
+        notes.append(f"With under {_ENOUGH_TRIALS} trials, they may be too narrow.")
+    if plan.payload:
+        notes.append("A BER's interval also allows for a rare frame that fails whole.")
+    if any(plan.calibration_frames or ()):
+        notes.append(
+            "Self-calibration leaves angles relative, so it is scored against a true channel that "
+            "is turned by the same shift."
+        )
+    return notes
 
 
 def title_of(plan: Plan) -> str:
@@ -63,11 +111,13 @@ def title_of(plan: Plan) -> str:
         f"{plan.trials} trials a point",
         plan.track_frames and f"in tracks of {plan.track_frames}",
         payload and f"{MODULATIONS[payload.modulation]} on {counted(payload.streams, 'stream')}",
+        payload and waveform_name(payload.ofdm, source.num_taps),
         (plan.profile or plan.impairments or plan.calibration_frames)
         and "through the software twin",
+        any(plan.calibration_frames or ()) and "with the truth turned after self-calibration",
         plan.blind and "noise level estimated",
     ]
-    return f"{', '.join(str(part) for part in parts if part)}; 95% intervals"
+    return f"{listed(*parts)}; 95% intervals"
 
 
 def _geometry(array: AntennaArray, plan: Plan) -> str:

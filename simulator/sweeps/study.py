@@ -9,11 +9,15 @@ from simulator.sweeps.options import SweepOptions
 from simulator.sweeps.plan import Plan
 from simulator.sweeps.planning import choose_plan
 from simulator.sweeps.plots import METRICS, discard_figure, plot_metric
-from simulator.sweeps.runner import BY_FRAME, RESULTS, Progress, run_sweep, title_of
-from simulator.sweeps.table import Row, format_table
+from simulator.sweeps.runner import BY_FRAME, RESULTS, Progress, notes_of, run_sweep, title_of
+from simulator.sweeps.table import Row, format_table, has_figure
 from simulator.sweeps.workers import open_workers
 
-_PRINTED = {"nmse_db": "NMSE in dB", "ber": "Bit error rate"}
+_PRINTED = {
+    "nmse_db": "NMSE in dB",
+    "ber": "Bit error rate",
+    "aoa_error_deg": "Median error of the strongest path's arrival in degrees",
+}
 _AXIS_OF_FLAG = {"self_calibrate": "calibration_frames"}
 
 
@@ -26,13 +30,14 @@ def run_study(options: SweepOptions, progress: Progress) -> tuple[list[Row], str
             options.warn_unused(["figures", "along", "restart"], "without --out")
         folder = Path(options.out or stack.enter_context(tempfile.TemporaryDirectory()))
         workers = stack.enter_context(open_workers(options.workers, options.scheduler))
-        tables = run_sweep(plan, folder, workers, progress, options.restart)
+        tables, notes = run_sweep(plan, folder, workers, progress, options.restart)
     rows = tables[RESULTS]
     sections = [
         f"{heading}: {title}\n{format_table(rows, metric)}"
         for metric, heading in _PRINTED.items()
-        if _has(rows, metric)
+        if has_figure(rows, metric)
     ]
+    sections += [*notes_of(plan), *notes]
     if options.out is not None:
         saved = [*tables, *_save_figures(tables, folder, options, title, along)]
         sections.append(f"saved in {folder}: {', '.join(saved)}")
@@ -43,23 +48,20 @@ def _save_figures(
     tables: dict[str, list[Row]], folder: Path, options: SweepOptions, title: str, along: str | None
 ) -> list[str]:
     """Draw each metric that was measured, and return the names of the files."""
-    figures = {metric.removesuffix("_db"): (tables[RESULTS], metric, along) for metric in METRICS}
+    stems = {metric.removesuffix("_db").removesuffix("_deg"): metric for metric in METRICS}
+    figures = {stem: (tables[RESULTS], metric, along) for stem, metric in stems.items()}
     figures["nmse_by_frame"] = (tables.get(BY_FRAME, []), "nmse_db", "frame")
     if BY_FRAME not in tables:
         (folder / BY_FRAME).unlink(missing_ok=True)
     saved = []
     for name, (rows, metric, axis) in figures.items():
         path = folder / f"{name}.{options.figures}"
-        if options.restart or not _has(rows, metric):
+        if options.restart or not has_figure(rows, metric):
             discard_figure(path)
-        if _has(rows, metric):
+        if has_figure(rows, metric):
             plot_metric(rows, metric, path, title, axis)
             saved.append(path.name)
     return saved
-
-
-def _has(rows: list[Row], metric: str) -> bool:
-    return any(row.get(metric) is not None for row in rows)
 
 
 def _axis(flag: str | None, plan: Plan) -> str | None:

@@ -48,6 +48,10 @@ def axis_names(rows: Sequence[Row]) -> list[str]:
     return names[: names.index("method")]
 
 
+def has_figure(rows: Sequence[Row], metric: str) -> bool:
+    return any(row.get(metric) is not None for row in rows)
+
+
 def write_csv(rows: Sequence[Row], path: Path) -> None:
     text = io.StringIO()
     writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
@@ -84,7 +88,7 @@ def _cell(row: Row | None, metric: str) -> str:
         return "-"
     mean, high = row[metric], row[f"{metric}_high"]
     if metric == "ber":  # the interval reaches further up than down
-        return f"{mean:.2g} +{high - mean:.1g}" if mean else f"<{high:.2g}"
+        return f"{mean:.2g} +{high - mean:.1g}" if mean else f"0 +{high:.2g}"
     if metric in ANGLE_ERRORS:
         return f"{mean:.3g}" + ("" if high is None else f" +{high - mean:.2g}")
     return f"{mean:z.1f}" + ("" if high is None else f" ±{high - mean:.1f}")

@@ -6,9 +6,11 @@ import pytest
 
 from hil_receiver import InputError
 from hil_receiver.cli import main
+from hil_receiver.pipeline.payload import PayloadFormat
 from hil_receiver.recording.run_folder import RunFolder
 from hil_receiver.reporting import plots
 from hil_receiver.reporting.comparison import write_comparison
+from hil_receiver.reporting.constellation import SymbolSample
 from hil_receiver.reporting.report import notebook_html, write_report
 from tests.reporting.records import info, record, write_folder
 
@@ -102,3 +104,40 @@ def test_a_comparison_says_when_the_channels_differ_and_spares_other_files(tmp_p
         write_comparison(runs, runs[0] / "run.json")
     with pytest.raises(InputError, match="named twice"):
         write_comparison([runs[0], runs[1] / ".." / "0"], tmp_path / "page.html")
+
+
+def test_no_picture_is_a_sliver_and_each_curve_has_its_unit(drawn):
+    channel = np.ones((3, 2, 2), complex)
+    notebook_html(info(taps=3), [record()], lambda row: (channel, channel, None))
+    (figure,) = drawn
+    for axes in figure.axes:
+        box = axes.get_window_extent()
+        assert 0.7 < box.height / box.width < 1.3
+        assert axes.images or axes.get_ylabel().endswith(")")
+
+
+@pytest.mark.parametrize(("time_s", "unit"), [(None, "cycles a frame"), (0.5, "Hz")])
+def test_doppler_has_the_unit_of_the_tracks_time(drawn, time_s, unit):
+    line = record(paths=[{"gain": [1, 0], "doppler": 0.1}], time_s=time_s)
+    assert f"Doppler ({unit})" in notebook_html(info(), [line], lambda _: (np.eye(2), None, None))
+
+
+def test_the_sample_of_soft_symbols_is_bounded_and_spans_the_run():
+    sample = SymbolSample()
+    for frame in range(50):
+        sample.add(np.full((4, 100), frame) + 1j * np.arange(4)[:, None])
+    assert sample.symbols.shape == (4, 500) and (np.arange(4) == sample.symbols.imag.T).all()
+    assert sample.symbols.real.mean() == pytest.approx(24.5, abs=2)
+
+
+@pytest.mark.parametrize(
+    ("shape", "cut", "shown"), [((1, 9), 0, True), ((1, 9), 8, False), ((9,), 0, False)]
+)
+def test_stored_soft_symbols_are_drawn_unless_they_are_damaged(tmp_path, drawn, shape, cut, shown):
+    lines = [record(bit_errors=1, payload_bits=18)]
+    path = write_folder(tmp_path / "a", lines, info(payload=PayloadFormat(9))) / "soft_symbols.npy"
+    np.save(path, np.full(shape, 0.5 - 1j, "<c8"))
+    path.write_bytes(path.read_bytes()[: -cut or None])
+    write_report(RunFolder(path.parent))
+    points = [a.lines[0].get_xydata().tolist() for a in drawn[-1].axes if a.get_xlabel() == "I"]
+    assert points == [[[0.5, -1]] * 9] * shown

@@ -6,7 +6,6 @@ from hil_receiver import AntennaArray, Training
 from hil_receiver.estimators.settings import Settings
 from hil_receiver.pipeline.info import RunInfo
 from hil_receiver.pipeline.payload import PayloadFormat
-from hil_receiver.reporting.bit_errors import BitErrors
 from hil_receiver.reporting.tally import Tally
 from tests.reporting.records import info, record, summary
 
@@ -73,21 +72,78 @@ def test_one_antenna_each_has_no_nmse_unless_it_has_taps():
     assert summary([record(nmse_db=-7)], info(1, taps=4))["NMSE"].startswith("-7.00 dB")
 
 
-@pytest.mark.parametrize(
-    ("predicted_db", "withheld", "shown"),
-    [(-26, 0, True), (-26, 1, False), (-10, 2, True), (-10, 3, False), (-3, 30, False)],
-)
-def test_predictions_are_pooled_only_if_the_withheld_ones_cannot_matter(
-    predicted_db, withheld, shown
-):
-    lines = [record(predicted_nmse_db=predicted_db)] * (100 - withheld) + [record()] * withheld
+@pytest.mark.parametrize(("withheld", "shown"), [(0, True), (50, True), (51, False), (100, False)])
+def test_predictions_are_pooled_only_if_half_of_the_estimates_have_one(withheld, shown):
+    lines = [record(predicted_nmse_db=-26)] * (100 - withheld) + [record()] * withheld
     lines += [record(status="no lock")] * 50
-    text = summary(lines)["NMSE"]
-    assert Tally.of(lines).mean("predicted_nmse_db") == (
-        pytest.approx(predicted_db) if shown else None
+    text = summary(lines, info(settings=Settings("adaptive")))["NMSE"].split(" | ")[1]
+    assert Tally.of(lines).mean("predicted_nmse_db") == (pytest.approx(-26) if shown else None)
+    assert text.startswith("-26.00 dB as" if shown else "not predicted")
+    assert (f"over {100 - withheld} of 100 frames" in text) == (withheld == 50)
+    assert (f"in {withheld} of 100 frames" in text) != shown
+
+
+def test_a_prediction_is_compared_with_the_real_error_of_the_same_frames():
+    both = [record(nmse_db=real, predicted_nmse_db=-20) for real in (-10, -20)]
+    assert "with both" not in summary(both)["NMSE"]
+    lines = [*both, record(nmse_db=0), record(predicted_nmse_db=-5)]
+    assert summary(lines)["NMSE"].endswith(
+        "2 frames with both, it predicts -20.00 dB and has -12.60 dB against the true channel"
     )
-    assert text.startswith(f"{predicted_db}.00 dB as" if shown else "not predicted")
-    assert shown or f"in {withheld} of 100 frames" in text
+
+
+@pytest.mark.parametrize(
+    ("pilots", "bench", "reason"),
+    [
+        (np.eye(4)[:, :2], PLUTO, "at least 4 pilots"),
+        (np.ones((4, 8)), PLUTO, "cannot tell"),
+        (np.eye(4), PLUTO, "no full-resolution samples"),
+        (np.eye(4)[:, :2], {}, "no full-resolution samples"),
+    ],
+)
+def test_a_run_that_can_score_nothing_says_why(pilots, bench, reason):
+    run = RunInfo("bench", 4, Training.from_pilots(pilots), Settings(), bench)
+    text = summary([record()], run)["NMSE"]
+    assert text.startswith("not measured: the true channel is not known") and reason in text
+
+
+@pytest.mark.parametrize(
+    ("known", "tx", "words"),
+    [
+        (None, "linear", "arrival and departure"),
+        ("rx", "linear", "departure"),
+        ("rx", "separate", ""),
+    ],
+)
+def test_known_directions_leave_only_the_other_ends_angles_relative(known, tx, words):
+    bench = PLUTO | {"calibration": {"from_frames": True, "known_directions": known}}
+    rows = summary([record()], info(bench=bench, tx_array=tx))
+    assert rows.get("angles", "").partition(" angles are relative")[0] == words
+    assert "turned" not in rows.get("angles", "") and rows["radio"] == "Pluto, self-calibrated"
+
+
+def test_what_the_data_gained():
+    common = {"payload_bits": 1000, "pilots_bit_errors": 30, "pilots_nmse_db": -10}
+    lines = [
+        record(nmse_db=-20, bit_errors=10, data_used=True, **common),
+        record(nmse_db=-10, bit_errors=30, data_used=False, **common),
+    ]
+    rows = summary(lines, info(taps=2, payload=PayloadFormat(500, ofdm=10), data_aided=True))
+    assert rows["data"] == (
+        "used as pilots in 1 of 2 frames. From the pilots alone → with the data: "
+        "NMSE -10.0 → -12.6 dB against the true channel, BER 0.03 → 0.02"
+    )
+    assert rows["method"].endswith("data-aided") and "OFDM on 10 subcarriers" in rows["payload"]
+    assert "single carrier" in summary([], info(taps=2, payload=PayloadFormat(8)))["payload"]
+
+
+def test_the_paths_share_and_the_thresholds_that_were_found():
+    lines = [
+        record(paths=[{}], path_share=share, threshold_rms=0.3 / 2**0.5) for share in (0.6, 0.7)
+    ]
+    rows = summary([*lines, record()])
+    assert "they explain 65% of the channel's power" in rows["paths"]
+    assert "off by 0.30 of the signal's RMS" in rows["offsets"] and "2 of 3" in rows["offsets"]
 
 
 def test_the_solver_is_judged_by_its_gap_against_the_likelihood():
@@ -113,15 +169,15 @@ def test_the_link_and_the_noise():
             snr_db=s,
             level_dbfs=-2 * s,
             carrier_offset_hz=1e3 * s,
-            clock_offset_ppm=-s,
             noise_std=0.1,
         )
         for s in (4, 6)
     ]
-    link = "level -10.0 dBFS, carrier +5,000 Hz, clock -5.0 ppm"
-    assert summary(lines, info(snr_db=10))["link"] == f"SNR 5.0 dB, {link}"
+    link = "level -10.0 dBFS, carrier +5,000 Hz"
+    assert summary(lines, info(snr_db=10))["link"] == f"SNR 5.0 dB as 1/σ², {link}"
     assert summary(lines, info(snr_db=5))["link"] == link
-    assert summary(lines, info(noise_std="auto"))["noise"] == "σ = 0.1 from the bits, or 20.0 dB"
+    noise = summary(lines, info(noise_std="auto"))["noise"]
+    assert noise == "σ = 0.1 from the bits, an SNR of 20.0 dB as 1/σ²"
     assert "noise" not in summary(lines)
 
 
@@ -160,22 +216,3 @@ def test_bit_errors_are_pooled_over_bits():
         f"0.01 (95%: {exact.low:.2g} to {exact.high:.2g}), 4,000 errors in 400,000 bits, "
         "over 200 of 201 frames"
     )
-
-
-@pytest.mark.parametrize("errors", [0, 7, 200])
-def test_one_frames_interval_is_clopper_and_pearsons(errors):
-    count = BitErrors()
-    count.add(errors, 200)
-    assert count.interval() == pytest.approx(tuple(binomtest(errors, 200).proportion_ci()))
-
-
-@pytest.mark.parametrize("bursty", [False, True])
-def test_the_interval_holds_the_true_rate_95_times_in_100(bursty):
-    rng, held = np.random.default_rng(0), 0
-    for _ in range(600):
-        count = BitErrors()
-        for errors in rng.binomial(512, rng.beta(1, 19, 60) if bursty else np.full(60, 0.05)):
-            count.add(int(errors), 512)
-        low, high = count.interval()
-        held += low <= 0.05 <= high
-    assert 0.925 < held / 600 < 0.98

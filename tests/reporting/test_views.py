@@ -18,7 +18,7 @@ def wave(array, azimuth, elevation=0.0):
 
 
 def panels(channel, rx, tx, **path):
-    found = frame_panels(frame_views(channel, None, None, ""), rx, tx, [path] if path else [])
+    found = frame_panels(frame_views(channel, {}, [path] if path else []), rx, tx)
     return {p.name: p for p in (p if isinstance(p, Curves) else p[-1] for p in found)}
 
 
@@ -47,6 +47,15 @@ def test_arrays_in_two_dimensions_show_azimuth_and_elevation():
         assert found[name].values.max() == pytest.approx(0, abs=0.2)
 
 
+def test_an_upright_lines_marker_is_on_its_peak():
+    upright = AntennaArray.planar(8, 1)
+    channel = np.outer(wave(upright, 90, 30), wave(LINE, 60).conj())
+    beams = panels(channel, upright, LINE, aoa_deg=90, aoa_elevation_deg=30, aod_deg=60)[
+        "beamspace"
+    ]
+    np.testing.assert_allclose([peak(beams), *beams.markers], [[0.5, 0.5]] * 2)
+
+
 def test_separate_users_each_have_a_column():
     channel = np.outer(wave(LINE, 60), [0, 0, 1])
     beams = panels(channel, LINE, AntennaArray.separate(3), aoa_deg=60, aod_deg=None, user=2)
@@ -70,14 +79,20 @@ def test_taps_show_the_delay_profile_the_frequency_response_and_angle_against_de
     for name, cosine in (("arrival-delay", 0.5), ("departure-delay", -0.5)):
         np.testing.assert_allclose([peak(found[name]), *found[name].markers], [[2, cosine]] * 2)
         assert found[name].values.max() == pytest.approx(profile[2], abs=0.01)
-    assert found["magnitude"].title == "Magnitude of tap 2"
+    assert found["magnitude"].title == "Magnitude of tap 2 (linear)"
 
 
 def test_the_estimate_is_drawn_at_the_scale_of_its_best_yardstick():
     channel = np.array([[1, 1j], [-1, 1]])
-    reference, estimate = frame_views(
-        3j * channel, np.nan * channel, 5 * channel, "3-bit reference"
-    )
+    known = {"true": np.nan * channel, "3-bit reference": 5 * channel}
+    reference, estimate = frame_views(3j * channel, known)
     assert reference.label == "3-bit reference"
     np.testing.assert_allclose(estimate.channel[0], channel)
-    assert frame_views(channel, channel, channel, "3-bit reference")[0].label == "true"
+    assert frame_views(channel, known | {"true": channel})[0].label == "true"
+
+
+def test_each_receive_antennas_power_is_summed_over_taps():
+    channel = np.ones((2, 3, 2)) * np.array([1, 0, 2])[:, None]
+    rx, tx = AntennaArray.separate(3), AntennaArray.separate(2)
+    power = panels(channel, rx, tx)["antennas"].series["estimated"]
+    np.testing.assert_allclose(power, 10 * np.log10([0.6, 1e-3, 2.4]))

@@ -72,7 +72,7 @@ def test_each_figure_is_the_estimates_with_its_95_percent_interval(sweep):
     (row,) = sweep(f"--size 2 --snr-db 6 --bits 2 --trials 12 --channels rayleigh --method {SPY}")
     truths = [open_channels("rayleigh", 2, 2)[k] for k in range(12)]
     errors = [1 - abs(np.vdot(GUESS, h)) ** 2 / 16 for h in truths]
-    rates = [achievable_rate(h, GUESS, 6, bits=2) for h in truths]
+    rates = [achievable_rate(h, GUESS, 6 - 10 * np.log10(2), bits=2) for h in truths]
     u, _, vh = np.linalg.svd(GUESS)
     gains = [abs(u[:, 0].conj() @ h @ vh[0].conj() / np.linalg.norm(h, 2)) ** 2 for h in truths]
     assert row["nmse_db"] == pytest.approx(10 * np.log10(np.mean(errors)), abs=1e-4)
@@ -82,6 +82,17 @@ def test_each_figure_is_the_estimates_with_its_95_percent_interval(sweep):
     reach = stats.t.interval(0.95, 11, 0, stats.sem(errors) / np.mean(errors))[1] / np.log(10**0.1)
     assert row["nmse_db_high"] - row["nmse_db"] == pytest.approx(reach, abs=2e-4)
     assert format_table([row], "nmse_db").split()[-2:] == [f"{row['nmse_db']:.1f}", f"±{reach:.1f}"]
+
+
+def test_the_rate_of_one_path_is_just_under_the_links_capacity(sweep, tmp_path):
+    np.save(tmp_path / "h.npy", np.ones((2, 16, 16), complex))
+    one, seven = sweep(f"--snr-db 0 --bits 1,7 --method {SPY} --channels", tmp_path / "h.npy")
+    noise = np.mean([2 * seen.noise_std**2 for seen, _ in SEEN])
+    capacity = math.log2(1 + 256 / noise)
+    assert capacity - 0.02 < seven["rate"] < capacity
+    lost = 1 - 2 / math.pi  # by a sign, of the 16 + noise that reach each antenna
+    signs = math.log2(1 + (1 - lost) * 256 / (noise + lost * 16))
+    assert one["rate"] == pytest.approx(signs, abs=1e-3)
 
 
 def test_a_trial_without_lock_scores_as_no_estimate(sweep, capsys):
@@ -198,6 +209,8 @@ def test_trials_that_share_a_scene_count_as_one_in_the_interval():
     by_frame = [row["rate"] for row in tabulate_by_frame(plan, results)]
     assert by_frame == pytest.approx(np.mean(means) + np.array([-1, 1, 0, 0]), abs=1e-4)
     chains = Plan([open_channels(None, 2, 2)], [0], impairments={"chain_gain_db": [0, 2]})
+    moving = Plan([open_channels(None, 2, 2, motion=0.1)], [0])
+    assert not moving.trials_are_independent(next(iter(moving.grid)))
     assert [chains.trials_are_independent(point) for point in chains.grid] == [True, False]
 
 
@@ -229,7 +242,6 @@ def test_flags_with_no_effect_warn(sweep, capsys, words, warning):
     ("words", "error"),
     [
         ("--bits 8", "from 1 to 7"),
-        ("--taps 2 --payload 8", "taps"),
         ("--along bits", "axis of this sweep"),
         ("--self-calibrate -1", "--self-calibrate must be"),
     ],
@@ -254,6 +266,8 @@ def test_stored_states_resume_and_are_written_alike(sweep, tmp_path, capsys, ver
     assert "2 of 2 trials are done" in capsys.readouterr().err
     assert row["nmse_db"] == pytest.approx(10 * np.log10(stored[:, 0].mean()), abs=1e-4)
     assert row["seconds"] == pytest.approx(np.median(stored[:, 3]), rel=0.01)
+    assert row["rate"] is None  # what was stored would exceed the link's capacity
+    assert row["rate_with_half_noise"] == pytest.approx(stored[:, 1].mean(), abs=1e-4)
     sweep(words, "--bits", 3, status=2)
     assert "other settings: bits" in capsys.readouterr().err
 
@@ -300,8 +314,8 @@ def test_plots_follow_the_longest_axis_and_one_methods_settings_share_a_panel():
         ]
 
     along, panels = arrange(rows("ml", "pga"), None)
-    assert (along, list(panels)) == ("bits", ["4×4, 16 pilots, 0 dB", "4×4, 16 pilots, 9 dB"])
-    assert [(x, r["snr_db"], r["method"]) for x, r in panels["4×4, 16 pilots, 9 dB"]["pga"]] == [
+    assert (along, list(panels)) == ("bits", [f"4×4, 16 pilots, 1/σ² = {db} dB" for db in (0, 9)])
+    assert [(x, r["snr_db"], r["method"]) for x, r in [*panels.values()][1]["pga"]] == [
         (bits, 9, "pga") for bits in (1, 2, 3)
     ]
     along, panels = arrange(rows("ml"), "snr_db")
@@ -321,11 +335,12 @@ def test_the_printed_bit_error_rate_has_its_upper_limit():
         "0.012",
         "+0.008",
         "5",
-        "<0.001",
+        "0",
+        "+0.001",
     ]
 
 
-def test_a_plot_draws_the_means_in_their_band_and_no_errors_as_a_limit(tmp_path, monkeypatch):
+def test_a_plot_draws_the_means_in_their_band_and_leaves_out_no_errors(tmp_path, monkeypatch):
     drawn = []
     monkeypatch.setattr(Figure, "savefig", lambda figure, *_, **__: drawn.append(figure))
     size = {"num_rx": 4, "num_tx": 4, "pilots": 16}
@@ -335,7 +350,7 @@ def test_a_plot_draws_the_means_in_their_band_and_no_errors_as_a_limit(tmp_path,
     ]
     plot_metric(rows, "ber", tmp_path / "ber.png", "$title$")
     (axes,) = drawn[0].axes
-    limit, curve = (line.get_xydata() for line in axes.lines)
+    (curve,) = (line.get_xydata() for line in axes.lines)
     np.testing.assert_equal(curve, [[0, 0.2], [5, 0.02], [9, np.nan]])
-    np.testing.assert_equal(limit, [[9, 1e-3]])
+    assert axes.get_xlim()[1] > 9 and "1/σ²" in axes.get_xlabel()
     assert set(axes.collections[0].get_paths()[0].vertices[:, 1]) == {0.01, 0.03, 0.1, 0.3}

@@ -7,12 +7,18 @@ const SCALES = {
   twilight: [[0, "#e2d9e2"], [0.25, "#6276ba"], [0.5, "#2f1436"], [0.75, "#b25652"], [1, "#e2d9e2"]],
   magma: [[0, "#000004"], [0.25, "#51127c"], [0.5, "#b73779"], [0.75, "#fc8961"], [1, "#fcfdbf"]],
 };
+const ALERTS = ["warning", "caution", "angles"]; // rows that must not be below the fold
 const LEGEND = { x: 1, xanchor: "right", y: 1, bgcolor: "#ffffffaa" };
 
 function show(id, text, mood = "") {
   const element = document.getElementById(id);
   element.textContent = text;
   element.className = mood;
+}
+
+function list(id, rows) {
+  document.getElementById(id).replaceChildren(...rows.flatMap((row) =>
+    ["dt", "dd"].map((tag, k) => Object.assign(document.createElement(tag), { textContent: row[k] }))));
 }
 
 function figure(value, digits, unit) {
@@ -63,12 +69,13 @@ const DRAW = {
       { ...axis(y, rows), range: y.whole ? edges(y, rows).reverse() : edges(y, rows) });
   },
 
-  curves({ name, title, x, series, least }) {
+  curves({ name, title, x, series, least, quantity }) {
     const curves = Object.entries(series).map(([label, y], k, all) => ({
       name: label, y, x0: x.start, dx: x.step, mode: x.whole ? "lines+markers" : "lines",
       line: { color: k === all.length - 1 ? COLOURS[0] : "#444" },
     }));
-    draw(name, title, curves, axis(x, curves[0].y.length), least === 0 ? { rangemode: "tozero" } : {},
+    draw(name, title, curves, axis(x, curves[0].y.length),
+      { title: { text: quantity }, ...(least === 0 && { rangemode: "tozero" }) },
       { showlegend: curves.length > 1, legend: LEGEND });
   },
 
@@ -96,14 +103,16 @@ function drawHistory(id, title, frames, series, yaxis) {
 
 function update({ name, rows, frames, dropped, frames_per_s, last, nmse, ber, history, panels }) {
   show("name", name);
-  document.getElementById("rows").replaceChildren(...rows.flatMap((row) =>
-    ["dt", "dd"].map((tag, k) => Object.assign(document.createElement(tag), { textContent: row[k] }))));
+  const alerts = rows.filter(([label]) => ALERTS.includes(label));
+  list("alerts", alerts);
+  document.getElementById("alerts").parentElement.hidden = !alerts.length;
+  list("rows", rows.filter((row) => !alerts.includes(row)));
   show("frames", frames);
   show("dropped", dropped, dropped ? "bad" : "");
   show("rate", figure(frames_per_s, 1, "/s"));
   if (!last) return;
   show("lock", last.locked ? "locked" : "no lock", last.locked ? "good" : "bad");
-  show("yardstick", nmse?.label.includes("reference") ? `NMSE ${nmse.label}` : "NMSE", "quiet");
+  show("yardstick", /reference|turned/.test(nmse?.label) ? `NMSE ${nmse.label}` : "NMSE", "quiet");
   show("nmse", last.unscored ? "unscored" : figure(nmse?.db, 1, "dB"), last.unscored ? "bad" : "");
   show("carrier", figure(last.carrier_offset_hz, 0, "Hz"));
   show("level", last.clipped ? "clipping" : figure(last.level_dbfs, 1, "dBFS"), last.clipped ? "bad" : "");

@@ -1,0 +1,74 @@
+"""Gathers the warnings of a run's frames by their cause, and counts the frames that had each."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+from hil_receiver.reporting.words import Row, counted
+
+_MOST_KEPT, _MOST_SHOWN = 200, 8  # causes; a cause may name an antenna, so there can be many
+# A sound receiver trips a check in one frame of a few hundred. One warning and 2% of the frames
+# leave room for bad luck. In under ten frames, even one warning would be too unlikely.
+_CHANCE_SHARE, _FEWEST_FOR_CHANCE = 0.02, 10
+_FIGURES = re.compile(r"(?<!\w)[-+−]?\d[\d.,]*")  # but not the number in a name, such as RX2
+
+
+class Cause(NamedTuple):
+    """What makes two warnings the same. The link's are not among those of the checks."""
+
+    text: str
+    from_checks: bool
+
+
+class Findings:
+    """`checked` counts the frames whose estimate was checked against their bits."""
+
+    def __init__(self) -> None:
+        self.checked = self._failed_checks = 0
+        self._counts: Counter[Cause] = Counter()
+        self._examples: dict[Cause, str] = {}
+
+    def add(self, record: Mapping[str, Any]) -> None:
+        warnings = record.get("warnings", ())
+        own = int(record.get("num_estimate_warnings") or 0)
+        self.checked += bool(own or record.get("checked"))
+        if not warnings:
+            return
+        self._failed_checks += own > 0
+        causes = {}
+        for number, warning in enumerate(map(str, warnings)):
+            from_checks = number >= len(warnings) - own
+            text = warning.partition(". ")[0] if from_checks else _FIGURES.sub("", warning)
+            causes[Cause(text.removesuffix("."), from_checks)] = warning
+        for cause, warning in causes.items():
+            if cause in self._examples or len(self._examples) < _MOST_KEPT:
+                self._examples.setdefault(cause, warning)
+                self._counts[cause] += 1
+
+    def counts(self) -> dict[str, int]:
+        """Return the frames of each cause by its first whole warning, the most frequent first."""
+        return {self._examples[cause]: count for cause, count in self._counts.most_common()}
+
+    def rows(self, frames: int) -> Iterator[Row]:
+        """Yield a row for each cause. Those that chance explains share a row, without advice."""
+        causes = self._counts.most_common()
+        rare = [pair for pair in causes if pair[0].from_checks and self._is_chance(pair[1])]
+        rare_frames = min(sum(count for _, count in rare), self._failed_checks)
+        if not self._is_chance(rare_frames):  # one fault may name another antenna in each frame
+            rare = []
+        faults = [pair for pair in causes if pair not in rare]
+        checked = f"{counted(self.checked, 'frame')} checked"
+        for cause, count in faults[:_MOST_SHOWN]:
+            among = checked if cause.from_checks else counted(frames, "frame")
+            yield "warning", f"in {count:,} of {among}: {self._examples[cause]}"
+        if len(faults) > _MOST_SHOWN:
+            yield "warning", f"of {len(faults) - _MOST_SHOWN} more kinds: see the frames' records"
+        if rare:
+            named = "; ".join(f"{cause.text} ({count})" for cause, count in rare[:_MOST_SHOWN])
+            yield "checks", f"a doubt in {rare_frames} of {checked}, as chance may give: {named}"
+        elif self.checked and not self._failed_checks:
+            yield "checks", f"no fault found in {checked}"
+
+    def _is_chance(self, count: int) -> bool:
+        return self.checked >= _FEWEST_FOR_CHANCE and count <= 1 + _CHANCE_SHARE * self.checked

@@ -1,0 +1,82 @@
+"""What a real run gives and says: its levels, its true paths, and whether angles are relative."""
+
+import pickle
+import re
+
+import numpy as np
+import pytest
+
+import hil_receiver as hil
+import simulator
+from hil_receiver.link.calibration import Calibration
+from hil_receiver.reporting import plots
+from hil_receiver.runs.kept_levels import KeptLevels, stacked_levels
+from tests.reporting.records import info
+
+SMALL = {"num_rx": 4, "num_tx": 4, "frames": 3, "method": "bussgang"}
+
+
+@pytest.fixture(autouse=True)
+def no_pixels(monkeypatch):
+    monkeypatch.setattr(plots, "_png", lambda figure: b"")
+
+
+def test_levels_and_truth_are_pairs_to_train_on(tmp_path, service):
+    run = hil.run(**SMALL, snr_db=120, out=tmp_path / "a", record=True, service=service)
+    signs = [hil.quantize(channel @ run.info.training.pilots) for channel in run.truth]
+    np.testing.assert_array_equal(run.levels, signs)
+    np.testing.assert_array_equal(hil.load_run(tmp_path / "a").levels, signs)
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(run)).levels, signs)
+    assert run.phases is None
+    (tmp_path / "a/capture.sigmf-meta").unlink()
+    assert hil.load_run(tmp_path / "a").levels is None
+
+
+def test_levels_and_phases_of_a_link_give_its_estimate_again(service):
+    run = hil.run("twin_impaired", **SMALL, snr_db=5, service=service)
+    for levels, phases, channel in zip(run.levels, run.phases, run.channels, strict=True):
+        seen = hil.Observation(
+            levels, run.info.training, run.records[0]["noise_std"], phases=phases
+        )
+        np.testing.assert_allclose(
+            hil.estimate(seen, method="bussgang").channel, channel, atol=1e-5
+        )
+
+
+def test_missing_levels_are_nan():
+    run = info()
+    levels, mask = np.full((2, 8), 127 - 3j), np.arange(16).reshape(2, 8) != 11
+    seen = hil.Observation(levels, run.training, mask=mask, adc=hil.Adc(7))
+    kept, lost = stacked_levels(run, [KeptLevels.of(seen), KeptLevels.of(None)])
+    assert (np.isnan(kept) == ~mask).all() and (kept[mask] == 127 - 3j).all()
+    assert np.isnan(lost).all()
+
+
+@pytest.mark.parametrize("more", [{}, {"motion": 0.3}, {"taps": 8, "bandwidth_hz": 20e6}])
+def test_reports_show_a_models_true_paths(service, more):
+    run = hil.run(**SMALL, channels="few-path", seed=5, service=service, **more)
+    page = run._repr_html_()
+    frame = int(re.search(r"median frame: number (\d+)", page)[1])
+    model = {name.replace("taps", "num_taps"): value for name, value in more.items()}
+    rays = simulator.open_channels("few-path", 4, 4, seed=5, **model).rays(frame)
+    strongest = np.abs(rays.gains).argmax()
+    first = re.findall(r">([^<]*)</t[hd]>", page.partition("true path<")[2].split("<tr>")[1])
+    angles = np.degrees(np.arccos(np.cos([rays.arrivals[strongest], rays.departures[strongest]])))
+    assert list(map(float, first[2:4])) == pytest.approx(angles, abs=0.06)
+    run.truth[:] = run.truth[::-1].conj()
+    assert "true path" not in run._repr_html_()
+
+
+@pytest.mark.parametrize("from_frames", [True, False])
+def test_a_self_calibrated_run_says_that_its_truth_was_turned(tmp_path, service, from_frames):
+    ramp, fit_db = np.exp(1j * np.arange(4)), None if from_frames else -40.0
+    Calibration(ramp, np.ones(4, complex), "array", {}, fit_db, None).save(tmp_path / "c.json")
+    passed, out = np.ones((3, 4, 4)), tmp_path / "run"
+    run = hil.run(
+        **SMALL, channels=passed, calibration=tmp_path / "c.json", out=out, service=service
+    )
+    turned = hil.metrics.nmse_db(passed, run.truth) > -3
+    assert turned == from_frames == run.angles_are_relative == hil.load_run(out).angles_are_relative
+    for text in (str(run), (out / "report.html").read_text("utf-8")):
+        assert ("true channel (turned)" in text) == ("relative: " in text) == turned
+        assert ("true channel was turned" in text) == turned
