@@ -18,7 +18,18 @@ from hil_receiver.support.array_types import ComplexArray
 from simulator import open_channels
 
 MODELS = ("nyusim", "nyusim-800mhz", "nyusim-los", "few-path", "rayleigh")
-FAULTS = ("offset", "stuck", "dead", "half σ", "double σ", "unequal", "filtered", "tone", "carrier")
+FAULTS = (
+    "offset",
+    "stuck",
+    "dead",
+    "half σ",
+    "double σ",
+    "unequal",
+    "filtered",
+    "interferer",
+    "tone",
+    "carrier",
+)
 Rng = np.random.Generator
 
 
@@ -158,9 +169,10 @@ def with_fault(
         fault == "filtered"
     ):  # neighbours correlate by 2/3, as in a capture at three times the rate
         samples = clean + sum(np.roll(noise, lag, axis=1) for lag in range(3)) / math.sqrt(3)
-    elif fault == "tone":  # half the signal's power, from anywhere
+    elif fault in ("interferer", "tone"):  # half the signal's power, from anywhere
         tone = np.exp(2j * np.pi * rng.random() * np.arange(count))
-        samples += math.sqrt(0.5) * np.exp(2j * np.pi * rng.random((num_rx, 1))) * tone
+        sent = tone if fault == "tone" else gaussian(rng, count)
+        samples += math.sqrt(0.5) * np.exp(2j * np.pi * rng.random((num_rx, 1))) * sent
     elif fault == "carrier":  # a quarter of a turn to two turns over the frame
         turns = rng.choice([-1, 1]) * 2 ** rng.uniform(-2, 1)
         samples = clean * np.exp(2j * np.pi * turns * np.arange(count) / count) + noise

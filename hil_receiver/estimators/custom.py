@@ -13,6 +13,7 @@ from hil_receiver.support.array_types import ComplexArray
 from hil_receiver.support.checks import MAX_ANTENNAS, real_number, whole_number
 from hil_receiver.support.errors import InputError
 
+_MOST_WARNINGS, _LONGEST_WARNING = 16, 1000  # they travel in a reply's header
 _PATH_FIGURES = (
     *("aoa_deg", "aod_deg", "aoa_elevation_deg", "aod_elevation_deg"),
     *("delay_taps", "doppler"),
@@ -44,13 +45,19 @@ def _checked(returned: Any, shape: tuple[int, ...]) -> Estimate:
         return Estimate(_channel(returned, shape))
     figures: dict[str, Any] = {
         name: real_number(name, value)
-        for name in ("log_likelihood", "duality_gap", "predicted_nmse_db")
+        for name in ("log_likelihood", "duality_gap", "predicted_nmse_db", "path_share")
         if (value := getattr(returned, name)) is not None
     }
     if not isinstance(returned.paths, tuple | list):
         raise InputError("paths must be a tuple of PropagationPath.")
+    warnings = returned.warnings
+    if not isinstance(warnings, tuple | list) or not all(isinstance(w, str) for w in warnings):
+        raise InputError("warnings must be a tuple of sentences.")
     return Estimate(
         _channel(returned.channel, shape),
+        warnings=tuple(
+            dict.fromkeys(text[:_LONGEST_WARNING] for text in warnings[:_MOST_WARNINGS])
+        ),
         iterations=whole_number("iterations", returned.iterations, 0, 2**31 - 1),
         paths=tuple(_path(path) for path in returned.paths),
         geometry_fits=None if returned.geometry_fits is None else bool(returned.geometry_fits),

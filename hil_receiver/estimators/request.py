@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+from hil_receiver.estimators.checking import checked_later
 from hil_receiver.estimators.result import Estimate
 from hil_receiver.estimators.settings import Settings
 from hil_receiver.estimators.traits import DEFAULT_METHOD
@@ -17,8 +18,9 @@ class Subject(NamedTuple):
     frame: Captured | None = None
 
     def finished(self, estimate: Estimate) -> Estimate:
-        """Return the estimate with the frame's calibration applied."""
-        return estimate if self.frame is None else self.frame.calibrated(estimate)
+        """Return the estimate with the frame's calibration applied, and its warnings."""
+        calibrated = estimate if self.frame is None else self.frame.calibrated(estimate)
+        return checked_later(self.observation, estimate, calibrated)
 
 
 def subject_of(item: Any) -> Subject:

@@ -1,5 +1,6 @@
 """What an estimator returns."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Any, Self
 
@@ -11,11 +12,12 @@ class PropagationPath:
     """The term gain · a(arrival) a(departure)ᴴ of a channel, with a = `AntennaArray.response`.
 
     On a half-wavelength line, a(θ)[n] = exp(jπ·n·cos θ), with θ from 0 to 180° from its axis. The
-    gain is the path's own between the first elements, without the chains' gains. None marks what
-    the measurement does not resolve.
+    gain is the path's own, without the chains' gains. It has its phase at the origin of each array,
+    which is the first element of a line or a panel. None marks what the measurement does not
+    resolve.
 
     Attributes:
-        aoa_deg, aod_deg: azimuths; None at an end of `separate` antennas
+        aoa_deg, aod_deg: azimuths; None at an end of one antenna, or of `separate` ones
         aoa_elevation_deg: where the array spreads in two dimensions or three, as
             `aod_elevation_deg`
         delay_taps: after tap 0, with its fraction
@@ -52,6 +54,35 @@ class PropagationPath:
 _OPTIONAL = [(field.name, field.default) for field in fields(PropagationPath)[3:]]
 
 
+class Later:
+    """Warnings that are worked out when they are first read, since that costs more than a frame."""
+
+    def __init__(self, find: Callable[[], tuple[str, ...]]) -> None:
+        self._found: Callable[[], tuple[str, ...]] | tuple[str, ...] = find
+
+    def get(self) -> tuple[str, ...]:
+        found = self._found
+        self._found = found = found() if callable(found) else found  # which frees the levels
+        return found
+
+    def __eq__(self, other: object) -> bool:
+        return self.get() == (other.get() if isinstance(other, Later) else other)
+
+    def __hash__(self) -> int:
+        return hash(self.get())
+
+
+class _Warnings:
+    """A dataclass field that holds a tuple, or a `Later` that reads as one."""
+
+    def __get__(self, estimate: Any, owner: type | None = None) -> tuple[str, ...]:
+        held = () if estimate is None else vars(estimate).get("warnings", ())
+        return held.get() if isinstance(held, Later) else held
+
+    def __set__(self, estimate: Any, value: tuple[str, ...] | Later) -> None:
+        vars(estimate)["warnings"] = value
+
+
 @dataclass(frozen=True, eq=False)
 class Estimate:
     """A channel estimate. None marks what its method does not compute.
@@ -60,13 +91,14 @@ class Estimate:
         channel: complex128 [num_rx, num_tx], or [num_taps, num_rx, num_tx] with taps
         log_likelihood: of the bits given `channel`, in nats, at the σ that the method used
         duality_gap: a bound on how far `log_likelihood` lies below the constrained optimum
-        noise_std: σ as given, or as estimated from the bits
+        noise_std: σ as given; or as the bits show it, if none was given or `adaptive` overruled it
         seconds: time in the estimator
         paths: the propagation paths found, strongest first
         predicted_nmse_db: the method's own estimate of its error, where that can be trusted
         geometry_fits: False if the bits show a channel that paths on the stated arrays do not
             explain; None if they are too weak to tell
-        warnings: sentences that say where the bits disagree with what was stated, and what to do
+        warnings: sentences that say where the bits disagree with what was stated, and what to do,
+            as a tuple. Methods other than `adaptive` are checked when you first read it.
         thresholds: complex [num_rx], the comparators' offsets, where the bits showed some
         path_share: the share of the channel's power that `paths` explain, from 0 to 1
     """
@@ -81,6 +113,6 @@ class Estimate:
     paths: tuple[PropagationPath, ...] = ()
     predicted_nmse_db: float | None = None
     geometry_fits: bool | None = None
-    warnings: tuple[str, ...] = ()
+    warnings: _Warnings = _Warnings()
     thresholds: ComplexArray | None = None
     path_share: float | None = None

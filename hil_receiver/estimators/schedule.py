@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from hil_receiver.observation import Observation
-from hil_receiver.support.array_types import ComplexArray, IntArray, RealArray
+from hil_receiver.support.array_types import BoolArray, ComplexArray, IntArray, RealArray
 from hil_receiver.training import Training
 
 _SAME = 1e-5  # pilots that were saved in single precision are still multiples, or orthogonal
@@ -75,9 +75,7 @@ class Schedule:
 
     def scatter(self, slots: Any) -> Any:
         """Undo `gather`. Silent pilots get zero."""
-        return (
-            slots.transpose(1, 0, 2).reshape(slots.shape[1], -1).take(self._slots, 1) * self._sent
-        )
+        return slots.transpose(1, 0, 2).reshape(slots.shape[1], -1).take(self._slots, 1) * self.sent
 
     @cached_property
     def _slots(self) -> IntArray:
@@ -86,9 +84,10 @@ class Schedule:
         return slots
 
     @cached_property
-    def _sent(self) -> RealArray:
-        sent = np.zeros(self.training.num_pilots, np.float32)
-        sent[self.pilots[self.amplitudes != 0]] = 1
+    def sent(self) -> BoolArray:
+        """Whether each pilot is more than silence."""
+        sent = np.zeros(self.training.num_pilots, bool)
+        sent[self.pilots[self.amplitudes != 0]] = True
         return sent
 
 

@@ -17,6 +17,7 @@ class Traits:
         options: the fields of `Settings` that have an effect
         batches: its module has a `solve_batch`, which is faster for many frames than `solve`
         finds_noise: it estimates an unknown σ along with the channel, so it is not given one
+        checks_itself: its estimates come with all their `warnings`
         tracks: `track` can follow its paths from frame to frame
         assumes_low_rank: it suits few paths between two arrays, and not separate users
         reports_paths: its estimates may have `paths`
@@ -27,6 +28,7 @@ class Traits:
     options: tuple[str, ...] = OPTIONS
     batches: bool = False
     finds_noise: bool = False
+    checks_itself: bool = False
     tracks: bool = False
     assumes_low_rank: bool = False
     reports_paths: bool = False
@@ -44,7 +46,13 @@ METHODS = {
     "gamp": Traits("gamp", ("max_iterations",)),
     "bussgang": Traits("bussgang", (), cost=1),
     "adaptive": Traits(
-        "adaptive", ("max_iterations",), finds_noise=True, tracks=True, reports_paths=True, cost=15
+        "adaptive",
+        ("max_iterations",),
+        finds_noise=True,
+        checks_itself=True,
+        tracks=True,
+        reports_paths=True,
+        cost=15,
     ),
 }
 DEFAULT_METHOD = "frank-wolfe"

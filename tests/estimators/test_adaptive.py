@@ -48,9 +48,7 @@ def test_paths_have_azimuth_elevation_and_gain(array):
     (result,) = run(rays.channel(array, array)[None], 10, rx_array=array, tx_array=array)[1]
     found = [(p.aoa_deg, p.aod_deg, p.aoa_elevation_deg, p.aod_elevation_deg) for p in result.paths]
     np.testing.assert_allclose(found, angles.T, atol=4)
-    first = array.response(rays.arrivals, rays.arrival_elevations)[0]
-    first *= array.response(rays.departures, rays.departure_elevations)[0].conj()
-    np.testing.assert_allclose([path.gain for path in result.paths], rays.gains * first, atol=0.2)
+    np.testing.assert_allclose([path.gain for path in result.paths], rays.gains, atol=0.2)
     assert result.geometry_fits
     assert not any(path.ambiguous for path in result.paths)
 

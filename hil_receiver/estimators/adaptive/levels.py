@@ -4,7 +4,13 @@ import math
 
 import numpy as np
 
-from hil_receiver.estimators.likelihood_kernel import interval_moments, probit_moments
+from hil_receiver.estimators.adaptive.evidence import Evidence, weigh
+from hil_receiver.estimators.likelihood_kernel import (
+    interval_moments,
+    log_cdf,
+    log_interval,
+    probit_moments,
+)
 from hil_receiver.estimators.schedule import Schedule, folded
 from hil_receiver.observation import Observation
 from hil_receiver.support.array_types import ComplexArray, RealArray
@@ -43,6 +49,10 @@ class Levels:
         """Whether each level says only that its part is positive."""
         return not len(self._edges)
 
+    def constant(self) -> ComplexArray:
+        """Return the pattern in G [num_rx, columns] that mimics an offset best."""
+        return np.einsum("bij,bij->ij", self.turns, self.weights.conj())
+
     def move_thresholds(self, offsets: ComplexArray) -> None:
         """Take each antenna's thresholds to lie so far from those that were stated."""
         seen, moved = self._observation, offsets[:, None]
@@ -64,20 +74,16 @@ class Levels:
         nothing was measured, and low where the converters saturate. The columns' weights are
         fitted if `columns` is empty. Last comes a scoring step for σ².
         """
-        shifts, learnt, noise_step = _absorb(
+        shifts, learnt, noise_step, _ = _absorb(
             self.weights, self._edges, mean, variance, sigma, _NONE
         )
         return *_divide_out(shifts, learnt, mean, variance, columns), noise_step
 
-    def residuals(self, mean: ComplexArray, variance: RealArray, sigma: float) -> ComplexArray:
-        """Return three arrays like `weights`, with a level's I and Q as real and imaginary part.
-
-        They are the derivative of the log-evidence by a shift of that level's sample, the variance
-        which that derivative has if the model holds, and the sample as it is fitted.
-        """
-        out = np.zeros((3, *self.weights.shape), complex)
-        _absorb(self.weights, self._edges, mean, variance, sigma, out.view(float).ravel())
-        return out
+    def evidence(self, mean: ComplexArray, variance: RealArray, sigma: float) -> Evidence:
+        """Return what the levels say against the model, given that belief."""
+        factors = np.empty(4 * self.weights.size)
+        nats = _absorb(self.weights, self._edges, mean, variance, sigma, factors)[3]
+        return weigh(self.weights, self.turns, factors, mean, variance, self._schedule, nats)
 
 
 @compiled
@@ -117,14 +123,15 @@ def _absorb(
     mean: ComplexArray,
     variance: RealArray,
     sigma: float,
-    residuals: RealArray,
-) -> tuple[ComplexArray, RealArray, float]:
+    factors: RealArray,
+) -> tuple[ComplexArray, RealArray, float, float]:
     """Return how far each entry's mean moves, the share of its variance that goes, and σ²'s step.
 
     Levels are absorbed one at a time by matching moments, with a 2×2 covariance for (Re, Im).
     Each takes three passes over a stretch of entries, of which the first and last vectorise.
     `edges` is [lower and upper, *weights.shape, I and Q], flat, or empty for plain signs.
-    `residuals` is filled in unless it is empty.
+    Unless `factors` is empty, it gets each level as a Gaussian factor: first the slopes of their
+    logarithms at zero, then their precisions. Then the levels' log-probability is returned last.
     """
     blocks, size = len(weights), mean.size
     shifts, learnt = np.empty(mean.shape, np.complex128), np.empty(mean.shape)
@@ -134,7 +141,7 @@ def _absorb(
     re, im, xx, xy, yy = rows[0], rows[1], rows[2], rows[3], rows[4]
     cx, cy, scales, gradients, curvatures = rows[5], rows[6], rows[7], rows[8], rows[9]
     centres = np.empty(_STRETCH)
-    score, information = 0.0, 1e-300
+    score, information, nats = 0.0, 1e-300, 0.0
     for start in range(0, size, _STRETCH):
         count = min(_STRETCH, size - start)
         for n in range(count):
@@ -160,12 +167,17 @@ def _absorb(
                     if w[n] != 0:
                         score += (gradient * gradient - curvature) * scale * scale
                         information += (curvature * scale * scale) ** 2
-            if len(residuals):  # each level as a Gaussian factor: its slope at 0, and its precision
+            if len(factors):
                 for n in range(count):
                     at, scale, curvature = 2 * (first + n) + part, scales[n], curvatures[n]
                     factor = scale / (1 - curvature * (1 - (sigma * scale) ** 2)) * (w[n] != 0)
-                    residuals[at] = factor * (gradients[n] + curvature * centres[n])
-                    residuals[count_all + at] = factor * curvature * scale
+                    factors[at] = factor * (gradients[n] + curvature * centres[n])
+                    factors[count_all + at] = factor * curvature * scale
+                    if factor and len(edges):
+                        lower, upper = edges[at] * scale, edges[count_all + at] * scale
+                        nats += log_interval(lower - centres[n], upper - centres[n])
+                    elif factor:
+                        nats += log_cdf(centres[n])
             for n in range(count):  # a missing level has w = 0, and so changes nothing
                 re[n] += gradients[n] * cx[n]
                 im[n] += gradients[n] * cy[n]
@@ -177,18 +189,7 @@ def _absorb(
         for n in range(count):
             shifts.flat[start + n] = complex(re[n], im[n]) - means[start + n]
             learnt.flat[start + n] = max(1 - (xx[n] + yy[n]) / variances[start + n], 0.0)
-        for level in range(2 * blocks if len(residuals) else 0):
-            first, part = (level >> 1) * size + start, level & 1
-            w = flat[first:]
-            for n in range(count):
-                x, y = (w[n].imag, w[n].real) if part else (w[n].real, -w[n].imag)
-                at, fitted = 2 * (first + n) + part, re[n] * x + im[n] * y
-                spread = xx[n] * x * x + 2 * xy[n] * x * y + yy[n] * y * y
-                precision = residuals[count_all + at]
-                residuals[at] -= precision * fitted
-                residuals[count_all + at] = precision * (1 - precision * spread)
-                residuals[2 * count_all + at] = fitted
-    return shifts, learnt, score / information
+    return shifts, learnt, score / information, nats
 
 
 @subroutine

@@ -22,7 +22,7 @@ _HEAD_START = 0.7  # widths by which it begins below the edge
 _SAMPLES_PER_TAP = 4  # with fewer antenna pairs, the taps are a better basis than a learnt one
 
 
-def fit_low_rank(linear: Linear, inverse: RealArray) -> Fit:
+def fit_low_rank(linear: Linear, weights: RealArray, inverse: RealArray) -> Fit:
     """`inverse` undoes the weights, and is zero where nothing was measured."""
     sizes = [len(weights) for weights in linear.weights]
     if max(sizes[2:]) > 1:
@@ -35,7 +35,11 @@ def fit_low_rank(linear: Linear, inverse: RealArray) -> Fit:
         shrunk, leverage = _fit_matrix(wide, squares, np.ascontiguousarray(u), *counts)
         if tall:
             shrunk, leverage = shrunk.T, leverage.T
-    return Fit(shrunk.ravel() * inverse, leverage.ravel())
+    # Undoing a small weight would blow up the noise of an entry that was hardly measured.
+    leverage = leverage.ravel()
+    usual = leverage.sum() / (weights @ weights + 1e-300)
+    kept = np.minimum((1 + usual) / (1 + leverage * inverse**2), 1)
+    return Fit(shrunk.ravel() * (inverse * kept), leverage * kept)
 
 
 @compiled

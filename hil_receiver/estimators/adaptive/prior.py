@@ -107,16 +107,21 @@ def denoise(
     error = risk(z, weights, means[0], leverages[0]) + 2 * unseen
     hopeful = separate or size < 64 or error > _HOPELESS * rank_one
     if hopeful and not trust_geometry:
-        (means[2], leverages[2]), count = fit_low_rank(linear, inverse), 3
-        errors = leverages[2] * inverse**2
-        kept = np.minimum((1 + leverages[2].sum() / (weights @ weights + 1e-300)) / (1 + errors), 1)
-        means[2] *= kept
-        leverages[2] *= kept
+        (means[2], leverages[2]), count = fit_low_rank(linear, weights, inverse), 3
     handicaps = np.array([min(size / _FULL_HANDICAP_ENTRIES, 1.0) + unseen, 1.0, 0.0])
     mean, leverage, shares = blend(z, weights, means[:count], leverages[:count], handicaps)
     return Answer(
         Fit(mean, leverage), Paths(gains, places), float(shares[0]), float(shares[0] * in_paths)
     )
+
+
+def denoise_without_geometry(linear: Linear) -> Answer:
+    """Return the blend of the other two priors, which is far quicker to compile."""
+    means, leverages = np.empty((2, len(linear.z)), complex), np.empty((2, len(linear.z)))
+    weights, inverse, _ = _wiener(linear.z, linear.weights, means[0], leverages[0])
+    means[1], leverages[1] = fit_low_rank(linear, weights, inverse)
+    mean, leverage, _ = blend(linear.z, weights, means, leverages, np.array([1.0, 0.0]))
+    return Answer(Fit(mean, leverage), NO_PATHS, 0.0, 0.0)
 
 
 def entry_weights(linear: Linear) -> RealArray:

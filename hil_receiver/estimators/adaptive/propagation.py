@@ -16,10 +16,12 @@ from hil_receiver.estimators.adaptive import constants
 from hil_receiver.estimators.adaptive.beam_sweep import search_departure
 from hil_receiver.estimators.adaptive.beamspace import power
 from hil_receiver.estimators.adaptive.belief import Belief, approach, flat_weights, leave_own_out
+from hil_receiver.estimators.adaptive.evidence import Evidence
 from hil_receiver.estimators.adaptive.general import linear_step
 from hil_receiver.estimators.adaptive.levels import Levels
 from hil_receiver.estimators.adaptive.linear import MOST_POWER, Linear
-from hil_receiver.estimators.adaptive.prior import NO_PATHS, TRUSTED, Answer, denoise
+from hil_receiver.estimators.adaptive.offsets import Offsets
+from hil_receiver.estimators.adaptive.prior import NO_PATHS, TRUSTED, Answer, Paths, denoise
 from hil_receiver.estimators.noise import LEAST_AMPLITUDE_BITS, NOISE_STD_LIMITS, estimate_noise_std
 from hil_receiver.estimators.schedule import schedule_of
 from hil_receiver.observation import Observation
@@ -44,12 +46,14 @@ _SEARCH_ROUNDS, _TRAP_SATURATION = (5, 9, 13), 0.6  # with swept beams; see beam
 class Doubts(NamedTuple):
     """Where the model is wider than the observation states.
 
-    offset_variance  the prior variance of each comparator's unknown offset, in I and in Q
-    colour           the noise's correlation at lags of 1, 2, … pilots
+    offsets  whether the comparators have unknown offsets
+    colour   the noise's correlation at lags of 1, 2, … pilots
+    blind    whether to find σ from the levels, even if it is stated
     """
 
-    offset_variance: float = 0.0
+    offsets: bool = False
     colour: tuple[complex, ...] = ()
+    blind: bool = False
 
 
 NO_DOUBTS = Doubts()
@@ -65,12 +69,14 @@ class Propagation:
     swept    the pilots are beams, and the levels are `scale_free`: they give only G/σ
     linear   the problem that the prior was given, and `answer` its answer
     errors   the variance of each entry of that answer
-    offsets  each antenna's comparator offset, as estimated so far
+    offsets  the comparators' offsets as estimated so far, if they are in doubt
+    first_round  its problem and its paths
     """
 
     linear: Linear
     answer: Answer
     errors: RealArray
+    first_round: tuple[Linear, Paths]
 
     def __init__(
         self, observation: Observation, doubts: Doubts = NO_DOUBTS, steady: bool = False
@@ -78,7 +84,8 @@ class Propagation:
         self.observation, self.doubts, self.rounds = observation, doubts, 0
         self.schedule = schedule = schedule_of(observation.training)
         given, amplitude_bits = observation.noise_std, observation.amplitude_bits()
-        sigma = estimate_noise_std(observation) if given is None else given
+        self.blind = given is None or doubts.blind
+        sigma = estimate_noise_std(observation) if given is None or self.blind else given
         nominal = observation.power * schedule.power
         self.scale_free = amplitude_bits <= LEAST_AMPLITUDE_BITS
         self.scale = 1.0 if self.scale_free else _scale(observation, sigma, nominal)
@@ -95,7 +102,7 @@ class Propagation:
         shape = self.levels.weights.shape[1:]
         self.mean, self.variance = np.zeros(shape, complex), np.ones(shape)
         self._velocity = np.zeros(self.mean.size, complex)
-        self.offsets = np.zeros(shape[0], complex)
+        self.offsets = Offsets.none(shape[0]) if doubts.offsets else None
 
     @property
     def saturation(self) -> float:
@@ -109,6 +116,15 @@ class Propagation:
         gains = self.scale * math.sqrt(seen.tx_array.mean_power) * seen.rx_array.gains
         return seen.phasors() * gains[:, None]
 
+    @property
+    def is_floored(self) -> bool:
+        """Whether the signs are taken to be much noisier than they are, for want of a geometry."""
+        return self.sigma < 0.7 * self._floor
+
+    def evidence(self) -> Evidence:
+        """Return what the levels say against the model, given the present belief."""
+        return self.levels.evidence(self.mean, self.variance, max(self.sigma, self._floor))
+
     def converge(self, max_rounds: int, trust_geometry: bool = False) -> None:
         """Run rounds on this frame alone, until the estimate settles."""
         self.settle(functools.partial(self._alone, trust_geometry), max_rounds)
@@ -120,6 +136,8 @@ class Propagation:
         while self.rounds < last_round:
             allowed = first_energy * _ENERGY_GROWTH**self.rounds / self.saturation**3
             allowed /= self._coarseness**2
+            if self.offsets is not None and not self.rounds:  # or they would pass for faint rays
+                allowed = min(allowed, first_energy)
             settled = self.advance(prior, allowed if self.rounds + 1 < last_round else math.inf)
             trapped = self.swept and self.saturation > _TRAP_SATURATION
             trapped = trapped and not len(self.step.columns) and self.levels.are_plain_signs
@@ -162,7 +180,13 @@ class Propagation:
         change = answer.fit.mean - before
         small = _SETTLED * (1 - saturation) * self.errors.sum()
         settled = not first and not tempered and np.vdot(change, change).real <= small
-        if self.observation.noise_std is None and not first and not settled:
+        if first:
+            self.first_round = linear, answer.paths
+        if self.offsets is not None:
+            last, self.offsets = self.offsets, self.offsets.improved(self.evidence(), self.levels)
+            self.levels.move_thresholds(self.offsets.mean)
+            settled = settled and self.offsets.is_near(last)
+        if self.blind and not first and not settled:
             found = math.sqrt(max(sigma**2 + noise_step, sigma**2 / 4))
             found = scale * sigma if self.scale_free else found
             self.sigma = min(max(found, self.least_sigma), NOISE_STD_LIMITS[1] * self.unit)

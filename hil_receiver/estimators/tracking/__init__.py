@@ -54,6 +54,5 @@ def step(
 
     started = perf_counter()
     result, memory = advance(observation, real_number("a frame's time", time), memory, settings)
-    noise_std = result.noise_std if observation.noise_std is None else observation.noise_std
     seconds = perf_counter() - started
-    return replace(result, method=TRACKING_METHOD, noise_std=noise_std, seconds=seconds), memory
+    return replace(result, method=TRACKING_METHOD, seconds=seconds), memory

@@ -21,7 +21,7 @@ from hil_receiver.estimators.adaptive.blend import best_shares
 from hil_receiver.estimators.adaptive.linear import Fit, Linear
 from hil_receiver.estimators.adaptive.prior import Answer, Paths, denoise, entry_weights
 from hil_receiver.estimators.adaptive.propagation import Propagation
-from hil_receiver.estimators.adaptive.result import conclude
+from hil_receiver.estimators.adaptive.result import conclude, fit_doubting
 from hil_receiver.estimators.result import Estimate, PropagationPath
 from hil_receiver.estimators.settings import Settings
 from hil_receiver.estimators.tracking.memory import MOST_FRAMES, WINDOWS, Memory
@@ -52,7 +52,8 @@ def advance(
             f"tracking takes channels of up to {MAX_ENTRIES:,} antenna pairs × taps, and this has "
             f"{entries:,}. Estimate each frame alone."
         )
-    state = Propagation(observation, steady=True)
+    state, faults = fit_doubting(observation, settings, steady=True)
+    observation = state.observation
     axes = state.step.axes
     setting = _setting(axes)
     memory = Memory.from_bytes(stored, setting, sizes, axes) if stored else Memory.empty(sizes)
@@ -61,7 +62,6 @@ def advance(
             f"a track's times must rise, but {time:g} follows {memory.times[-1]:g}. "
             "Track each run by itself, or pass times=."
         )
-    state.converge(settings.max_iterations)
 
     length = min(max(_WINDOW_ENTRIES // entries, _FEWEST_FRAMES), MOST_FRAMES)
     memory.keep(length - 1)
@@ -72,11 +72,11 @@ def advance(
     if scale is None:
         memory = Memory.empty(sizes)
         _Joined(memory, state, time, 1.0).remember(state.linear)
-        return conclude(observation, state), memory.to_bytes(setting)
+        return conclude(observation, state, faults), memory.to_bytes(setting)
     joined = _Joined(memory, state, time, scale)
     for _ in range(1 + (state.saturation > _NONLINEAR)):
         state.advance(joined.denoise)
-    result = conclude(observation, state)
+    result = conclude(observation, state, faults)
     if joined.has_dopplers and result.paths:
         result = replace(result, paths=_with_dopplers(result, state.answer.paths, joined.gap))
     return result, memory.to_bytes(setting)

@@ -1,0 +1,126 @@
+"""Receive chains that are stuck, or that hear only noise."""
+
+import math
+
+import numpy as np
+
+from hil_receiver.estimators.adaptive.evidence import GAIN, Evidence
+from hil_receiver.estimators.adaptive.propagation import Propagation
+from hil_receiver.estimators.schedule import schedule_of
+from hil_receiver.observation import Observation
+from hil_receiver.support.array_types import ComplexArray, RealArray
+
+_CHANCE = 2e-4  # that a working chain would look as bad
+_DRAWS, _MOST_PILOTS = 256, 128
+_LEAST_NOISE = 0.2  # of the signal: it lets a few hundred draws stand for all channels
+_HEARD = 2.0  # standard deviations, without which a working antenna looks silent too
+_CLEAR, _FAINT = 2.8, 0.45  # standard deviations, and a share of the expected amplitude
+
+
+def stuck_chains(state: Propagation, evidence: Evidence) -> list[int]:
+    """Return the antennas whose I or Q never changes, where a channel would hardly do that."""
+    if not np.abs(evidence.agreement).max() > 1 - 1e-9:
+        return []
+    seen, stuck = state.observation, []
+    constant = np.abs(evidence.agreement) > 1 - 1e-9
+    sent = np.flatnonzero(state.schedule.sent)
+    sent = sent[:: -(-len(sent) // _MOST_PILOTS)]
+    samples = _plausible_samples(state, ~constant.any(axis=1))[:, sent]
+    for row in np.flatnonzero(constant.any(axis=1)).tolist():
+        present = sent if seen.mask is None else sent[seen.mask[row, sent]]
+        levels = seen.levels[row, present]
+        parts = constant[row] & [
+            not np.ptp(part(levels)) if len(levels) else False for part in (np.real, np.imag)
+        ]
+        if (
+            parts.any()
+            and _chance(state, row, parts, samples[:, np.isin(sent, present)], present) < _CHANCE
+        ):
+            stuck.append(row)
+    return stuck
+
+
+def _plausible_samples(state: Propagation, working: RealArray) -> ComplexArray:
+    """Return what antennas might hear: half with any channel, and half with one like the others'.
+
+    A wave that leaves the transmitter head-on gives many antennas the same sample again and again.
+    """
+    rng, training = np.random.default_rng(0), state.observation.training
+    heard = state.step.channel(state.answer.fit.mean)
+    like = training.stack(heard)[working]
+    rows = rng.normal(size=(_DRAWS, training.width, 2)) @ [1, 1j]
+    if len(like):
+        rows[::2] = rng.normal(size=(_DRAWS // 2, len(like), 2)) @ [1, 1j] @ like
+    rows *= math.sqrt(training.num_tx) / (np.linalg.norm(rows, axis=1, keepdims=True) + 1e-100)
+    return (
+        state.scale * math.sqrt(state.observation.power) * training.receive(training.unstack(rows))
+    )
+
+
+def _chance(
+    state: Propagation, row: int, parts: RealArray, samples: ComplexArray, pilots: RealArray
+) -> float:
+    """Return the probability that these parts of an antenna's samples keep their signs."""
+    seen = state.observation
+    if seen.phases is not None:
+        samples = samples * np.exp(1j * seen.phases[row, pilots])
+    samples = np.concatenate([samples, 1j * samples, -samples, -1j * samples])
+    if seen.thresholds is not None:
+        samples -= np.broadcast_to(seen.thresholds[row], seen.levels.shape[1])[pilots]
+    sigma = state.sigma / state.levels.evening[row]
+    sigmas = np.array([sigma, max(sigma, _LEAST_NOISE * state.unit)])[:, None, None]
+    logs = np.zeros((2, len(samples)))
+    for part in np.array([np.real, np.imag])[parts]:
+        margins = np.sign(part(seen.levels[row, pilots[0]])) / sigmas * part(samples)
+        logs -= np.logaddexp(0, -1.7 * margins).sum(axis=2)  # a logistic curve stands in for Φ
+    return float(np.exp(logs).mean(axis=1).max()) * 2 ** int(parts.sum())
+
+
+def silent_chains(state: Propagation, evidence: Evidence) -> tuple[list[int], float]:
+    """Return the antennas that hold no signal, where the fit gives reason to look for such.
+
+    Then comes how unlikely such a fade is, in nats, if powers spread as those of the others do.
+    """
+    information = np.maximum(evidence.information[:, GAIN], 1e-100)
+    missing = evidence.along[:, GAIN] < -_CLEAR * np.sqrt(information)
+    suspects = missing & (evidence.along[:, GAIN] < -_FAINT * information)
+    # The fit may have followed the silence, with low rank or with a path for each beam.
+    fitted = state.answer.fit.mean.reshape(len(information), -1).view(float)
+    powers = np.einsum("ij,ij->i", fitted, fitted)
+    suspects |= powers < _FAINT**2 * powers.mean()
+    if not suspects.any():
+        return [], 0.0
+    energy, spread = _signal_energy(state)
+    heard = energy / np.where(spread > 0, spread, np.inf)
+    usual = heard.sum() / np.count_nonzero(spread)
+    silent = suspects & (heard < 3 + 0.01 * usual) & (spread > 0)
+    others = heard[~silent & (spread > 0)]
+    if usual < _HEARD or len(others) < max(silent.sum(), 1) or not others.mean() > 0:
+        return [], 0.0
+    shape = max(len(others) - 3, 0) / len(others) / (others.var() / others.mean() ** 2 + 0.05)
+    shares = np.minimum((np.maximum(heard[silent], 0) + 1) / others.mean(), 1)
+    unlikely = max(shape - 1, 0) * np.sum(shares - 1 - np.log(shares))
+    return np.flatnonzero(silent).tolist(), float(unlikely)
+
+
+def nats_of_noise(seen: Observation, antennas: list[int]) -> float:
+    """Return the log-probability of these antennas' levels as noise of whatever strength."""
+    present = np.ones(seen.levels.shape, bool) if seen.mask is None else seen.mask
+    sent = schedule_of(seen.training).sent
+    sizes = np.abs(seen.levels[antennas][present[antennas] & sent].view(np.float32))
+    counts = np.unique(sizes, return_counts=True)[1]
+    return float(counts @ np.log(counts / (2 * len(sizes)))) - (len(counts) - 1)
+
+
+def _signal_energy(state: Propagation) -> tuple[RealArray, RealArray]:
+    """Return how far each antenna's signs agree with some channel beyond chance, and its spread."""
+    schedule, weights = state.schedule, state.levels.weights
+    sizes = np.abs(schedule.amplitudes)
+    phasors = weights.conj() / np.maximum(np.abs(weights), 1e-300)
+    inside = np.sum(phasors * (sizes / (np.linalg.norm(sizes, axis=0) + 1e-300))[:, None], axis=0)
+    if not schedule.unitary:
+        inside = inside @ schedule.span.conj().T
+    present = np.count_nonzero(weights, axis=(0, 2)) / np.count_nonzero(sizes)
+    spare = max(1 - schedule.rank / np.count_nonzero(sizes), 1e-9)
+    energy = np.sum(np.abs(inside) ** 2, axis=1) - schedule.rank * present
+    return energy, present * math.sqrt(schedule.rank * spare)

@@ -1,0 +1,188 @@
+"""Which of the fitted paths are the channel's own, and how they are stated in an `Estimate`."""
+
+import cmath
+import functools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hil_receiver.antennas import AntennaArray
+from hil_receiver.estimators.adaptive.axes import ELEMENT, Axes
+from hil_receiver.estimators.adaptive.geometry import sum_paths
+from hil_receiver.estimators.adaptive.linear import Linear
+from hil_receiver.estimators.adaptive.prior import TRUSTED, Answer, Paths
+from hil_receiver.estimators.result import PropagationPath
+from hil_receiver.observation import Observation
+from hil_receiver.pulse import raised_cosine
+from hil_receiver.support.array_types import ComplexArray, RealArray
+
+_CLEAR_ENERGY = 30.0  # in units of the noise: a weaker channel says nothing of the geometry
+_DOUBTFUL = 0.65  # with this share of the blend, several paths may only mimic a low rank
+_CHANCE = 0.01  # that random responses would hold as clear a wave
+# Another layout of the same elements is believed if one wave on it explains this much of the
+# strongest path, and leaves under this share of what one wave on the stated layout leaves.
+_EXPLAINED, _LEFT = 0.65, 0.55
+
+
+class Geometry(NamedTuple):
+    """The fields `geometry_fits`, `paths` and `path_share` of an `Estimate`."""
+
+    fits: bool | None
+    paths: tuple[PropagationPath, ...] = ()
+    share: float | None = None
+
+
+def judge_paths(
+    observation: Observation,
+    linear: Linear,
+    answer: Answer,
+    channel: ComplexArray,
+    scale: float,
+    error: float,
+) -> Geometry:
+    """Return the paths that can be vouched for.
+
+    `channel` is the answer's, times `scale`, and `error` the answer's summed variance.
+    """
+    (z, axes, _), paths = linear, answer.paths
+    if axes[0].kind == axes[1].kind == ELEMENT:
+        return Geometry(None)
+    if not len(paths.gains):
+        return Geometry(_doubted(z, answer))
+    arrays = observation.rx_array, observation.tx_array
+    if arrays[0].has_gains or arrays[1].has_gains:
+        channel = channel / np.outer(arrays[0].gains, arrays[1].gains)
+    tensor, share = channel.reshape(-1, *channel.shape[-2:]), answer.geometry_share
+    rough = share <= TRUSTED or (len(paths.gains) > 2 and share < _DOUBTFUL)
+    if rough:
+        paths = _clear(paths, tensor, axes, arrays)
+    if not len(paths.gains):
+        return Geometry(False if share > TRUSTED else _doubted(z, answer))
+    if rough or len(paths.gains) > 1:
+        # A panel taken for a line turns each path into a few sharp ones, which the blend accepts.
+        ends = _ends(tensor, axes, paths.places[np.abs(paths.gains).argmax()])
+        if any(map(_suggests_other_layout, arrays, ends, [rough] * 2)):
+            return Geometry(False)
+    mean = answer.fit.mean
+    rest = mean - sum_paths(axes, *paths, len(mean))
+    explained = 1 - (np.vdot(rest, rest).real + error) / (np.vdot(mean, mean).real + error)
+    if rough and explained < TRUSTED:
+        return Geometry(_doubted(z, answer))
+    described = _describe(Paths(paths.gains * scale, paths.places), axes, observation)
+    return Geometry(True, described, max(float(explained), 0.0))
+
+
+def _doubted(z: ComplexArray, answer: Answer) -> bool | None:
+    """Return False if the levels show a channel clearly, and the paths did not explain it."""
+    seen = np.count_nonzero(z)
+    clear = np.vdot(z, z).real - seen > _CLEAR_ENERGY + 4 * math.sqrt(seen)
+    return False if clear and answer.geometry_share < _DOUBTFUL else None
+
+
+def _waves(axes: Axes, place: RealArray) -> list[ComplexArray]:
+    """Return a path's response at each end, as it stands in the channel."""
+    return [
+        np.eye(1, axis.coordinates.shape[1], int(there[0]), complex)[0]
+        if axis.kind == ELEMENT
+        else np.exp(1j * (there[: len(axis.coordinates)] @ axis.coordinates))
+        for axis, there in zip(axes[:2], place, strict=False)
+    ]
+
+
+def _ends(tensor: ComplexArray, axes: Axes, place: RealArray) -> list[ComplexArray]:
+    """Return what each end's antennas hold of a path, given its place on the other axes."""
+    matrix = tensor[0]
+    if len(tensor) > 1:
+        matrix = np.tensordot(raised_cosine(np.arange(len(tensor)) - place[2, 0]), tensor, 1)
+    rx, tx = _waves(axes, place)
+    return [matrix @ tx.conj(), rx.conj() @ matrix]
+
+
+def _clear(
+    paths: Paths, tensor: ComplexArray, axes: Axes, arrays: tuple[AntennaArray, AntennaArray]
+) -> Paths:
+    """Return the paths that are a clear wave at each end, however much is left beside them.
+
+    On real arrays each element errs, so that low rank fits better than any sum of waves. The best
+    of n beams holds a share s of a random response with the chance n·(1 − s)^(size − 1).
+    """
+    kept = []
+    for k, place in enumerate(paths.places):
+        chances = [
+            2 * len(axis.grid) * (1 - _share(end, wave)) ** (array.size - 1)
+            for axis, array, end, wave in zip(
+                axes, arrays, _ends(tensor, axes, place), _waves(axes, place), strict=False
+            )
+            if len(axis.coordinates)
+        ]
+        if chances and max(chances) < _CHANCE ** (1 / len(chances)):
+            kept.append(k)
+    return Paths(paths.gains[kept], paths.places[kept])
+
+
+def _share(response: ComplexArray, wave: ComplexArray) -> float:
+    energy = np.vdot(response, response).real * len(wave) + 1e-300
+    return min(abs(np.vdot(wave, response)) ** 2 / energy, 1.0)
+
+
+def _suggests_other_layout(array: AntennaArray, response: ComplexArray, rough: bool) -> bool:
+    if not array.grid or array.size < 8:  # a smaller array cannot tell two waves from a panel
+        return False
+    unit = (response / (np.linalg.norm(response) * math.sqrt(array.size) + 1e-300)).astype("c8")
+    stated = _one_wave_share(unit, array.grid)
+    if stated > 0.9:
+        return False
+    best = max((_one_wave_share(unit, grid) for grid in _layouts(array.size)), default=0.0)
+    return best > _EXPLAINED and 1 - best < (_LEFT**0.5 if rough else _LEFT) * (1 - stated)
+
+
+@functools.lru_cache(maxsize=16)
+def _layouts(size: int) -> list[tuple[int, int]]:
+    return [(rows, size // rows) for rows in range(2, size // 2 + 1) if size % rows == 0]
+
+
+def _one_wave_share(unit: ComplexArray, grid: tuple[int, ...]) -> float:
+    """Return the share of the energy that the best single wave explains, on this grid."""
+    spectrum = unit.reshape(-1, grid[-1]) @ _fine_beams(grid[-1])
+    if len(grid) > 1:
+        spectrum = spectrum.T @ _fine_beams(grid[0])
+    return float(np.abs(spectrum).max()) ** 2
+
+
+@functools.lru_cache(maxsize=32)
+def _fine_beams(size: int) -> ComplexArray:
+    steps = np.arange(size)[:, None] * np.arange(6 * size)
+    return np.exp(-2j * np.pi / (6 * size) * steps).astype(np.complex64)
+
+
+def _describe(paths: Paths, axes: Axes, observation: Observation) -> tuple[PropagationPath, ...]:
+    """Return the paths in the public convention, strongest first."""
+    found, wide = [], observation.training.num_taps > 1
+    ends = ((observation.rx_array, 1), (observation.tx_array, -1))
+    firsts = [array.coordinates[0].tolist() for array, _ in ends]
+    for gain, place in zip(paths.gains.tolist(), paths.places.tolist(), strict=True):
+        user = None
+        directions: list[Any] = []
+        for axis, there, (array, sign), first in zip(axes, place, ends, firsts, strict=False):
+            if axis.kind == ELEMENT:
+                user, gain = int(there[0]), gain * math.sqrt(array.size)
+            if axis.kind == ELEMENT or not first:
+                directions.append((None, None, False))
+                continue
+            frequency = [sign * x for x in there[: len(first)]]
+            directions.append(array.direction(frequency))
+            if array.grid:  # element 0 is at the origin, where `response` has no phase
+                gain *= cmath.exp(1j * sign * sum(map(float.__mul__, frequency, first)))
+            else:
+                stated = array.response(*np.radians([angle or 0 for angle in directions[-1][:2]]))
+                match = complex(np.vdot(stated, np.exp(1j * array.coordinates @ frequency)))
+                gain *= (match if sign > 0 else match.conjugate()) / array.size
+        (aoa, aoa_elevation, aoa_twice), (aod, aod_elevation, aod_twice) = directions
+        delay, ambiguous = place[2][0] if wide else None, aoa_twice or aod_twice
+        found.append(
+            PropagationPath(
+                aoa, aod, gain, aoa_elevation, aod_elevation, delay, None, user, ambiguous
+            )
+        )
+    return tuple(sorted(found, key=lambda path: -abs(path.gain)))
