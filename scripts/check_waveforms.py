@@ -94,7 +94,7 @@ def _packets(
         channel *= np.sqrt(2 * waveform.num_tx) / np.linalg.norm(channel)
         twin.transmit(np.roll(burst.waveform, start, axis=1))
         twin.set_scene(index, channel, burst.scale)
-        samples = twin.arriving(waveform.period)
+        samples = twin.arriving(burst.waveform.shape[1])
         frames = [frame for frame in search.search([samples]) if frame.observation]
         if len(frames) != 1:
             continue

@@ -80,13 +80,17 @@ class FrameRead(NamedTuple):
 
 @dataclass
 class Draft:
-    """A frame while it is being received: `link` has keywords of LinkStatus, `extras` of Frame."""
+    """A frame while it is being received: `link` has keywords of LinkStatus, `extras` of Frame.
+
+    all_taps  false if paths lie outside the taps, so that a chain may only seem to be silent
+    """
 
     index: int
     link: dict[str, Any] = field(default_factory=dict)
     extras: dict[str, Any] = field(default_factory=dict)
     steps: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    all_taps: bool = True
 
     def frame(self) -> Frame:
         steps, warnings = tuple(self.steps), tuple(self.warnings)
@@ -317,7 +321,9 @@ class Capture:
             draft.link["clock_offset_error_ppm"] = max(lock.track.drift_error * 1e6, _CLOCK_PPM)
 
     def _note_silent(self, draft: Draft, fitted: Reference | None) -> None:
-        if fitted is not None and not self.layout.serial and (names := fitted.silent_chains()):
+        if fitted is None or self.layout.serial or not draft.all_taps:
+            return
+        if names := fitted.silent_chains():
             draft.warnings.append(f"{_subject(names)} {SILENT}")
 
     def at_own_bits(self, samples: ComplexArray, level: Level) -> ComplexArray:
@@ -354,6 +360,7 @@ class Capture:
         values = lock.read(samples, self._echoes.symbols)
         if warning := self._echoes.warning(values):
             draft.warnings.append(warning)
+            draft.all_taps = False
         return values[:, self._echoes.known]
 
     def _removes_dc(self, detection: FrameSearch, level: Level | None) -> bool:

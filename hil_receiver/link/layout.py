@@ -19,10 +19,10 @@ from hil_receiver.support.errors import InputError
 from hil_receiver.training import Training, zadoff_chu_sequence
 
 GUARD = 8  # lengths are in symbols
-PREAMBLE = 256
-QUIET = 48
-GROUP = 64
-MARKER = 16
+PREAMBLE = 256  # its signs lock down to −13 dB
+QUIET = 48  # at 8 samples a symbol, it gives the noise power within 6%
+GROUP = 64  # slots between markers, over which two radios' phase wanders little
+MARKER = 16  # the shortest run that gives a phase at −10 dB
 KNOWN_AMPLITUDE = 2.5  # of preamble and markers, where a received pilot has unit power
 IF_CYCLES = 3 / 16  # per sample: clear of DC, of its own image and of a comparator's harmonics
 MAX_FRAME_SAMPLES = 2**24  # over all chains

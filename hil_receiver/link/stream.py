@@ -4,6 +4,7 @@ import logging
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -12,13 +13,7 @@ from hil_receiver.link.capture import Capture, FrameSearch
 from hil_receiver.link.layout import GUARD, PREAMBLE, FrameLayout
 from hil_receiver.link.level import mean_power, peak
 from hil_receiver.link.lock import CUT_SHORT, Lock, Miss
-from hil_receiver.link.plan import (
-    ArraySpec,
-    CalibrationSpec,
-    ProfileSpec,
-    plan_calibration,
-    plan_profile,
-)
+from hil_receiver.link.plan import ProfileSpec, plan_calibration, plan_profile
 from hil_receiver.link.resample import Resampler
 from hil_receiver.link.setup import LinkSetup
 from hil_receiver.link.transmitter import synthetic_burst
@@ -39,40 +34,12 @@ def find_frames(
     num_rx: int,
     *,
     sample_rate_hz: float | None = None,
-    snr_db: float | None = None,
-    seed: int = 0,
-    calibration: CalibrationSpec = None,
-    assisted_sync: bool = False,
-    bits: int | None = None,
-    rx_array: ArraySpec = None,
-    tx_array: ArraySpec = None,
-    payload: int = 0,
-    payload_block: int = 0,
-    spectrum: bool = False,
+    **choices: Any,
 ) -> Iterator[Frame]:
-    """Yield each frame in a stream of complex chunks [channels, n], of any length and scale.
-
-    A frame whose preamble is there but whose rest is damaged is yielded without lock. If
-    `sample_rate_hz` is not the profile's, the transmitter may have run at either rate, and both
-    are tried. The other arguments are those of `open_bench`.
-    """
+    """`frames_in`, for a listener with these fields of `LinkSetup`."""
     profile = plan_profile(profile)
-    setup = LinkSetup(
-        profile,
-        training,
-        num_rx,
-        snr_db=snr_db,
-        seed=seed,
-        calibration=plan_calibration(profile, calibration),
-        assisted_sync=assisted_sync,
-        listen=True,
-        bits=bits,
-        rx_array=rx_array,
-        tx_array=tx_array,
-        payload=payload,
-        payload_block=payload_block,
-        spectrum=spectrum,
-    )
+    choices["calibration"] = plan_calibration(profile, choices.get("calibration"))
+    setup = LinkSetup(profile, training, num_rx, listen=True, **choices)
     return frames_in(chunks, setup, sample_rate_hz)
 
 
@@ -82,7 +49,12 @@ def frames_in(
     sample_rate_hz: float | None = None,
     converter_bits: int | None = None,
 ) -> Iterator[Frame]:
-    """`find_frames`, for choices that are already resolved."""
+    """Yield each frame in a stream of complex chunks [channels, n], of any length and scale.
+
+    A frame whose preamble is there but whose rest is damaged is yielded without lock. If
+    `sample_rate_hz` is not the profile's, the transmitter may have run at either rate, and both
+    are tried.
+    """
     profile = setup.profile
     if not isinstance(setup.layout, FrameLayout) or profile.bench.wiring == "switched":
         raise InputError(

@@ -11,6 +11,7 @@ from hil_receiver.support.array_types import ComplexArray
 
 PEAK = 0.7  # of full scale; the rest is headroom for the DAC's interpolation filters
 _USUAL_CREST = 4.0  # few channels peak above this with Zadoff-Chu, so the level stays put
+_PACKET_RATE_HZ = 100  # at most; a receiver of a live stream can keep up with so many
 
 
 class Burst(NamedTuple):
@@ -50,9 +51,9 @@ def switched_burst(layout: FrameLayout, port: int) -> Burst:
     return _fitted(layout.waveform(slots, port), 0.0)
 
 
-def waveform_burst(waveform: Waveform) -> Burst:
+def waveform_burst(waveform: Waveform, sample_rate_hz: float = 0.0) -> Burst:
     """Return a user's waveform and a gap. As in a frame, `scale` is a pilot's RMS norm as sent."""
-    burst = _fitted(waveform.repeated(), 0.0)
+    burst = _fitted(waveform.repeated(round(sample_rate_hz / _PACKET_RATE_HZ)), 0.0)
     norm = float(np.linalg.norm(waveform.values)) / waveform.span**0.5
     return Burst(burst.waveform, burst.scale * norm)
 

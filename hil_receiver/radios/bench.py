@@ -20,7 +20,7 @@ from hil_receiver.support.checks import numeric_array
 from hil_receiver.support.errors import InputError
 
 _ATTEMPTS = 4  # captures of one waveform, while the radio still sends an earlier one
-_SOUNDING_SEED = 0x534F_554E
+_SOUNDING_SEED = 0x534F_554E  # any constant, so that a sounding has dither of its own
 
 
 @dataclass(slots=True)

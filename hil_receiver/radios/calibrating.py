@@ -14,8 +14,8 @@ from hil_receiver.support.checks import whole_number
 from hil_receiver.support.errors import InputError, RadioError
 from hil_receiver.training import Training
 
-_LEAST_PILOTS = 256
-_TWIN_SNR_DB = 40.0
+_LEAST_PILOTS = 256  # they put a 4×4 reference 15 dB below the link's noise
+_TWIN_SNR_DB = 40.0  # as on a cable
 
 
 def measure_calibration(

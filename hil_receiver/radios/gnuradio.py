@@ -10,10 +10,10 @@ from hil_receiver.support.array_types import ComplexArray
 from hil_receiver.support.errors import InputError, RadioError
 
 _TAG_HEADER = b"\xf0\x5f\x01"  # starts each message of a sink that passes tags
-_LARGEST_MESSAGE = 2**26
+_LARGEST_MESSAGE = 2**26  # bytes; a flowgraph's are a few kilobytes, so this is not one
 _QUEUED_MESSAGES = 2048  # some seconds at 4 MS/s, so that a pause of ours loses nothing
-_SLICE_MS = 100
-_LONGEST_KEY = 255
+_SLICE_MS = 100  # Ctrl-C is seen this soon
+_LONGEST_KEY = 255  # bytes; anything longer is samples
 _JUDGED_BYTES = 2**16  # of the stream's start, by which its item type is checked
 _PLAUSIBLE = (1e-18, 1e12)  # the size of a float32 sample, in any scaling that people use
 

@@ -21,7 +21,7 @@ from hil_receiver.radios.streamed import SearchingBench
 from hil_receiver.support.array_types import ComplexArray
 
 NO_PACKET = "no packet of the waveform found"
-_BUFFER = 2**15  # samples; a longer one would hold so many packets that the last is stale
+_SHORTEST_BUFFER = 2**15  # samples; of a shorter one, the ends would cut off too many packets
 
 
 class PacketBench(SearchingBench):
@@ -39,18 +39,19 @@ class PacketBench(SearchingBench):
         super().__init__(rig, capture, calibration)
         self._waveform = synchroniser.waveform
         self._finder = PacketFinder(self.capture, synchroniser)
+        self._burst = waveform_burst(self._waveform, capture.sample_rate_hz)
         self._captures, self._ended_s = 0, 0.0
 
     @property
     def capture_length(self) -> int:
-        return max(_BUFFER, 3 * self._waveform.period)
+        return max(_SHORTEST_BUFFER, 2 * self._burst.waveform.shape[1])
 
     def describe(self) -> dict[str, Any]:
         return super().describe() | {"frame_layout": {"waveform": self._waveform.training.digest}}
 
     def start(self) -> None:
         if self.rig.tx_chains:
-            self.rig.transmitter.transmit(waveform_burst(self._waveform).waveform)
+            self.rig.transmitter.transmit(self._burst.waveform)
 
     def _frames_in(self, chunk: ComplexArray | None) -> Iterable[Frame]:
         if chunk is None:
@@ -85,12 +86,13 @@ class PacketTwinBench(PacketBench):
         super().__init__(
             rig, replace(capture, snr_db=None, scaled=False), calibration, synchroniser
         )
-        self._burst = waveform_burst(self._waveform)
+        self._burst = waveform_burst(self._waveform)  # with the shortest gap
+        self._period = self._burst.waveform.shape[1]
         self._noise_std = noise_std_at(capture.snr_db or 0.0) * self._burst.scale
 
     def start(self) -> None:
         """Send the packet a quarter into the period, so that there is silence before it."""
-        delay = self._waveform.period // 4 - self._waveform.lead
+        delay = self._period // 4 - self._waveform.lead
         self.rig.transmitter.transmit(np.roll(self._burst.waveform, delay, axis=1))
 
     def describe(self) -> dict[str, Any]:
@@ -103,7 +105,7 @@ class PacketTwinBench(PacketBench):
         twin, settings = cast(Any, self.rig.receiver), self.rig.profile.twin
         truth = twin.set_scene(order.index, self._checked(order.channel), self._noise_std)
         late = settings.random_delay or settings.delay_samples
-        samples = twin.arriving(self._waveform.period * (2 if late else 1))
+        samples = twin.arriving(self._period * (2 if late else 1))
         if settings.adc_bits > 1:
             samples, _ = twin.convert(samples)
         frames = self._finder.search([samples])

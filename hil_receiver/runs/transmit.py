@@ -150,8 +150,8 @@ def _packets(options: TransmitOptions, profile: Profile) -> Programme:
     flags |= {
         name.replace("_", "-"): getattr(options, name) for name in options.given(["num_tx", "taps"])
     }
-    sent = itertools.repeat(waveform_burst(waveform).waveform)
-    return Programme(sent, waveform.num_tx, waveform.period, flags)
+    sent = waveform_burst(waveform, profile.radio.sample_rate_hz).waveform
+    return Programme(itertools.repeat(sent), *sent.shape, flags)
 
 
 def _check_options(options: TransmitOptions, profile: Profile) -> None:

@@ -232,3 +232,19 @@ def test_memory_does_not_grow_with_the_capture():
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[2] < 1.3 * peaks[1]
+
+
+@pytest.mark.parametrize("late", [-30, 3, 25])
+@pytest.mark.parametrize("signs", [False, True])
+def test_a_chain_with_other_timing_is_named_and_the_taps_suggested_hold_it(late, signs):
+    rng = np.random.default_rng(10)
+    sent = gaussian(rng, 1, 300) / 2**0.5
+    samples = arrive(sent, taps_of(rng, [1], 3, 1), [200], 800) + 0.3 * gaussian(rng, 3, 800)
+    samples[2] = np.roll(samples[2], late)
+    samples, bits = (quantize(samples), 1) if signs else (samples, 4)
+    (frame,) = packets(samples, sent, bits=bits)
+    (warning,) = frame.link.warnings
+    assert f"reaches RX3 {late:+d} samples from tap 0" in warning
+    (frame,) = packets(samples, sent, int(re.findall(r"--taps (\d+)", warning)[0]), bits=bits)
+    lags = np.abs(least_squares(frame)[:, :, 0]).argmax(axis=0) + frame.link.start_sample
+    assert lags.tolist() == [200, 200, 200 + late] and frame.link.warnings == ()

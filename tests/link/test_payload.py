@@ -10,8 +10,10 @@ from hil_receiver.link.capture import Capture
 from hil_receiver.link.layout import BareLayout, FrameLayout
 from hil_receiver.link.plan import plan_layout, plan_profile
 from hil_receiver.link.receiver import Receiver
+from hil_receiver.link.stream import find_frames
 from hil_receiver.link.transmitter import array_burst, synthetic_burst
 from hil_receiver.metrics import nmse_db
+from tests.helpers import ROOT
 from tests.link.signals import least_squares, midpoints, random_taps
 from tests.link.test_multipath import through
 
@@ -72,3 +74,14 @@ def test_blocks_matter_only_with_taps_and_ends_that_disagree_do_not_lock():
     samples = through(layout, np.ones((1, 1, 1)), rng, 30, burst)
     assert Capture(layout, 4e6).frame(0, samples).link.locked
     assert not Capture(replace(layout, payload_block=32), 4e6).frame(0, samples).link.locked
+
+
+def test_a_waveform_exported_in_frame_format_3_is_still_found():
+    """The fixture is one frame of pluto_2x2 with this payload, as it leaves the two antennas."""
+    data = 1j ** np.array([[0, 1, 2, 3, 3, 1, 0, 2], [1, 1, 0, 2, 3, 0, 2, 2]]) / 2**0.5
+    codes = np.fromfile(ROOT / "tests/fixtures/frame_v3_payload_taps.ci16", "<i2")
+    samples = codes.astype(np.float32).view(np.complex64).reshape(-1, 2).T
+    training, blocks = Training.zadoff_chu(2, 8, num_taps=2), {"payload": 8, "payload_block": 4}
+    (frame,) = find_frames([samples], "pluto_2x2", training, 2, bits=7, **blocks)
+    assert np.allclose(payload_of(frame), cyclic(least_squares(frame), data, 4), atol=0.1)
+    assert np.allclose(np.abs(least_squares(frame)[0]), 2**0.5 * np.eye(2), atol=0.1)

@@ -2,8 +2,8 @@
 
     samples ─► less DC ─► (dither) ─► comparator ─► synchroniser ─► Observation
 
-A survey of the full-resolution samples first measures DC, level and noise. After dither, the
-receiver finds the packet again from its own levels, as a real one would have to.
+A survey of the full-resolution samples comes first; see survey.py. After dither, the receiver finds
+the packet again from its own levels, as a real one would have to.
 """
 
 from typing import NamedTuple
@@ -12,12 +12,13 @@ import numpy as np
 
 from hil_receiver.frames import Frame
 from hil_receiver.link.capture import UNKNOWN_LEVEL, Capture, Draft, signs_of
-from hil_receiver.link.level import Level, chain_powers
+from hil_receiver.link.level import Level
 from hil_receiver.link.multipath import MARKED_SPREAD, too_few_taps
 from hil_receiver.link.packets.ambiguity import Guess
 from hil_receiver.link.packets.carrier import CarrierMemory
 from hil_receiver.link.packets.dither_gain import HIGH_SNR_DB, dither_advice
-from hil_receiver.link.packets.fit import Match, Projection, energy
+from hil_receiver.link.packets.fit import Match
+from hil_receiver.link.packets.survey import NEIGHBOURS, survey
 from hil_receiver.link.packets.sync import PacketSynchroniser
 from hil_receiver.link.survey import LeastSquares
 from hil_receiver.support.array_types import BoolArray, ComplexArray
@@ -30,9 +31,9 @@ LOST_IN_DITHER = (
     "the packet could not be found again after dither. Raise --snr-db, or use --sync assisted"
 )
 AT_THE_LIMIT = "the carrier offset is at the edge of the search. Raise --max-offset-hz"
-_NEIGHBOURS = 16  # samples on each side of a packet, whose power shows whether something is there
-_BUSY = 2.0  # times the noise power; noise alone reaches it on one chain once in a thousand packets
 _ABOVE_NOISE = 0.4  # the share of the signs' energy that a signal as strong as the noise explains
+_PULSE_TAPS = 3  # a path between two samples spreads over about this many more
+_SPARE_PILOTS = 1.5  # for each unknown; with fewer, a disturbed sample is better than none
 
 
 class Excerpt(NamedTuple):
@@ -67,8 +68,8 @@ class PacketCapture:
         if excerpt.one_bit:
             capture.note_one_bit(draft)
         else:
-            first, stop = best.start - 2 * _NEIGHBOURS, best.start + packet.shape[1]
-            first, stop = max(first, present.start), min(stop + 2 * _NEIGHBOURS, present.stop)
+            first, stop = best.start - 2 * NEIGHBOURS, best.start + packet.shape[1]
+            first, stop = max(first, present.start), min(stop + 2 * NEIGHBOURS, present.stop)
             capture.note_level(draft, excerpt.raw[:, first:stop])
             draft.steps.append("DC removal")
         signs = signs_of(np.ascontiguousarray(excerpt.centred, np.complex64))
@@ -78,7 +79,7 @@ class PacketCapture:
             return _without_lock(draft, PARTIAL)
         if not excerpt.one_bit:
             return self._from_samples(draft, excerpt, origin)
-        self._note_echoes(draft, best)
+        self._note_echoes(draft, signs, best)
         match = self._choose(draft, excerpt.matches, origin)
         used = self._used(match, excerpt.present, (paths.share > _ABOVE_NOISE,) * 2)
         return self._observe(draft, excerpt.raw, match, UNKNOWN_LEVEL, used)
@@ -91,10 +92,8 @@ class PacketCapture:
         )
         surveyed = sync.matches(even, guesses)
         fine = surveyed[0]
-        self._note_echoes(draft, fine)
-        samples = self._less_dc(excerpt, fine)
-        paths = sync.paths(samples, fine)
-        own, busy = self._measure(samples, excerpt.present, fine, paths)
+        self._note_echoes(draft, excerpt.centred, fine)
+        samples, paths, own, busy = survey(sync, excerpt.centred, excerpt.present, fine)
         dithered, level = capture.set_snr(draft, samples, own)
         one_bit = capture.receiver.bits == 1
         if one_bit and capture.snr_db is None and (own.snr_db or 0.0) > HIGH_SNR_DB:
@@ -120,48 +119,6 @@ class PacketCapture:
         capture.note_reference(draft, slots, own.noise_power, self._solver(used))
         return self._observe(draft, dithered, match, level, used)
 
-    def _less_dc(self, excerpt: Excerpt, match: Match) -> ComplexArray:
-        """Fit DC along with the packet, as it may differ from the mean of a long stretch."""
-        fit = self._sync.paths(excerpt.centred, match)
-        ones = np.zeros((1, excerpt.raw.shape[1]))
-        ones[:, excerpt.present] = 1
-        unlike = self._sync.paths(ones, match).residual[0]
-        # Where the waveform itself is mostly DC, the two cannot be told apart.
-        distinct = energy(unlike) > 0.1 * len(unlike)
-        dc = fit.residual @ unlike.conj() / energy(unlike) if distinct else np.zeros(1)
-        samples = (excerpt.centred - dc[:, None] * ones).astype(np.complex64)
-        samples[
-            (excerpt.raw[:, excerpt.present] == excerpt.raw[:, [match.first + match.count]]).all(1)
-        ] = 0
-        return samples
-
-    def _measure(
-        self, samples: ComplexArray, present: slice, match: Match, paths: Projection
-    ) -> tuple[Level, tuple[bool, bool]]:
-        """Return the level, and whether something else is sent just before and after the packet."""
-        length, count = self._waveform.length, paths.samples.shape[1]
-        # Only these samples are clear of whatever comes before and after.
-        inner = slice(
-            max(match.count - 1, present.start - match.first),
-            min(length, present.stop - match.first),
-        )
-        residual = paths.residual[:, inner]
-        spare = 1 - energy(paths.basis[:, inner]) / residual.shape[1]
-        noise = chain_powers(residual) / spare
-        # The waveform's energy is spread over `span` pilots, which sets the training's scale.
-        power = (
-            chain_powers(paths.fitted) * count - energy(paths.basis) * noise
-        ) / self._waveform.span
-        level = Level.of_powers(power + noise, noise, spare * residual.shape[1], count)
-        before = samples[:, match.first - _NEIGHBOURS : match.first]
-        after = samples[:, match.first + count :][:, :_NEIGHBOURS]
-        live = noise > 0
-        busy = [
-            live.any() and (chain_powers(side)[live] / noise[live]).mean() > _BUSY
-            for side in (before, after)
-        ]
-        return level, (bool(busy[0]), bool(busy[1]))
-
     def _choose(
         self, draft: Draft, matches: list[Match], origin: int, surveyed: Match | None = None
     ) -> Match:
@@ -185,15 +142,13 @@ class PacketCapture:
     def _used(self, match: Match, present: slice, busy: tuple[bool, bool]) -> slice:
         """Return the pilots that count: those captured, and clear of what adjoins the packet."""
         waveform = self._waveform
-        first, stop = (
-            max(present.start - match.start, 0),
-            min(present.stop - match.start, waveform.span),
-        )
+        first = max(present.start - match.start, 0)
+        stop = min(present.stop - match.start, waveform.span)
         inner = (
-            max(first, (waveform.num_taps - 1) * busy[0]),
-            min(stop, waveform.length if busy[1] else stop),
+            max(first, waveform.num_taps - 1) if busy[0] else first,
+            min(stop, waveform.length) if busy[1] else stop,
         )
-        enough = inner[1] - inner[0] >= 1.5 * waveform.training.width
+        enough = inner[1] - inner[0] >= _SPARE_PILOTS * waveform.training.width
         return slice(*inner) if enough else slice(first, stop)
 
     def _observe(
@@ -209,9 +164,19 @@ class PacketCapture:
             mask &= alive
         return capture.observe(draft, values, phases, level, None if mask.all() else mask)
 
-    def _note_echoes(self, draft: Draft, match: Match) -> None:
-        if match.outside > MARKED_SPREAD:
-            draft.warnings.append(too_few_taps(self._waveform.num_taps, match.count))
+    def _note_echoes(self, draft: Draft, samples: ComplexArray, match: Match) -> None:
+        taps = self._waveform.num_taps
+        if stray := self._sync.stray_chains(samples, match):
+            chain, lag = max(stray.items(), key=lambda item: abs(item[1]))
+            span = max(*stray.values(), taps - 1) - min(*stray.values(), 0) + 1
+            draft.warnings.append(
+                f"the chains' timing differs: the packet reaches RX{chain + 1} {lag:+d} samples "
+                f"from tap 0, outside the taps. Try --taps {span + _PULSE_TAPS}, or align them"
+            )
+            draft.all_taps = False
+        elif match.outside > MARKED_SPREAD:
+            draft.warnings.append(too_few_taps(taps, match.count))
+            draft.all_taps = False
 
     def _solver(self, used: slice) -> LeastSquares:
         key = (used.start, used.stop)

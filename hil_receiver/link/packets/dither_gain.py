@@ -11,7 +11,7 @@ from hil_receiver.observation import noise_std_at
 from hil_receiver.support.array_types import RealArray
 
 HIGH_SNR_DB = 12.0  # from about here, one bit's error stops falling as the SNR rises
-_TRIED_DB = (0, 5, 10)
+_TRIED_DB = (0, 5, 10)  # the best SNR is among these for any usual spread of amplitudes
 
 
 def dither_advice(fit: Projection, cycles: float, level: Level) -> str:

@@ -14,11 +14,13 @@ from hil_receiver.link.packets.ambiguity import AmbiguitySearch, Guess, Scores
 from hil_receiver.link.packets.fit import Match, PacketFit, Projection, energy
 from hil_receiver.link.packets.significance import MOST_TAPS, is_packet
 from hil_receiver.link.packets.waveform import Waveform
+from hil_receiver.link.sync import fast_size
 from hil_receiver.support.array_types import ComplexArray
 
 # In cycles per sample: 1% and a margin. Wi-Fi allows 40 ppm between two ends, which is 1.2% of
 # 20 MS/s at 5.8 GHz.
 USUAL_OFFSET = 0.0125
+_STRAY = 4.0  # times the power in the taps; and its square is above the mean, as noise never is
 
 
 class PacketSynchroniser:
@@ -31,6 +33,8 @@ class PacketSynchroniser:
         self.waveform, self.largest = waveform, largest
         self.search, self.fit = AmbiguitySearch(waveform, largest), PacketFit(waveform, largest)
         self.margin = waveform.length // 2 + 2 * self.fit.margin + 32
+        size = fast_size(2 * waveform.length + waveform.num_taps)
+        self._spectra = np.fft.fft(waveform.templates, size).conj()
         # Peaks lie between the offsets that are independent too, which doubles their number.
         self._offsets = 1 + 4 * largest * waveform.duration
 
@@ -86,6 +90,19 @@ class PacketSynchroniser:
     def paths(self, samples: ComplexArray, match: Match) -> Projection:
         """Return the fit of all the clear paths of a match."""
         return self.fit.project(samples, match.first, match.count, match.frequency)
+
+    def stray_chains(self, samples: ComplexArray, match: Match) -> dict[int, int]:
+        """Return the chains whose packet lies outside the taps, each with its lag from tap 0."""
+        length, taps = self.waveform.length, self.waveform.num_taps
+        reach = min(length // 2, match.start)
+        window = samples[:, match.start - reach : match.start + length + taps + reach]
+        turned = window * np.exp(-2j * np.pi * match.frequency * np.arange(window.shape[1]))
+        spectra = np.fft.fft(turned, self._spectra.shape[1])[:, None] * self._spectra
+        correlations = np.fft.ifft(spectra)[:, :, : window.shape[1] - length + 1]
+        powers = (np.abs(correlations) ** 2).sum(axis=1)
+        best, inside = powers.max(axis=1), powers[:, reach : reach + taps].max(axis=1)
+        stray = best > _STRAY * np.maximum(inside, _STRAY * powers.mean(axis=1))
+        return {int(k): int(np.argmax(powers[k])) - reach for k in np.flatnonzero(stray)}
 
     def same(self, one: Match, other: Match) -> bool:
         """Whether two matches have the same paths and carrier offset."""

@@ -12,7 +12,7 @@ from hil_receiver.training import Training
 SHORTEST = 16  # samples; noise matches the signs of a shorter one too often
 LONGEST = 2**15  # the search's time grows with the length, and its memory too
 _SILENCE = 1e-6  # of the peak: what an inverse FFT leaves where it should give zero
-_SHORTEST_GAP = 1024  # so that a receiver gets a few thousand packets a second, not a flood
+_SHORTEST_GAP = 1024  # samples: four times the most taps, so that no echo reaches the next packet
 
 
 class Waveform:
@@ -58,15 +58,11 @@ class Waveform:
             int(np.ptp(np.flatnonzero(np.abs(row) > _SILENCE))) + 1 for row in self.templates
         )
 
-    @property
-    def period(self) -> int:
-        """The samples from one packet to the next, as `repeated` sends them."""
+    def repeated(self, least: int = 0) -> ComplexArray:
+        """Return the waveform and a gap, for a transmitter to repeat: `least` samples or more."""
         gap = max(self.lead + self._tail, self.length, _SHORTEST_GAP)
-        return -(-(self.length + gap) // 32) * 32  # a length that DMA accepts
-
-    def repeated(self) -> ComplexArray:
-        """Return one period for a transmitter to repeat: the waveform, and then silence."""
-        return np.pad(self.values, ((0, 0), (self.lead, self.period - self.length - self.lead)))
+        period = -(-max(self.length + gap, least) // 32) * 32  # a length that DMA accepts
+        return np.pad(self.values, ((0, 0), (self.lead, period - self.length - self.lead)))
 
     def _check_size(self) -> None:
         num_tx, length, taps = self.num_tx, self.length, self.num_taps
