@@ -58,7 +58,7 @@ class Slide:
             return None
         columns = np.moveaxis(self.channel, -2, 0).reshape(size, -1).astype(complex)
         if columns.shape[1] > size:  # as many columns with the same covariance
-            columns = np.linalg.qr(columns.conj().T, mode="r").conj().T
+            columns = np.linalg.qr(columns.conj().T).R.conj().T
         total, values = _energy(columns), columns.size
         grid, scan = _scan(array)
         frequencies, rest, best, lowest = grid[:0], columns, None, 0.0
@@ -88,7 +88,7 @@ def _turned(
 
 def _fit(places: RealArray, frequencies: RealArray, columns: ComplexArray) -> _Fit:
     responses = np.exp(1j * places @ frequencies.T)
-    inverse = np.linalg.pinv(responses)
+    inverse = np.asarray(np.linalg.pinv(responses), complex)
     gains = inverse @ columns
     rest = columns - responses @ gains
     return _Fit(frequencies, responses, inverse, gains, rest, _energy(rest))
