@@ -136,10 +136,13 @@ def _frame_section(
         parts.append(
             f'<div style="display:flex;flex-wrap:wrap;gap:8px 48px">{"".join(tables)}</div>'
         )
-    return markup.section(title, "".join([*parts, *_path_notes(info, record)]))
+    return markup.section(title, "".join([*parts, *_frame_notes(info, record)]))
 
 
-def _path_notes(info: RunInfo, record: Record) -> Iterator[str]:
+def _frame_notes(info: RunInfo, record: Record) -> Iterator[str]:
+    if (start := record.get("start_sample")) is not None:
+        capture = "" if record.get("capture") is None else f" of capture {record['capture']}"
+        yield f"<p>This packet begins at sample {start:,}{capture}, counting from 0.</p>"
     if record.get("geometry_fits") is False:
         yield "<p>No paths: the stated geometry does not fit this frame's bits.</p>"
     if record["paths"] and (share := record.get("path_share")) is not None:

@@ -150,6 +150,9 @@ def _link(info: RunInfo, tally: Tally) -> str:
     }
     if info.snr_db is not None and abs((tally.mean("snr_db") or 0) - info.snr_db) < 0.05:
         del forms["snr_db"]  # it was set, not measured
+    least, most = tally.carrier_range_hz or (0, 0)
+    if most - least > max(abs(tally.mean("carrier_offset_hz") or 0) / 2, 1):  # a mean would mislead
+        forms["carrier_offset_hz"] += f" (from {least:+,.0f} to {most:+,.0f})"
     means = {form: tally.mean(name) for name, form in forms.items()}
     figures = [form.format(mean) for form, mean in means.items() if mean is not None]
     return listed(*figures, tally.clock.describe())

@@ -37,6 +37,7 @@ class Tally:
         self.bit_errors, self.pilots_bit_errors = BitErrors(), BitErrors()
         self.findings, self.clock = Findings(), ClockOffset()
         self.multibit_steps: dict[str, None] = {}
+        self.carrier_range_hz: tuple[float, float] | None = None
         self.reference_bits: int | None = None
         self._sums: defaultdict[str, float] = defaultdict(float)
         self._pairs = {name: [0, 0.0, 0.0] for name in (TRUTH, REFERENCE)}
@@ -78,6 +79,9 @@ class Tally:
             self.bit_errors.add(errors, bits)
             if (errors := get("pilots_bit_errors")) is not None:
                 self.pilots_bit_errors.add(errors, bits)
+        if (hz := get("carrier_offset_hz")) is not None:
+            least, most = self.carrier_range_hz or (hz, hz)
+            self.carrier_range_hz = min(least, hz), max(most, hz)
         if (offset := get("clock_offset_ppm")) is not None:
             self.clock.add(offset, get("clock_offset_error_ppm"))
         self.findings.add(record)

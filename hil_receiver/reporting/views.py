@@ -91,7 +91,8 @@ def _direction_panels(views: Sequence[View], scans: Sequence[Scan]) -> list[Pane
             for view in views
         ]
         points = [[(tx.place(p), rx.place(p)) for p in view.paths] for view in views]
-        return [_power_maps("beamspace", "Beamspace (dB)", powers, tx.axis, rx.axis, points)]
+        title = "Power of each link (dB)" if rx.axis.whole and tx.axis.whole else "Beamspace (dB)"
+        return [_power_maps("beamspace", title, powers, tx.axis, rx.axis, points)]
     panels: list[Panel] = []
     for end in scans:
         powers = [end.power(view.channel).sum(axis=0) / view.channel[0].size for view in views]

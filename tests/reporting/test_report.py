@@ -47,8 +47,9 @@ def test_a_notebook_lists_the_paths_and_keeps_text_as_text(drawn):
         {"aoa_deg": 60, "aod_deg": None, "gain": [0, 2], "delay_taps": 1.25, "ambiguous": True},
         {"aoa_deg": 100, "aod_deg": None, "gain": [0.2, 0], "delay_taps": 3},
     ]
-    lines = [record(paths=paths, bit_errors=5, payload_bits=100)]
+    lines = [record(paths=paths, bit_errors=5, payload_bits=100, start_sample=76, capture=2)]
     page = notebook_html(info(notes=("<b>$x$",)), lines, lambda row: (np.eye(2), None, None))
+    assert "sample 76 of capture 2" in page
     assert "<b>" not in page and "$x$" not in page and "<style" not in page
     rows = [re.findall(r">([^<]*)</t[hd]>", row) for row in page.split("<tr>")[-3:]]
     assert rows == [

@@ -9,8 +9,12 @@ import pytest
 import hil_receiver as hil
 import simulator
 from hil_receiver.link.calibration import Calibration
+from hil_receiver.profiles.profile import load_profile
+from hil_receiver.radios.libiio import load_libraries
 from hil_receiver.reporting import plots
 from hil_receiver.runs.kept_levels import KeptLevels, stacked_levels
+from simulator.iiod.bench import EmulatedBench
+from tests.helpers import require
 from tests.reporting.records import info
 
 SMALL = {"num_rx": 4, "num_tx": 4, "frames": 3, "method": "bussgang"}
@@ -41,6 +45,17 @@ def test_levels_and_phases_of_a_link_give_its_estimate_again(service):
         np.testing.assert_allclose(
             hil.estimate(seen, method="bussgang").channel, channel, atol=1e-5
         )
+
+
+def test_a_radio_with_too_few_pilots_for_a_reference_says_so(service):
+    try:
+        load_libraries()
+    except hil.HilError:
+        require(False, "libiio or pyadi-iio")
+    with EmulatedBench(load_profile("fmcomms5_4x4")) as bench:
+        keywords = {"pilots": 2, "frames": 1, "method": "bussgang", "service": service}
+        run = hil.run("fmcomms5_4x4", uri=bench.uris, **keywords)
+    assert run.reference is None and re.search("NMSE +not measured.* at least 4 pilots", str(run))
 
 
 def test_missing_levels_are_nan():

@@ -179,6 +179,8 @@ def test_the_link_and_the_noise():
     noise = summary(lines, info(noise_std="auto"))["noise"]
     assert noise == "σ = 0.1 from the bits, an SNR of 20.0 dB as 1/σ²"
     assert "noise" not in summary(lines)
+    scattered = [record(carrier_offset_hz=hz) for hz in (200, 1000, -600)]
+    assert summary(scattered)["link"] == "carrier +200 Hz (from -600 to +1,000)"
 
 
 def test_paths_ambiguity_and_a_geometry_that_does_not_fit():
