@@ -1,7 +1,7 @@
 """The levels of a payload, with all that a receiver may know about them."""
 
 from dataclasses import dataclass
-from typing import Any, Self, TypedDict
+from typing import Any, NamedTuple, Self, TypedDict
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -30,6 +30,24 @@ class DataOptions(TypedDict, total=False):
     thresholds: ArrayLike | None
     block_length: int | None
     ofdm: bool
+
+
+class Intervals(NamedTuple):
+    """lower ≤ (Re, Im) of phasors ∘ signal + noise < upper, each end [num_rx, samples, 2].
+
+    A phasor is 0 where a level is missing. None stands for ones.
+    """
+
+    lower: RealArray
+    upper: RealArray
+    phasors: ComplexArray | None
+    are_plain_signs: bool = False
+
+    def less(self, known: ComplexArray) -> "Intervals":
+        """Return the intervals of what is left when `known` is taken from the signal."""
+        turned = known if self.phasors is None else known * self.phasors
+        parts = np.ascontiguousarray(turned)[..., None].view(float)
+        return Intervals(self.lower - parts, self.upper - parts, self.phasors)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +98,10 @@ class DataLevels:
             None if beams is None else checked_streams("beams", beams, "num_tx"),
         )
 
+    def cycle(self, num_taps: int) -> int:
+        """Return how many samples depend on each other: a block, or else one."""
+        return self.block_length if self.ofdm or num_taps > 1 else 1
+
     def check_taps(self, num_taps: int) -> None:
         if self.block_length < num_taps:
             raise InputError(
@@ -87,22 +109,22 @@ class DataLevels:
                 "Use longer blocks. A channel with taps has shape [taps, num_rx, streams]."
             )
 
-    def phasors(self) -> ComplexArray:
-        """Return exp(j·phases) in the shape of the levels, and 0 where a level is missing."""
-        if self.phases is None:
-            turns = np.ones(self.levels.shape, complex)
-        else:
-            turns = np.cos(self.phases).astype(complex)
-            turns.imag = np.sin(self.phases)
-        return turns if self.mask is None else turns * self.mask
-
-    def intervals(self) -> tuple[RealArray, RealArray]:
-        """Return the ends between which signal plus noise lay, each [num_rx, samples, I and Q]."""
-        lower, upper = self.adc.intervals(self.levels[..., None].view(np.float32))
-        if self.thresholds is None:
-            return lower, upper
-        shift = self.thresholds.reshape(len(lower), -1, 1).view(np.float32)
-        return lower + shift, upper + shift
+    def intervals(self, samples: slice = np.s_[:]) -> Intervals:
+        """Return what the levels of these samples say."""
+        part = np.s_[:, samples]
+        lower, upper = self.adc.intervals(self.levels[part][..., None].view(np.float32))
+        if (thresholds := self.thresholds) is not None:
+            moved = thresholds[:, None] if thresholds.ndim == 1 else thresholds[part]
+            lower, upper = (end + moved[..., None].view(np.float32) for end in (lower, upper))
+        phasors = None
+        if self.phases is not None:
+            phasors = np.cos(self.phases[part]).astype(complex)
+            phasors.imag = np.sin(self.phases[part])
+        if self.mask is not None:
+            phasors = self.mask[part].astype(complex) * (1 if phasors is None else phasors)
+            lower[~self.mask[part]], upper[~self.mask[part]] = 0, np.inf
+        plain = self.adc.bits == 1 and thresholds is None and phasors is None
+        return Intervals(lower, upper, phasors, plain)
 
 
 def checked_streams(name: str, values: ArrayLike, rows: str) -> ComplexArray:
