@@ -3,7 +3,7 @@
 - A whole run: `run`, `replay` and `load_run`, which return a `Run`.
 - Frame by frame: `open_bench`, then `estimate`, `estimate_many`, `track` or a `Client`.
 - What was measured: an `Observation`, of a `Training`, an `Adc` and two `AntennaArray`s.
-- Beyond the channel: `self_calibrate` and `detect`.
+- Beyond the channel: `self_calibrate`, `detect` and `receive`.
 
 The names in `__all__` and `hil_receiver.metrics` are public, but for members marked private.
 """
@@ -12,6 +12,7 @@ from hil_receiver.adc import Adc
 from hil_receiver.antennas import AntennaArray
 from hil_receiver.estimators.detection import Detection, detect
 from hil_receiver.estimators.dispatch import estimate, estimate_many
+from hil_receiver.estimators.reception import Reception, receive
 from hil_receiver.estimators.result import Estimate, PropagationPath
 from hil_receiver.estimators.self_calibration import self_calibrate
 from hil_receiver.estimators.settings import Settings
@@ -42,6 +43,7 @@ __all__ = [
     "Radio",
     "RadioError",
     "RadioRequest",
+    "Reception",
     "Run",
     "ServiceError",
     "Settings",
@@ -53,6 +55,7 @@ __all__ = [
     "load_run",
     "open_bench",
     "quantize",
+    "receive",
     "replay",
     "run",
     "self_calibrate",

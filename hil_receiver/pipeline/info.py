@@ -62,6 +62,13 @@ class RunInfo:
             real_number("--noise-std", self.noise_std, *NOISE_STD_RANGE)
         if self.snr_db is not None:
             real_number("--snr-db", self.snr_db)
+        if self.data_aided and self.payload is None:
+            raise InputError(
+                "--data-aided needs frames that carry data. Add --payload N to a run, or replay "
+                "the folder of a run that had it."
+            )
+        if self.data_aided and self.track:
+            raise InputError("--data-aided and --track do not work together. Choose one of them.")
         for name, size in zip(("rx_array", "tx_array"), self.shape, strict=True):
             object.__setattr__(self, name, AntennaArray.parse(getattr(self, name) or _LINEAR, size))
 

@@ -22,7 +22,6 @@ _MOST_IN_FLIGHT, _MEASUREMENTS_IN_FLIGHT = 128, 2**21
 _LIVE_WAITING = 512  # under two seconds of the paper's frames, which rides out a hiccup
 _EXCHANGE_S = 0.02  # frames that come faster than this share a request, and its cost
 _POLL_S, _DRAIN_S, _SLOW_CAPTURE_S = 0.1, 2.0, 0.02
-Sounding = EstimateWanted  # runs/ still imports this name
 
 
 @dataclass
@@ -145,7 +144,7 @@ class Pipeline:
             self._slots.popleft()
             wait_s = 0
             if slot.wanted is None:
-                self._deliver(self._outcome(slot.frame, estimate))
+                self._deliver(self._outcome(slot, estimate))
             else:
                 slot.wanted.estimate = estimate
         self._broken = False
@@ -156,10 +155,14 @@ class Pipeline:
         with self._interrupts.allowed():  # a user's function may take any time
             return self._solver.collect(ticket, wait_s)
 
-    def _outcome(self, frame: Frame, estimate: Estimate | None) -> Outcome:
+    def _outcome(self, slot: _Slot, estimate: Estimate | None) -> Outcome:
+        frame, payload, received = slot.frame, self._info.payload, None
         if estimate is None:
             return Outcome(frame, None)
-        received = self._info.payload.receive(frame, estimate) if self._info.payload else None
+        if payload and self._info.data_aided and slot.ticket.reception:
+            received = payload.score(frame, slot.ticket.reception)
+        elif payload:
+            received = payload.detect(frame, estimate)
         return Outcome(frame, frame.calibrated(estimate), received)
 
     def _send(self) -> None:
@@ -170,10 +173,12 @@ class Pipeline:
             assert observation is not None
             if override is not None:
                 observation = observation.with_noise_std(None if override == "auto" else override)
-            history: dict[str, Any] = {}
+            extra: dict[str, Any] = {}
             if self._info.track:  # a sounding renews only a copy of the memory
                 memory = self._memory if slot.wanted is None else replace(self._memory)
-                history = {"time": time_of(frame), "memory": memory}
-            slot.ticket = self._solver.submit(observation, self._info.settings, **history)
+                extra = {"time": time_of(frame), "memory": memory}
+            elif self._info.data_aided and self._info.payload:
+                extra = {"data": self._info.payload.data_levels(frame)}
+            slot.ticket = self._solver.submit(observation, self._info.settings, **extra)
             self._unsent.popleft()
             self._in_flight += 1

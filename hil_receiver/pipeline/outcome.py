@@ -10,7 +10,7 @@ import numpy as np
 from hil_receiver.estimators.detection import Detection
 from hil_receiver.estimators.result import Estimate
 from hil_receiver.frames import Frame, LinkStatus
-from hil_receiver.metrics import decibels
+from hil_receiver.metrics import channel_nmse, decibels
 from hil_receiver.pipeline.payload import Received
 from hil_receiver.support.array_types import ComplexArray
 
@@ -56,33 +56,42 @@ class Outcome:
         record = {
             "frame": frame.index,
             "status": self.status,
-            "nmse_db": self._nmse_db(frame.truth),
-            "nmse_vs_reference_db": self._nmse_db(frame.reference),
+            **_scores(frame, estimate),
             **_as_json({name: getattr(estimate, name, None) for name in _ESTIMATE_FIELDS}),
             **link_record(frame.link),
             "paths": [path.to_json() for path in estimate.paths] if estimate else [],
         }
-        if estimate is not None and estimate.channel.size == 1:  # the best scale makes it exact
-            record.update(nmse_db=None, nmse_vs_reference_db=None, predicted_nmse_db=None)
         if estimate is not None:
             record |= _findings(estimate, frame.link)
         if frame.time_s is not None:
             record["time_s"] = frame.time_s
-        if self.received is not None:
-            record["payload_bits"] = self.received.detection.bits.size
-            record["bit_errors"] = self.received.bit_errors
+        if (received := self.received) is not None:
+            record["payload_bits"] = received.detection.bits.size
+            record["bit_errors"] = received.bit_errors
+        if received is not None and received.pilot_estimate is not None:
+            alone = _scores(frame, received.pilot_estimate)
+            record |= {f"pilots_{name}": value for name, value in alone.items()}
+            record["pilots_bit_errors"] = received.pilot_bit_errors
+            record["expected_bit_errors"] = received.detection.expected_bit_errors
+            record["data_used"] = received.data_used
         return record
 
-    def _nmse_db(self, yardstick: ComplexArray | None) -> float | None:
-        if self.estimate is None or yardstick is None:
+
+def _scores(frame: Frame, estimate: Estimate | None) -> dict[str, float | None]:
+    """A single entry has no score, since the best scale makes it exact."""
+
+    def against(yardstick: ComplexArray | None) -> float | None:
+        if estimate is None or yardstick is None or estimate.channel.size == 1:
             return None
-        ratio = _nmse(yardstick, self.estimate.channel)
+        ratio = channel_nmse(yardstick, estimate.channel)
         return decibels(ratio) if math.isfinite(ratio) else None
+
+    return {"nmse_db": against(frame.truth), "nmse_vs_reference_db": against(frame.reference)}
 
 
 def _findings(estimate: Estimate, link: LinkStatus) -> dict[str, Any]:
     """Return what only some estimates have. Under a new key, older releases read only numbers."""
-    found: dict[str, Any] = {}
+    found: dict[str, Any] = {"predicted_nmse_db": None} if estimate.channel.size == 1 else {}
     if estimate.warnings:
         found["warnings"] = [*link.warnings, *estimate.warnings]
         found["num_estimate_warnings"] = len(estimate.warnings)
@@ -91,13 +100,6 @@ def _findings(estimate: Estimate, link: LinkStatus) -> dict[str, Any]:
     if estimate.path_share is not None:
         found["path_share"] = _json_value(estimate.path_share)
     return found
-
-
-def _nmse(truth: ComplexArray, estimate: ComplexArray) -> float:
-    """Return `metrics.nmse` of one channel of any shape, far faster. NaN if `truth` is zero."""
-    energy, power = float(np.vdot(truth, truth).real), float(np.vdot(estimate, estimate).real)
-    error = truth - complex(np.vdot(estimate, truth)) / (power or 1.0) * estimate
-    return float(np.vdot(error, error).real) / (energy or math.nan)
 
 
 def link_record(link: LinkStatus) -> dict[str, Any]:

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hil_receiver.adc import Adc
-from hil_receiver.estimators.detection import Detection, detect
+from hil_receiver.estimators.detection import Detection, detect_data, with_error
+from hil_receiver.estimators.detection.data import DataLevels
+from hil_receiver.estimators.reception import Reception, read_reception
 from hil_receiver.estimators.result import Estimate
 from hil_receiver.estimators.traits import traits_of
 from hil_receiver.frames import Frame
@@ -20,8 +21,13 @@ from hil_receiver.support.errors import InputError
 
 
 class Received(NamedTuple):
+    """A frame's detected data. If it was data-aided, the rest is what its pilots alone gave."""
+
     detection: Detection
     bit_errors: int
+    pilot_estimate: Estimate | None = None
+    pilot_bit_errors: int | None = None
+    data_used: bool = False
 
 
 @dataclass(frozen=True)
@@ -72,26 +78,45 @@ class PayloadFormat:
         """Return the beams that need no estimate: stream k leaves from antenna k."""
         return np.eye(num_tx, self.streams).astype(complex) * complex(1 / math.sqrt(self.streams))
 
-    def receive(self, frame: Frame, estimate: Estimate) -> Received | None:
-        """Detect the frame's data with the estimate from its own pilots, before any calibration.
+    def data_levels(self, frame: Frame) -> DataLevels | None:
+        """Return what a receiver may know of the frame's data, if it has any.
 
         A lone transmitter hears no estimate, so it repeats frame 0's symbols on the fixed beams.
         """
         payload, seen = frame.payload, frame.observation
-        if payload is None or seen is None or estimate.noise_std is None:
+        if payload is None or seen is None:
             return None
-        beams, index = payload.beams, frame.index
-        if beams is None:
-            beams, index = self.fixed_beams(seen.training.num_tx), 0
-        detection = detect(
-            payload.levels,
-            _at_true_scale(estimate, seen) @ beams,
-            estimate.noise_std,
-            self.modulation,
-            phases=payload.phases,
-            adc=Adc(seen.adc.bits, payload.step),
+        beams = self.fixed_beams(seen.training.num_tx) if payload.beams is None else payload.beams
+        blocks = {"beams": beams, "block_length": self.block_length, "ofdm": bool(self.ofdm)}
+        return read_reception(seen, payload, self.modulation, blocks)[1]
+
+    def detect(self, frame: Frame, estimate: Estimate) -> Received | None:
+        """Detect the frame's data with the estimate from its own pilots, before any calibration."""
+        data, seen = self.data_levels(frame), frame.observation
+        if data is None or seen is None or estimate.noise_std is None:
+            return None
+        taps = _at_true_scale(estimate, seen).reshape(-1, *seen.shape) @ data.beams
+        noise = np.full(len(data.levels), estimate.noise_std)
+        if seen.antenna_noise_std is not None and estimate.noise_std == seen.noise_std:
+            noise = seen.antenna_noise_std.astype(float)
+        allowed = with_error(taps, noise**2, estimate.predicted_nmse_db)
+        detection = detect_data(data.with_offsets(estimate.thresholds), *allowed)
+        return Received(detection, self._bit_errors(frame, detection))
+
+    def score(self, frame: Frame, reception: Reception) -> Received:
+        """Count the errors of a data-aided frame, with the data's help and without it."""
+        aided, alone = reception.detection, reception.pilot_detection
+        return Received(
+            aided,
+            self._bit_errors(frame, aided),
+            frame.calibrated(reception.pilot_estimate),
+            self._bit_errors(frame, alone),
+            reception.data_used,
         )
-        return Received(detection, int(np.count_nonzero(detection.bits != self.sent_bits(index))))
+
+    def _bit_errors(self, frame: Frame, detection: Detection) -> int:
+        steered = frame.payload is not None and frame.payload.beams is not None
+        return int(np.count_nonzero(detection.bits != self.sent_bits(frame.index * steered)))
 
 
 def _at_true_scale(estimate: Estimate, seen: Observation) -> ComplexArray:
@@ -100,7 +125,7 @@ def _at_true_scale(estimate: Estimate, seen: Observation) -> ComplexArray:
     Its size is the nominal norm's, which also undoes a built-in method's shrinkage. Its phase is
     that of ⟨Ĥ·pilots, derotated levels⟩.
     """
-    channel = normalize(estimate.channel) * math.sqrt(seen.power)
+    channel = normalize(estimate.channel, estimate.channel.ndim == 3) * math.sqrt(seen.power)
     if not estimate.method or traits_of(estimate.method).built_in:
         return channel
     levels = seen.levels if seen.phases is None else seen.levels * np.exp(-1j * seen.phases)

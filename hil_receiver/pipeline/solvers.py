@@ -10,7 +10,7 @@ from hil_receiver.observation import Observation
 
 class Solver(Protocol):
     def submit(self, observation: Observation, settings: Settings) -> Any:
-        """Start an estimate, and return its ticket. A `Client` can also track."""
+        """Start an estimate, and return its ticket. A `Client` can also track, or take data."""
 
     def collect(self, ticket: Any, wait_s: float) -> Estimate | None:
         """Return the estimate, or None if it is not ready within `wait_s`."""

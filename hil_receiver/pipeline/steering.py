@@ -1,6 +1,6 @@
 """Sound the channel, steer beams by that estimate, and send the payload on them."""
 
-from collections.abc import Callable, Generator
+from collections.abc import Generator
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -65,11 +65,10 @@ def steered_frame(
     return bench.measure(index, channel, beams=chosen, symbols=payload.sent_symbols(index))
 
 
-def steer_with(estimator: Callable[[Frame], Estimate], steering: Steering) -> Frame:
-    """Return the frame of `steered_frame`, with its sounding estimated here and now."""
+def steer_with(estimate: Estimate | None, steering: Steering) -> Frame:
+    """Return the frame of `steered_frame`, where its sounding's estimate is already known."""
     while True:
         try:
-            wanted = next(steering)
+            next(steering).estimate = estimate
         except StopIteration as end:
             return end.value
-        wanted.estimate = estimator(wanted.frame) if wanted.frame.observation else None

@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 from hil_receiver.estimators.settings import Settings
 from hil_receiver.frames import Frame
 from hil_receiver.pipeline.info import RunInfo
-from hil_receiver.pipeline.loop import Pipeline, Sounding
+from hil_receiver.pipeline.loop import Pipeline
 from hil_receiver.pipeline.outcome import ESTIMATED, Outcome
 from hil_receiver.pipeline.solvers import InProcess, Solver
+from hil_receiver.pipeline.steering import EstimateWanted
 from hil_receiver.recording.run_folder import check_destination
 from hil_receiver.reporting.tally import Tally
 from hil_receiver.runs.monitor import Monitor
@@ -47,7 +48,7 @@ class FrameSource(NamedTuple):
     can_wait  false for a source that goes on while nobody reads it
     """
 
-    frames: Iterator[Frame | Sounding]
+    frames: Iterator[Frame | EstimateWanted]
     info: RunInfo
     total: int | None = None
     can_wait: bool = True
@@ -75,10 +76,10 @@ def open_solver(options: SolverOptions, settings: Settings) -> Iterator[Solver]:
         yield InProcess()
         return
     # Imported late: that module is also run as a program, after this package has loaded.
-    from hil_receiver.service.local import local_service
+    from hil_receiver.service.kept import kept_service
 
     with (
-        local_service(settings.method) as endpoint,
+        kept_service(settings.method) as endpoint,
         Client(endpoint, timeout_s=options.timeout, reconnect_s=3) as client,
     ):
         yield client

@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple, Protocol
 
 from hil_receiver.antennas import AntennaArray
 from hil_receiver.estimators.dispatch import check_method
+from hil_receiver.estimators.reception import RECEIVING_METHOD, check_receiving
 from hil_receiver.estimators.settings import Settings, unused_options
 from hil_receiver.estimators.tracking import TRACKING_METHOD
 from hil_receiver.estimators.traits import OPTIONS, traits_of
@@ -22,7 +23,7 @@ from hil_receiver.runs.options import (
     SolverOptions,
     TrainingOptions,
 )
-from hil_receiver.runs.options.payload import USUAL_MODULATION
+from hil_receiver.runs.options.payload import USUAL_MODULATION, DataAidedOptions
 from hil_receiver.runs.options.pilots import (
     NARROWBAND_BLOCKS,
     USUAL_ROOT,
@@ -33,6 +34,8 @@ from hil_receiver.support.array_types import ComplexArray
 from hil_receiver.support.errors import InputError, unknown_name
 from hil_receiver.support.plugins import load_entry_point
 from hil_receiver.training import KINDS, Training
+
+_CARRIER_TOLERANCE = 0.01  # positions that are this share off move no angle by a degree
 
 
 class ChannelSource(Protocol):
@@ -82,6 +85,12 @@ def choose_transmission(
 
     Without `sends_channels`, a default channel model is opened only to give its size.
     """
+    tuned = profile.radio.carrier_hz
+    if options.carrier_hz and tuned and abs(options.carrier_hz / tuned - 1) > _CARRIER_TOLERANCE:
+        raise InputError(
+            f"--carrier-hz is {options.carrier_hz:g}, but {profile.name} is tuned to {tuned:g} Hz. "
+            "Make them agree."
+        )
     open_channels = load_entry_point("hil_receiver.channels", "simulator", "channel source")
     num_rx, num_tx = _first(options.num_rx, profile.num_rx), _first(options.num_tx, profile.num_tx)
     given = options.training if isinstance(options.training, Training) else None
@@ -90,8 +99,10 @@ def choose_transmission(
 
     def opened(sizes: tuple[Any, Any], arrays: list[Any]) -> ChannelSource:
         model = {"bandwidth_hz": options.bandwidth_hz, "motion": options.motion}
+        # Only the size is wanted of an idle source, and a model of rays would warn of such ends.
+        unrelated = idle and all(getattr(array, "kind", array) == "separate" for array in arrays)
         return open_channels(
-            options.channels,
+            "rayleigh" if unrelated else options.channels,
             *sizes,
             seed=options.seed,
             **options.reading,
@@ -139,6 +150,7 @@ def choose_setup(options: CaptureOptions, profile: Profile, sent: Transmission) 
         rx_array=sent.rx_array,
         tx_array=sent.tx_array,
         payload=sent.payload_symbols,
+        payload_block=sent.payload.block_length if sent.payload else 0,
     )
 
 
@@ -206,12 +218,12 @@ def choose_payload(
 ) -> PayloadFormat | None:
     """Return the data that each frame carries, if any."""
     if not options.payload:
-        options.warn_unused(["modulation", "streams"], "without --payload")
+        options.warn_unused(["modulation", "streams", "ofdm"], "without --payload")
         return None
-    if num_taps > 1:
+    if (length := options.ofdm or options.payload) < num_taps:
         raise InputError(
-            f"a payload is narrowband only, and this run has {num_taps} taps.\n"
-            "Leave --payload out, or use one tap (--taps 1, or --subcarrier K of a file)."
+            f"{'--ofdm' if options.ofdm else '--payload'} {length} makes blocks that are shorter "
+            f"than the {num_taps} taps. Use {num_taps} or more."
         )
     streams, most = options.streams or 1, min(rx_array.size, tx_array.size)
     if tx_array.kind == "separate":
@@ -226,14 +238,15 @@ def choose_payload(
             f"{rx_array.size}×{tx_array.size} antennas carry at most {most} streams, not "
             f"{streams}. Lower --streams."
         )
-    return PayloadFormat(
-        options.payload, options.modulation or USUAL_MODULATION, streams, options.seed
-    )
+    modulation = options.modulation or USUAL_MODULATION
+    return PayloadFormat(options.payload, modulation, streams, options.seed, options.ofdm or 0)
 
 
 def choose_settings(options: SolverOptions, base: Settings | None = None) -> Settings:
     """Return `base` with whatever the options change."""
-    method = _first(options.method, TRACKING_METHOD if options.track else None)
+    aided = isinstance(options, DataAidedOptions) and options.data_aided
+    implied = TRACKING_METHOD if options.track else RECEIVING_METHOD if aided else None
+    method = _first(options.method, implied)
     settings = base or Settings()
     settings = settings if method is None else settings.with_method(method)
     method, name = settings.method, settings.method_name
@@ -244,6 +257,8 @@ def choose_settings(options: SolverOptions, base: Settings | None = None) -> Set
             f"--track follows the paths that {TRACKING_METHOD} finds, so it cannot use {name}. "
             "Leave --method out."
         )
+    if aided:
+        check_receiving(settings)
     own = settings.to_json().get("options", {})
     if traits_of(method).built_in:
         options.warn_unused(["options"], f"on {name}: it is for your own method")

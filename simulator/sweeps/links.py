@@ -3,7 +3,6 @@
 import contextlib
 import math
 from collections.abc import Iterator
-from typing import Protocol
 
 import numpy as np
 
@@ -11,7 +10,9 @@ from hil_receiver.adc import Adc
 from hil_receiver.estimators.self_calibration import self_calibrate
 from hil_receiver.frames import Frame, Payload
 from hil_receiver.link.calibration import Calibration
+from hil_receiver.modulation import through_taps
 from hil_receiver.observation import Observation, noise_std_at
+from hil_receiver.pipeline.steering import Measurer
 from hil_receiver.radios.benches import Bench, open_bench
 from hil_receiver.support.array_types import ComplexArray
 from hil_receiver.support.errors import InputError
@@ -20,21 +21,8 @@ from simulator.sweeps.batch import Batch
 _PILOT_NOISE, _TWIN_SEED, _SOUNDING_NOISE, _PAYLOAD_NOISE = 2, 3, 4, 5
 
 
-class Link(Protocol):
-    def measure(
-        self,
-        index: int,
-        channel: ComplexArray,
-        *,
-        beams: ComplexArray | None = None,
-        symbols: ComplexArray | None = None,
-        sounding: bool = False,
-    ) -> Frame:
-        """As `Bench.measure`. A `sounding` sees the same channel as the frame, with other noise."""
-
-
 @contextlib.contextmanager
-def open_link(batch: Batch) -> Iterator[Link]:
+def open_link(batch: Batch) -> Iterator[Measurer]:
     if batch.profile is None:
         yield IdealLink(batch)
     else:
@@ -54,19 +42,21 @@ class IdealLink:
     def measure(
         self,
         index: int,
-        channel: ComplexArray,
+        channel: ComplexArray | None,
         *,
         beams: ComplexArray | None = None,
         symbols: ComplexArray | None = None,
         sounding: bool = False,
     ) -> Frame:
+        assert channel is not None
         training, (rx, tx) = self._batch.training, self._batch.arrays
         stream = _SOUNDING_NOISE if sounding else _PILOT_NOISE
         levels, adc = self._convert(training.receive(channel), stream, index)
         seen = Observation(levels, training, self._noise_std, adc=adc, rx_array=rx, tx_array=tx)
-        if beams is None or symbols is None:
+        if beams is None or symbols is None or self._batch.payload is None:
             return Frame(index, seen, truth=channel)
-        levels, adc = self._convert(channel @ beams @ symbols, _PAYLOAD_NOISE, index)
+        clean = through_taps(channel @ beams, symbols, self._batch.payload.block_length)
+        levels, adc = self._convert(clean, _PAYLOAD_NOISE, index)
         return Frame(index, seen, truth=channel, payload=Payload(levels, None, adc.step, beams))
 
     def _convert(self, clean: ComplexArray, stream: int, trial: int) -> tuple[ComplexArray, Adc]:
@@ -93,6 +83,7 @@ def _open_twin(batch: Batch, calibration: Calibration | None = None) -> Bench:
         rx_array=batch.arrays[0],
         tx_array=batch.arrays[1],
         payload=batch.payload.symbols if batch.payload else 0,
+        payload_block=batch.payload.block_length if batch.payload else 0,
     )
 
 

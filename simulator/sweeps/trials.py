@@ -3,23 +3,25 @@
 import functools
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from hil_receiver.adc import Adc
 from hil_receiver.estimators.dispatch import load_method, solve
+from hil_receiver.estimators.following import TrackMemory
+from hil_receiver.estimators.reception import solve_with_data
 from hil_receiver.estimators.result import Estimate
 from hil_receiver.estimators.settings import Settings
 from hil_receiver.estimators.tracking import step
 from hil_receiver.frames import Frame
-from hil_receiver.metrics import achievable_rate, beamforming_loss_db, nmse
-from hil_receiver.modulation import beams
 from hil_receiver.observation import Observation, noise_std_at
-from hil_receiver.support.array_types import ComplexArray
+from hil_receiver.pipeline.steering import Measurer, steer_with, steered_frame
 from simulator.bounds import cramer_rao_nmse
 from simulator.sweeps.batch import (
     BOUND,
+    DATA_AIDED,
     TRACKED,
     TRUE_CHANNEL,
     Batch,
@@ -27,7 +29,8 @@ from simulator.sweeps.batch import (
     Scores,
     has_chain_errors,
 )
-from simulator.sweeps.links import Link, open_link
+from simulator.sweeps.links import open_link
+from simulator.sweeps.scoring import score_estimate
 
 Estimator = Callable[[Frame], Estimate]
 
@@ -42,6 +45,9 @@ def run_batch(batch: Batch) -> tuple[tuple[int, int], Scores]:
     }
     if batch.tracking is not None:
         estimators[TRACKED] = _Tracker(batch.tracking, batch.blind)
+    if batch.data_aided is not None:  # its soundings carry no data
+        load_method(batch.data_aided.method_name)
+        estimators[DATA_AIDED] = functools.partial(_estimate, batch.data_aided, batch.blind)
     if batch.payload is not None and not has_chain_errors(batch.profile):  # or it is no floor
         estimators[TRUE_CHANNEL] = functools.partial(_true_channel, batch.profile is not None)
     scores: Scores = {name: [] for name in estimators}
@@ -50,62 +56,38 @@ def run_batch(batch: Batch) -> tuple[tuple[int, int], Scores]:
         for trial, channel in enumerate(batch.channels, batch.key[1]):
             first = link.measure(trial, channel, sounding=batch.payload is not None)
             for name, estimator in estimators.items():
-                estimate = estimator(first) if first.observation else None
-                score = _score(first, estimate, channel, batch)
-                if name == TRUE_CHANNEL:
-                    score = Score(None, locked=score.locked)
-                if batch.payload is not None:
-                    errors, bits = _send_data(link, trial, channel, estimate, estimator, batch)
-                    score = score._replace(bit_errors=errors, payload_bits=bits)
-                scores[name].append(score)
+                scores[name].append(_trial(link, first, name, estimator, batch))
         if batch.rays and batch.channels[0].size > 1:
             scores[BOUND] = _bounds(batch)
     return batch.key, scores
 
 
-def _score(frame: Frame, estimate: Estimate | None, sent: ComplexArray, batch: Batch) -> Score:
-    """A frame without lock is scored as an estimate of zero, so that losing frames never helps."""
-    truth = sent if frame.truth is None else frame.truth
-    if estimate is None or frame.truth is None:
-        channel, seconds = np.zeros_like(truth), None
-    else:
-        channel, seconds = frame.calibrated(estimate).channel, estimate.seconds
-    wideband, joint = truth.ndim == 3, batch.arrays[1].kind != "separate"
-    point, rate, gain = batch.point, None, None
-    if joint:  # separate users cannot steer together
-        subcarriers = [np.fft.fft(h, axis=0) if wideband else h for h in (truth, channel)]
-        gain = 10 ** (-beamforming_loss_db(*subcarriers) / 10)
-    if joint and not wideband:
-        rate = achievable_rate(truth, channel, point.snr_db, bits=point.bits or 1)
-    error = float(nmse(truth, channel, wideband)) if truth.size > 1 else None
-    return Score(error, rate, gain, seconds, seconds is not None)
-
-
-def _send_data(
-    link: Link,
-    trial: int,
-    channel: ComplexArray,
-    sounded: Estimate | None,
-    estimator: Estimator,
-    batch: Batch,
-) -> tuple[int, int]:
-    """Steer by the sounding, and detect with the new frame's own pilots. Return errors and bits.
+def _trial(link: Measurer, first: Frame, name: str, estimator: Estimator, batch: Batch) -> Score:
+    """Score the estimate from `first`. With a payload, steer by it and count the bit errors.
 
     A frame that is lost costs half of its bits, as guessing would.
     """
-    payload, received = batch.payload, None
-    assert payload is not None
-    if sounded is not None:
-        separate = batch.arrays[1].kind == "separate"
-        steering = (
-            payload.fixed_beams(payload.streams)
-            if separate
-            else beams(sounded.channel, payload.streams)
-        )
-        frame = link.measure(trial, channel, beams=steering, symbols=payload.sent_symbols(trial))
-        received = payload.receive(frame, estimator(frame)) if frame.observation else None
+    trial, payload = first.index, batch.payload
+    estimate = estimator(first) if first.observation else None
+    score = score_estimate(first, estimate, trial, batch)
+    if name == TRUE_CHANNEL:
+        score = Score(None, locked=score.locked)
+    if payload is None:
+        return score
+    channel, received = batch.channels[trial - batch.key[1]], None
+    frame = steer_with(estimate, steered_frame(link, payload, batch.arrays[1], trial, channel))
+    if name == DATA_AIDED:
+        assert batch.data_aided is not None
+        estimate = None
+        if data := payload.data_levels(frame):
+            reception = solve_with_data(_observation(frame, batch.blind), data, batch.data_aided)
+            estimate, received = reception.estimate, payload.score(frame, reception)
+        score = score_estimate(frame, estimate, trial, batch)
+    elif frame.payload is not None:
+        received = payload.detect(frame, estimator(frame))
     bits = payload.sent_bits(trial).size
-    return bits // 2 if received is None else received.bit_errors, bits
+    errors = bits // 2 if received is None else received.bit_errors
+    return score._replace(bit_errors=errors, payload_bits=bits)
 
 
 def _observation(frame: Frame, blind: bool) -> Observation:
@@ -123,16 +105,14 @@ class _Tracker:
     def __init__(self, settings: Settings, blind: bool) -> None:
         self._settings, self._blind = settings, blind
         self._index: int | None = None
-        self._past: bytes | None = None
-        self._present: bytes | None = None
+        self._past = self._present = TrackMemory()
 
     def __call__(self, frame: Frame) -> Estimate:
         if fresh := frame.index != self._index:
-            self._index, self._past = frame.index, self._present
+            self._index, self._past = frame.index, replace(self._present)
+        memory = self._present if fresh else replace(self._past)
         seen = _observation(frame, self._blind)
-        estimate, memory = step(seen, frame.index, self._past, self._settings)
-        if fresh:
-            self._present = memory
+        estimate, memory.packed = step(seen, frame.index, memory.packed, self._settings)
         return estimate
 
 

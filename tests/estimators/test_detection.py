@@ -110,7 +110,7 @@ def test_levels_that_contradict_the_channel_still_give_finite_answers(
     ("change", "words"),
     [
         ({"channel": np.ones((3, 1))}, r"\[2, streams\]"),
-        ({"channel": np.ones((4, 2, 1))}, "without taps"),
+        ({"channel": np.ones((6, 2, 1))}, "shorter than the 6 taps"),
         ({"channel": [np.nan, 1]}, "NaN"),
         ({"channel": np.ones((2, 300))}, "streams"),
         ({"levels": np.full((2, 5), 0.3 + 1j)}, "quantize"),

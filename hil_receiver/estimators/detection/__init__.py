@@ -21,6 +21,7 @@ from hil_receiver.support.checks import (
 from hil_receiver.support.errors import InputError
 
 _LEAST_NOISE = 1e-3  # σ, against the strongest antenna's signal
+_MOST_ERROR = 0.99  # an estimate keeps its say in the decisions, however poor it is
 _CHUNK_VALUES = 2**15  # antennas × streams × samples: bounds the memory, and lets Ctrl-C in
 
 
@@ -62,11 +63,18 @@ def detect(
         raise InputError("detect needs noise_std. An Estimate has the one that its method found.")
     noise = np.full(len(data.levels), common if each is None else each, float) ** 2
     if channel_nmse_db is not None:
-        error = 10 ** (real_number("channel_nmse_db", channel_nmse_db, high=0) / 10)
-        # Only this share of the estimate is signal. The rest of the true channel acts as noise.
-        noise += error * np.sum(np.abs(taps) ** 2) / (2 * len(noise))
-        taps = taps * np.sqrt(1 - error)
-    return detect_data(data, taps, noise)
+        real_number("channel_nmse_db", channel_nmse_db, high=0)
+    return detect_data(data, *with_error(taps, noise, channel_nmse_db))
+
+
+def with_error(
+    taps: ComplexArray, noise: RealArray, nmse_db: float | None
+) -> tuple[ComplexArray, RealArray]:
+    """Return the part of an estimate that is signal, and each σ² with the rest of the channel."""
+    if nmse_db is None:
+        return taps, noise
+    error = min(10 ** (nmse_db / 10), _MOST_ERROR)
+    return taps * np.sqrt(1 - error), noise + error * np.sum(np.abs(taps) ** 2) / (2 * len(noise))
 
 
 def detect_data(
@@ -91,7 +99,7 @@ def detect_data(
     for start in range(0, samples, chunk):
         part = np.s_[start : start + chunk]
         seen = data.intervals(part)
-        seen = seen if known is None else seen.less(known[:, part])
+        seen = seen.less(known[:, part]) if known is not None and known.any() else seen
         seen = seen._replace(lower=seen.lower / unit, upper=seen.upper / unit)
         if length == 1:
             chances, soft[:, part] = detect_samples(seen, taps[0], noise, scheme.amplitudes)

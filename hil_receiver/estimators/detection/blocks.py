@@ -49,9 +49,7 @@ class BlockBelief:
 
     response     the channel on each subcarrier, [subcarriers, num_rx, streams]
     mean         of the symbols' spectrum
-    coupling     on each subcarrier, the covariance of the signal with that spectrum
     curvatures   of each level's log-likelihood, from 0 to 1, with a last axis for I and Q
-    uncertainty  each symbol's variance, over its variance without the constellation
     """
 
     def __init__(self, seen: Intervals, taps: ComplexArray, data: DataLevels) -> None:
@@ -91,7 +89,10 @@ class BlockBelief:
         self.mean = np.matvec(self._covariance, self._shift + own)
 
     def signal(self) -> tuple[ComplexArray, RealArray, ComplexArray]:
-        """Return the signal's mean, its variance in each block, and the `coupling`."""
+        """Return the signal's mean, its variance in each block, and its coupling.
+
+        The last is its covariance with the symbols' spectrum, on each subcarrier.
+        """
         coupling = self.response @ self._covariance
         variance = np.vecdot(self.response, coupling).real.mean(axis=1, keepdims=True)
         return waveform(np.matvec(self.response, self.mean)), variance, coupling
@@ -100,19 +101,18 @@ class BlockBelief:
         """Return the gradient of the levels' sites at this signal."""
         return self._level_shift - self.level_precision * signal
 
-    def match_levels(self, noise: RealArray, known: ComplexArray | float = 0.0) -> None:
+    def match_levels(self, noise: RealArray, known: ComplexArray | None = None) -> None:
         """Move the levels' sites towards the moments that they have, given all the other sites.
 
-        `noise` is each antenna's σ², and `known` is added to the signal.
+        `noise` is each antenna's σ², and `known` [num_rx, samples] is added to the signal.
         """
         mean, variance, _ = self.signal()
         inflation = 1 / np.maximum(1 - variance * self.level_precision, TINY)
         centre = (mean - variance * self._level_shift) * inflation
         variance = np.maximum(variance, 0) * inflation
         spread = np.sqrt(variance[:, 0] / 2 + noise)
-        score, self.curvatures = _scores(
-            self._lower, self._upper, self.phasors, centre + known, spread
-        )
+        moved = centre if known is None else centre + self._in_blocks(known)
+        score, self.curvatures = _scores(self._lower, self._upper, self.phasors, moved, spread)
         both = self.curvatures.mean(axis=1, keepdims=True)
         curvature = (both[..., 0] + both[..., 1]) / 2
         precision = curvature / (2 * noise + variance * (1 - curvature))

@@ -1,6 +1,6 @@
 """The levels of a payload, with all that a receiver may know about them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self, TypedDict
 
 import numpy as np
@@ -97,6 +97,13 @@ class DataLevels:
             bool(ofdm),
             None if beams is None else checked_streams("beams", beams, "num_tx"),
         )
+
+    def with_offsets(self, offsets: ComplexArray | None) -> Self:
+        """Return the data with each antenna's thresholds moved by `offsets` [num_rx]."""
+        if offsets is None or not offsets.any():
+            return self
+        stated = np.zeros(len(offsets)) if self.thresholds is None else self.thresholds
+        return replace(self, thresholds=np.array((stated.T + offsets).T, np.complex64, order="C"))
 
     def cycle(self, num_taps: int) -> int:
         """Return how many samples depend on each other: a block, or else one."""

@@ -69,7 +69,7 @@ def detect_samples(
         turns, ends = np.array([phasors.real, phasors.imag]), ends * scale
         signals = (rows * scale @ amplitudes.take(each) for each in listed)
         exact = np.array([kernels.log_likelihoods(signal, turns, ends) for signal in signals])
-        chances = _share_out(chances, listed, softmax(exact))
+        chances = _share_out(chances, listed, softmax(np.maximum(exact, -1e300)))
     streams = channel.shape[1]
     by_stream = np.moveaxis(chances.reshape(len(chances), 2, streams, -1), 1, -1)
     return by_stream, equalised[:streams] + 1j * equalised[streams:]

@@ -1,0 +1,173 @@
+"""All that `receive` takes from `adaptive`: the pilots as a Gaussian message, and the priors.
+
+Here the channel is `adaptive`'s tensor X, at unit mean power and without the chains' gains. It is
+held as [taps, num_rx, num_tx], with the taps in the basis in which the pilots measure them.
+"""
+
+import copy
+import math
+from dataclasses import replace
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hil_receiver.estimators.adaptive import constants
+from hil_receiver.estimators.adaptive.axes import Axis, mixed
+from hil_receiver.estimators.adaptive.linear import ONE, Linear, ideal
+from hil_receiver.estimators.adaptive.prior import Answer, denoise
+from hil_receiver.estimators.adaptive.propagation import Propagation
+from hil_receiver.estimators.adaptive.result import conclude
+from hil_receiver.estimators.detection.data import DataLevels
+from hil_receiver.estimators.result import Estimate
+from hil_receiver.estimators.settings import Settings
+from hil_receiver.observation import Observation
+from hil_receiver.support.array_types import BoolArray, ComplexArray, RealArray
+
+# An estimate with less power than the channel has lost the rest. Up to this share may be chance.
+_CHANCE_LOSS = 0.1
+
+
+class Message(NamedTuple):
+    """X @ basis is known to be `mean`, with the precision of an outer product of `precisions`."""
+
+    mean: ComplexArray
+    basis: ComplexArray
+    precisions: tuple[RealArray, RealArray, RealArray]
+
+    def misfit(self, tensor: ComplexArray) -> ComplexArray:
+        """Return the message less this X, in units of its noise."""
+        return (self.mean - tensor @ self.basis) * np.sqrt(_outer(*self.precisions))
+
+    def gradient(self, tensor: ComplexArray) -> ComplexArray:
+        """Return that of the message's log-likelihood."""
+        return (self.mean - tensor @ self.basis) * _outer(*self.precisions) @ self.basis.conj().T
+
+
+class Posterior(NamedTuple):
+    """An estimate of X, and the variance of each entry in its message's basis.
+
+    unmixing  the inverse of that basis
+    response  the part of the variance by which the estimate follows the message's noise
+    """
+
+    mean: ComplexArray
+    unmixing: ComplexArray
+    variance: RealArray
+    response: RealArray
+    linear: Linear
+    answer: Answer
+
+    @property
+    def nmse(self) -> float:
+        error = self.variance.sum()
+        return float(error / (error + np.sum(np.abs(self.mean) ** 2)))
+
+
+class ChannelPrior:
+    """`adaptive`, after it has settled on the pilots.
+
+    estimate   its answer
+    seen       the observation as it was finally believed, with faulty antennas masked
+    noise      each antenna's σ²
+    pilots     what the pilots say of X, and `start` the posterior that follows from it
+    """
+
+    def __init__(self, observation: Observation, settings: Settings) -> None:
+        state = Propagation(observation)
+        state.converge(settings.max_iterations)
+        found = conclude(observation, state)
+        stated = found.noise_std if observation.noise_std is None else observation.noise_std
+        self.estimate = replace(found, method=settings.method_name, noise_std=stated)
+        self._state, self._stated, self.seen = state, observation, state.observation
+        each, common = self.seen.antenna_noise_std, self.seen.noise_std
+        relative = np.ones(self.seen.shape[0]) if each is None else each / common
+        self.noise = (state.sigma * relative) ** 2
+        taps, linear = observation.training.num_taps, state.linear
+        self._delays = _mixing(linear.axes[2], taps)
+        self._rx_gains = observation.rx_array.gains[:, None] * (state.scale / math.sqrt(taps))
+        basis = _mixing(linear.axes[1], observation.training.num_tx)
+        weights = _outer(*linear.weights[:3])
+        mean = self._tensor(linear.z) / np.where(weights > 0, weights, 1)
+        rows, columns, delays = (along**2 for along in linear.weights[:3])
+        self.pilots = Message(mean, basis, (rows, columns, delays))
+        self.start = self._posterior(linear, state.answer, np.linalg.pinv(basis))
+
+    @property
+    def num_working(self) -> int:
+        """The antennas that were not found to be faulty."""
+        return int(np.count_nonzero(self._working))
+
+    @property
+    def _working(self) -> BoolArray:
+        return _heard(self.seen) | ~_heard(self._stated)
+
+    def with_faults(self, data: DataLevels) -> DataLevels:
+        """Return the data without the faulty antennas, and with the thresholds that were found."""
+        if not self._working.all():
+            present = np.ones(data.levels.shape, bool) if data.mask is None else data.mask
+            data = replace(data, mask=present & self._working[:, None])
+        return data.with_offsets(self._state.offsets)
+
+    @property
+    def row_powers(self) -> RealArray:
+        """The power of each row of `to_taps`, for entries of unit power."""
+        return np.abs(self._rx_gains[:, 0]) ** 2
+
+    def to_taps(self, tensor: ComplexArray) -> ComplexArray:
+        """Return the taps as the converters see them, but for the transmit chains' gains."""
+        return np.tensordot(self._delays.conj(), tensor, 1) * self._rx_gains
+
+    def from_taps(self, gradient: ComplexArray) -> ComplexArray:
+        """Return the adjoint of `to_taps`."""
+        return np.tensordot(self._delays.T, gradient, 1) * self._rx_gains.conj()
+
+    def denoise(self, message: Message, last: Posterior) -> Posterior:
+        """Return the posterior under the priors, for a message in a unitary basis."""
+        rows, columns, delays = map(np.sqrt, message.precisions)
+        z = (message.mean * _outer(rows, columns, delays)).transpose(1, 2, 0).ravel()
+        rx, _, delay, time = self._state.linear.axes
+        axes = rx, mixed(ideal(self.seen.tx_array), message.basis), delay, time
+        linear = Linear(z, axes, (rows, columns, delays, ONE))
+        answer = denoise(linear, last.answer.paths, True, self._state.saturation, constants.FITTED)
+        return self._posterior(linear, answer, message.basis.conj().T)
+
+    def conclude(self, posterior: Posterior) -> Estimate:
+        """Return the pilots' estimate with this channel and its paths."""
+        shape, tx_gains = self.seen.channel_shape, self.seen.tx_array.gains
+
+        def channel(mean: ComplexArray) -> ComplexArray:
+            taps = self.to_taps(self._tensor(mean) @ posterior.unmixing) / self._state.scale
+            return (taps * tx_gains).reshape(shape)
+
+        state: Any = copy.copy(self._state)
+        state.linear, state.answer = posterior.linear, posterior.answer
+        state.step = SimpleNamespace(axes=posterior.linear.axes, channel=channel)
+        found = conclude(self.seen, state)
+        names = ("channel", "paths", "geometry_fits", "path_share")
+        return replace(self.estimate, **{name: getattr(found, name) for name in names})
+
+    def _tensor(self, flat: Any) -> Any:
+        return flat.reshape(*self.seen.shape, -1).transpose(2, 0, 1)
+
+    def _posterior(self, linear: Linear, answer: Answer, unmixing: ComplexArray) -> Posterior:
+        mean, leverage = map(self._tensor, answer.fit)
+        precision = _outer(*linear.weights[:3]) ** 2
+        room = 1 / (1 + precision)  # no prior does worse than that of independent entries
+        response = np.minimum(leverage / np.maximum(precision, 1e-100), room) * (precision > 0)
+        lost = 1 - _CHANCE_LOSS - np.mean(np.abs(mean) ** 2 + response)
+        room -= response
+        variance = response + room * np.clip(lost / max(room.mean(), 1e-100), 0, 1)
+        return Posterior(mean @ unmixing, unmixing, variance, response, linear, answer)
+
+
+def _heard(seen: Observation) -> BoolArray:
+    return np.ones(len(seen.levels), bool) if seen.mask is None else seen.mask.any(axis=1)
+
+
+def _mixing(axis: Axis, size: int) -> ComplexArray:
+    return axis.mixing if axis.mixing.size else np.eye(size, dtype=complex)
+
+
+def _outer(rows: RealArray, columns: RealArray, delays: RealArray) -> RealArray:
+    return delays[:, None, None] * np.outer(rows, columns)
