@@ -8,9 +8,12 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
+from hil_receiver.estimators import checking
 from hil_receiver.estimators.following import TrackMemory, time_of
 from hil_receiver.estimators.result import Estimate
+from hil_receiver.estimators.traits import traits_of
 from hil_receiver.frames import Frame
+from hil_receiver.observation import Observation
 from hil_receiver.pipeline.info import RunInfo
 from hil_receiver.pipeline.outcome import Outcome
 from hil_receiver.pipeline.solvers import InProcess, Solver
@@ -29,6 +32,7 @@ class _Slot:
     frame: Frame
     wanted: EstimateWanted | None = None
     ticket: Any = None
+    submitted: Observation | None = None
 
 
 class Pipeline:
@@ -66,6 +70,7 @@ class Pipeline:
         self._unsent: deque[_Slot] = deque()
         self._in_flight, self._next_exchange = 0, 0.0
         self._memory = TrackMemory()
+        self._checks_itself, self._estimated = traits_of(info.settings.method).checks_itself, 0
         self._broken = False  # an exchange with the service ended in an error
 
     def run(
@@ -159,11 +164,15 @@ class Pipeline:
         frame, payload, received = slot.frame, self._info.payload, None
         if estimate is None:
             return Outcome(frame, None)
+        checked = self._checks_itself or checking.is_sampled(self._estimated)
+        self._estimated += 1
+        if checked and not self._checks_itself and slot.submitted is not None:
+            estimate = replace(estimate, warnings=checking.warnings_for(slot.submitted, estimate))
         if payload and self._info.data_aided and slot.ticket.reception:
             received = payload.score(frame, slot.ticket.reception)
         elif payload:
             received = payload.detect(frame, estimate)
-        return Outcome(frame, frame.calibrated(estimate), received)
+        return Outcome(frame, frame.calibrated(estimate), received, checked)
 
     def _send(self) -> None:
         override = self._info.noise_std
@@ -179,6 +188,7 @@ class Pipeline:
                 extra = {"time": time_of(frame), "memory": memory}
             elif self._info.data_aided and self._info.payload:
                 extra = {"data": self._info.payload.data_levels(frame)}
+            slot.submitted = observation
             slot.ticket = self._solver.submit(observation, self._info.settings, **extra)
             self._unsent.popleft()
             self._in_flight += 1

@@ -29,11 +29,15 @@ _ESTIMATE_FIELDS = (
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """A frame and its calibrated estimate, which is None if it had no lock or was dropped."""
+    """A frame and its calibrated estimate, which is None if it had no lock or was dropped.
+
+    `checked` says that the estimate was checked against the frame's bits, which may give warnings.
+    """
 
     frame: Frame
     estimate: Estimate | None
     received: Received | None = None
+    checked: bool = False
 
     @property
     def status(self) -> str:
@@ -62,7 +66,7 @@ class Outcome:
             "paths": [path.to_json() for path in estimate.paths] if estimate else [],
         }
         if estimate is not None:
-            record |= _findings(estimate, frame.link)
+            record |= {"checked": self.checked, **_findings(estimate, frame.link)}
         if frame.time_s is not None:
             record["time_s"] = frame.time_s
         if (received := self.received) is not None:

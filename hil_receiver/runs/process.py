@@ -8,7 +8,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from hil_receiver.estimators import checking
 from hil_receiver.estimators.settings import Settings
+from hil_receiver.estimators.traits import traits_of
 from hil_receiver.frames import Frame
 from hil_receiver.pipeline.info import RunInfo
 from hil_receiver.pipeline.loop import Pipeline
@@ -56,6 +58,15 @@ class FrameSource(NamedTuple):
 
 @contextlib.contextmanager
 def open_solver(options: SolverOptions, settings: Settings) -> Iterator[Solver]:
+    """Yield where the frames are estimated, once this process is ready to check the estimates."""
+    with _solver(options, settings) as solver:
+        if not traits_of(settings.method).checks_itself:
+            checking.prepare()  # meanwhile, a private service loads its method
+        yield solver
+
+
+@contextlib.contextmanager
+def _solver(options: SolverOptions, settings: Settings) -> Iterator[Solver]:
     """Yield a client of --service, which is known to answer, or of a private service.
 
     A method that is a function cannot leave this process, and runs here.

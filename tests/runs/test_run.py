@@ -68,7 +68,7 @@ def test_python_the_command_and_the_folder_agree(run, hil_rx, service, tmp_path)
         ({"training": np.ones((4, 8)), "pilots": 9}, "has 8 pilots"),
         ({"rx_array": "4x4", "num_rx": 8}, "16 elements"),
         ({"track": True, "method": "gamp"}, "cannot use gamp"),
-        ({"payload": 8, "taps": 2}, "narrowband"),
+        ({"payload": 8, "taps": 4, "ofdm": 2}, "shorter than the 4 taps"),
         ({"payload": 8, "num_rx": 2, "streams": 3}, "at most 2 streams"),
         ({"payload": 8, "tx_array": "separate", "streams": 2}, "its own stream"),
         ({"method": print, "service": "tcp://127.0.0.1:9"}, "cannot be sent"),

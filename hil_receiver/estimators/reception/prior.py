@@ -4,10 +4,8 @@ Here the channel is `adaptive`'s tensor X, at unit mean power and without the ch
 held as [taps, num_rx, num_tx], with the taps in the basis in which the pilots measure them.
 """
 
-import copy
 import math
 from dataclasses import replace
-from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,8 +14,8 @@ from hil_receiver.estimators.adaptive import constants
 from hil_receiver.estimators.adaptive.axes import Axis, mixed
 from hil_receiver.estimators.adaptive.linear import ONE, Linear, ideal
 from hil_receiver.estimators.adaptive.prior import Answer, denoise
-from hil_receiver.estimators.adaptive.propagation import Propagation
-from hil_receiver.estimators.adaptive.result import conclude
+from hil_receiver.estimators.adaptive.reported_paths import judge_paths
+from hil_receiver.estimators.adaptive.result import conclude, fit_doubting
 from hil_receiver.estimators.detection.data import DataLevels
 from hil_receiver.estimators.result import Estimate
 from hil_receiver.estimators.settings import Settings
@@ -68,17 +66,19 @@ class ChannelPrior:
     """`adaptive`, after it has settled on the pilots.
 
     estimate   its answer
+    holds      false if the levels show a fault that the model cannot allow for
     seen       the observation as it was finally believed, with faulty antennas masked
     noise      each antenna's σ²
     pilots     what the pilots say of X, and `start` the posterior that follows from it
     """
 
     def __init__(self, observation: Observation, settings: Settings) -> None:
-        state = Propagation(observation)
-        state.converge(settings.max_iterations)
-        found = conclude(observation, state)
-        stated = found.noise_std if observation.noise_std is None else observation.noise_std
-        self.estimate = replace(found, method=settings.method_name, noise_std=stated)
+        state, faults = fit_doubting(observation, settings)
+        found = conclude(state.observation, state, faults)
+        self.estimate, self.holds = (
+            replace(found, method=settings.method_name),
+            not faults.unmodelled,
+        )
         self._state, self._stated, self.seen = state, observation, state.observation
         each, common = self.seen.antenna_noise_std, self.seen.noise_std
         relative = np.ones(self.seen.shape[0]) if each is None else each / common
@@ -107,7 +107,7 @@ class ChannelPrior:
         if not self._working.all():
             present = np.ones(data.levels.shape, bool) if data.mask is None else data.mask
             data = replace(data, mask=present & self._working[:, None])
-        return data.with_offsets(self._state.offsets)
+        return data.with_offsets(self.estimate.thresholds)
 
     @property
     def row_powers(self) -> RealArray:
@@ -134,18 +134,12 @@ class ChannelPrior:
 
     def conclude(self, posterior: Posterior) -> Estimate:
         """Return the pilots' estimate with this channel and its paths."""
-        shape, tx_gains = self.seen.channel_shape, self.seen.tx_array.gains
-
-        def channel(mean: ComplexArray) -> ComplexArray:
-            taps = self.to_taps(self._tensor(mean) @ posterior.unmixing) / self._state.scale
-            return (taps * tx_gains).reshape(shape)
-
-        state: Any = copy.copy(self._state)
-        state.linear, state.answer = posterior.linear, posterior.answer
-        state.step = SimpleNamespace(axes=posterior.linear.axes, channel=channel)
-        found = conclude(self.seen, state)
-        names = ("channel", "paths", "geometry_fits", "path_share")
-        return replace(self.estimate, **{name: getattr(found, name) for name in names})
+        taps = self.to_taps(posterior.mean) * self.seen.tx_array.gains
+        channel, error = taps.reshape(self.seen.channel_shape), float(posterior.variance.sum())
+        fit = posterior.linear, posterior.answer
+        fits, paths, share = judge_paths(self.seen, *fit, channel, self._state.scale, error)
+        found: dict[str, Any] = {"paths": paths, "geometry_fits": fits, "path_share": share}
+        return replace(self.estimate, channel=channel, **found)
 
     def _tensor(self, flat: Any) -> Any:
         return flat.reshape(*self.seen.shape, -1).transpose(2, 0, 1)

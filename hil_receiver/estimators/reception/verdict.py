@@ -37,7 +37,8 @@ def solve(observation: Observation, data: DataLevels, settings: Settings) -> Rec
     joint = JointEstimator(prior, data)
     before, trust = joint.data_path(), 0.0
     detection = detect_data(data, *before)
-    if before.taps.shape[2] <= _MOST_LOAD * prior.num_working * data.adc.bits and joint.converge():
+    light = before.taps.shape[2] <= _MOST_LOAD * prior.num_working * data.adc.bits
+    if light and prior.holds and joint.converge():
         trust = _trust(prior, joint.posterior)
     if trust < _LEAST_TRUST:
         kept = replace(alone, seconds=perf_counter() - started)
