@@ -67,7 +67,7 @@ def found(args: argparse.Namespace) -> None:
     """Packets on the twin at 0 dB and two chains, against the same signs with all else known."""
     print("waveform | taps | offset | found | start exact | NMSE | known timing and offset")
     for name, values in WAVEFORMS.items():
-        for taps in (1, 4):
+        for taps in (1, 4) if args.only in name else ():
             synchroniser = PacketSynchroniser(Waveform(values, taps))
             for label, alike in (("steady", 50), ("new each packet", 1)):
                 figures = np.array(list(_packets(synchroniser, alike, args)))
@@ -226,6 +226,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("checks", nargs="*", default=["found", "busy", "false", "speed"])
     parser.add_argument("--method", default="bussgang")
+    parser.add_argument("--only", default="", help="for `found`: a part of a waveform's name")
     parser.add_argument("--packets", type=int, default=500)
     parser.add_argument("--samples", type=int, default=10**7, help="of each kind of traffic")
     parser.add_argument("--recordings", type=Path, help="the folder with RENEW's two files")

@@ -12,7 +12,7 @@ import numpy as np
 
 from hil_receiver.link.packets.fit import Match
 
-_WANDER = 0.01  # of a packet's own variance; the offset is then averaged over about ten packets
+_WANDER = 0.003  # of one packet's variance; the offset is then averaged over about twenty packets
 _KEPT = 8  # offsets that are held possible, which is twice the guesses of one packet
 _SURE = 0.97  # the probability above which a start is given without a warning
 
