@@ -36,6 +36,7 @@ from hil_receiver.runs.options import (
     StopOptions,
     takes,
 )
+from hil_receiver.runs.options.payload import DataAidedOptions
 from hil_receiver.runs.options.waveform import SearchOptions
 from hil_receiver.runs.process import FrameSource, ProcessOptions, open_solver, process
 from hil_receiver.runs.result import Run, keep
@@ -60,6 +61,7 @@ _NAP_S = 0.1  # between checks for Ctrl-C
 @dataclass(frozen=True, eq=False)
 class RunOptions(
     ProcessOptions,
+    DataAidedOptions,
     RecordOptions,
     PercentileOptions,
     BenchOptions,
@@ -160,6 +162,7 @@ def run_bench(options: RunOptions, monitor: Monitor) -> None:
             tx_array=sent.tx_array,
             track=bool(options.track),
             payload=sent.payload,
+            data_aided=bool(options.data_aided),
         )
         rate_hz = options.frame_rate or (_WATCHING_RATE_HZ if options.endless else None)
         indices = _paced(count, rate_hz if bench.can_wait else None, monitor.check)

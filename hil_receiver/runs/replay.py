@@ -42,6 +42,7 @@ from hil_receiver.runs.options import (
     names_in,
     takes,
 )
+from hil_receiver.runs.options.payload import DataAidedOptions
 from hil_receiver.runs.options.waveform import SearchOptions
 from hil_receiver.runs.process import FrameSource, ProcessOptions, process
 from hil_receiver.runs.result import Run, keep
@@ -93,6 +94,7 @@ def _files(name: str, value: Any) -> Path | list[Path] | np.ndarray:
 @dataclass(frozen=True, eq=False)
 class ReplayOptions(
     ProcessOptions,
+    DataAidedOptions,
     RecordOptions,
     SampleFileOptions,
     SearchOptions,
@@ -191,7 +193,8 @@ def _from_levels(
             f"{options.flag(refused[0])} cannot change. Leave it out."
         )
     options.warn_unused(_IDLE_ON_LEVELS, "on a recording of signs, whose frames are already found")
-    if not (options.method or options.track) and not traits_of(recorded.settings.method).built_in:
+    chosen = options.method or options.track or options.data_aided
+    if not chosen and not traits_of(recorded.settings.method).built_in:
         raise InputError(
             f"{path} was estimated with {recorded.settings.method!r:.200}, and code that a file "
             "names is never run unasked. Pass --method."
@@ -210,7 +213,9 @@ def _from_levels(
         notes += (f"levels merged from {recorded.bits} bits{step}",)
         frames = (_with_fewer_bits(frame, bits) for frame in frames)
     settings = choose_settings(options, recorded.settings)
-    still_tracked = recorded.track and traits_of(settings.method).tracks
+    able = traits_of(settings.method).tracks
+    still_tracked = recorded.track and able and not options.data_aided
+    still_aided = recorded.data_aided and able and not options.track
     info = recorded.again(
         name=f"{recorded.name}, replayed from {path}",
         settings=settings,
@@ -218,6 +223,7 @@ def _from_levels(
         notes=notes,
         bits=bits,
         track=still_tracked if options.track is None else options.track,
+        data_aided=still_aided if options.data_aided is None else options.data_aided,
     )
     return with_arrays(info, frames, options.rx_array, options.tx_array)
 
@@ -322,6 +328,7 @@ def _from_samples(options: ReplayOptions, capture: Any) -> tuple[RunInfo, Iterat
         tx_array=sent.tx_array,
         track=bool(options.track),
         payload=None if run else sent.payload,
+        data_aided=bool(options.data_aided),
     )
     frames = (found_packets if packets else found_frames)(samples, setup, rate_hz)
     if scored:
