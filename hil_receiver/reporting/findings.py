@@ -1,5 +1,6 @@
 """Gathers the warnings of a run's frames by their cause, and counts the frames that had each."""
 
+import math
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping
@@ -8,9 +9,7 @@ from typing import Any, NamedTuple
 from hil_receiver.reporting.words import Row, counted
 
 _MOST_KEPT, _MOST_SHOWN = 200, 8  # causes; a cause may name an antenna, so there can be many
-# A sound receiver trips a check in one frame of a few hundred. One warning and 2% of the frames
-# leave room for bad luck. In under ten frames, even one warning would be too unlikely.
-_CHANCE_SHARE, _FEWEST_FOR_CHANCE = 0.02, 10
+_CHANCE_SHARE = 0.01  # of a sound receiver's frames trip some check
 _FIGURES = re.compile(r"(?<!\w)[-+−]?\d[\d.,]*")  # but not the number in a name, such as RX2
 
 
@@ -71,4 +70,6 @@ class Findings:
             yield "checks", f"no fault found in {checked}"
 
     def _is_chance(self, count: int) -> bool:
-        return self.checked >= _FEWEST_FOR_CHANCE and count <= 1 + _CHANCE_SHARE * self.checked
+        """Allow three standard deviations. In under ten frames, one warning is already more."""
+        expected = _CHANCE_SHARE * self.checked
+        return count <= expected + 3 * math.sqrt(expected)

@@ -1,5 +1,7 @@
 """Warnings in the summary: gathered by cause, and counted."""
 
+import pytest
+
 from hil_receiver.reporting.tally import Tally
 from tests.reporting.records import record, summary
 
@@ -38,6 +40,13 @@ def test_a_rare_warning_is_counted_but_is_no_fault():
     assert "warning" not in rows and "Switch" not in rows["checks"]
     assert "1 of 300 frames checked, as chance may give: An interferer" in rows["checks"]
     assert summary([CLEAN] * 7)["checks"] == "no fault found in 7 frames checked"
+
+
+@pytest.mark.parametrize(("most", "checked"), [(0, 9), (1, 10), (4, 100), (19, 1000)])
+def test_how_many_warnings_chance_explains(most, checked):
+    for count in (most, most + 1):
+        rows = summary([warned("Odd bits.")] * count + [CLEAN] * (checked - count))
+        assert ("warning" in rows) == (count > most)
 
 
 def test_many_rare_warnings_together_are_no_chance():
