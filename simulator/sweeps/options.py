@@ -161,6 +161,9 @@ class SweepOptions(
         int | None,
         Option(whole(2, MAX_BATCH_FRAMES), f"Trials in a track. Default: {USUAL_TRACK_FRAMES}."),
     ] = None
+    data_aided: Annotated[
+        bool, Option(SWITCH, "Also estimate the channel with the payload's help.")
+    ] = False
     along: Annotated[
         str | None,
         Option(text("AXIS"), "Plot against this axis, such as bits. Default: the longest."),

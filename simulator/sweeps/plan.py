@@ -91,6 +91,8 @@ class Plan:
     def __post_init__(self) -> None:
         if self.beta_percentile is not None and self.settings.beta is not None:
             raise InputError("--beta and --beta-percentile both set β. Pass one of them.")
+        if self.data_aided and self.payload is None:
+            raise InputError("--data-aided needs data. Add --payload, as in --payload 500.")
         count = math.prod(map(len, [*self._axes(), *self.impairments.values()]))
         if count > MAX_POINTS or count * self.trials * len(self.methods) > MAX_ESTIMATES:
             raise InputError(

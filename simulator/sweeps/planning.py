@@ -4,6 +4,7 @@ import logging
 import os
 from typing import Any, cast
 
+from hil_receiver.estimators.reception import RECEIVING_METHOD
 from hil_receiver.estimators.settings import Settings, unused_options
 from hil_receiver.estimators.tracking import TRACKING_METHOD
 from hil_receiver.estimators.traits import METHODS, OPTIONS, traits_of
@@ -40,7 +41,7 @@ def choose_plan(options: SweepOptions) -> Plan:
         snrs_db=options.axis("snr_db", USUAL_SNRS_DB),
         pilots=options.axis("pilots", [None]),
         trainings=options.axis("training", [USUAL_TRAINING]),
-        methods=options.axis("method", [TRACKING_METHOD] if options.track else list(METHODS)),
+        methods=options.axis("method", _extended_methods(options) or list(METHODS)),
         impairments=dict(cast(Any, options.impairment or {})),
         profile=None if options.profile is None else os.fspath(options.profile),
         trials=usual_trials if options.trials is None else options.trials,
@@ -53,9 +54,16 @@ def choose_plan(options: SweepOptions) -> Plan:
         calibration_frames=options.axis("self_calibrate", None),
         track_frames=length if options.track else None,
         payload=payloads.pop(),
+        data_aided=options.data_aided,
     )
     _warn(options, plan)
     return plan
+
+
+def _extended_methods(options: SweepOptions) -> list[str]:
+    """Return the methods that --track and --data-aided build on, and are best compared with."""
+    wanted = [TRACKING_METHOD] * options.track + [RECEIVING_METHOD] * options.data_aided
+    return list(dict.fromkeys(wanted))
 
 
 def _open(
@@ -83,7 +91,7 @@ def _open(
 
 
 def _warn(options: SweepOptions, plan: Plan) -> None:
-    source, methods = plan.channels[0], {*plan.methods, *[TRACKING_METHOD] * options.track}
+    source, methods = plan.channels[0], {*plan.methods, *_extended_methods(options)}
     idle = [name for name in OPTIONS if all(unused_options(m, [name]) for m in methods)]
     idle += ["beta_percentile"] * ("beta" in idle)
     options.warn_unused(idle, f"on {', '.join(sorted(methods))}")

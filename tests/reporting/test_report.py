@@ -3,10 +3,12 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from scipy.io import loadmat
 
 from hil_receiver import InputError
 from hil_receiver.cli import main
 from hil_receiver.pipeline.payload import PayloadFormat
+from hil_receiver.recording.matlab import export_run
 from hil_receiver.recording.run_folder import RunFolder
 from hil_receiver.reporting import plots
 from hil_receiver.reporting.comparison import write_comparison
@@ -142,3 +144,14 @@ def test_stored_soft_symbols_are_drawn_unless_they_are_damaged(tmp_path, drawn, 
     write_report(RunFolder(path.parent))
     points = [a.lines[0].get_xydata().tolist() for a in drawn[-1].axes if a.get_xlabel() == "I"]
     assert points == [[[0.5, -1]] * 9] * shown
+
+
+def test_the_pilots_own_figures_are_drawn_and_exported(tmp_path, drawn):
+    lines = [record(nmse_db=-20, pilots_nmse_db=-9, payload_bits=18, pilots_bit_errors=3)]
+    run = info(payload=PayloadFormat(9), data_aided=True)
+    folder = RunFolder(write_folder(tmp_path / "a", lines, run))
+    write_report(folder)
+    curves = {line.get_label(): line.get_ydata()[0] for line in drawn[-1].axes[0].lines}
+    assert curves == {"against the true channel": -20, "from the pilots alone": -9}
+    stored = loadmat(export_run(folder))
+    assert (stored["pilots_nmse_db"], stored["pilots_bit_errors"]) == (-9, 3)

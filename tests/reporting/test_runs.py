@@ -58,6 +58,13 @@ def test_a_radio_with_too_few_pilots_for_a_reference_says_so(service):
     assert run.reference is None and re.search("NMSE +not measured.* at least 4 pilots", str(run))
 
 
+def test_a_run_keeps_soft_symbols_and_not_decisions(tmp_path, service):
+    run = hil.run(**SMALL, payload=50, snr_db=10, out=tmp_path, service=service)
+    stored = np.load(tmp_path / "soft_symbols.npy")
+    assert stored.shape == (1, 150) and len(np.unique(stored)) > 4
+    np.testing.assert_allclose(stored, run._symbols, rtol=1e-6)
+
+
 def test_missing_levels_are_nan():
     run = info()
     levels, mask = np.full((2, 8), 127 - 3j), np.arange(16).reshape(2, 8) != 11
@@ -78,6 +85,9 @@ def test_reports_show_a_models_true_paths(service, more):
     first = re.findall(r">([^<]*)</t[hd]>", page.partition("true path<")[2].split("<tr>")[1])
     angles = np.degrees(np.arccos(np.cos([rays.arrivals[strongest], rays.departures[strongest]])))
     assert list(map(float, first[2:4])) == pytest.approx(angles, abs=0.06)
+    if "taps" in more:  # as when the receiver takes an earlier sample for tap 0
+        run.truth[:] = np.roll(run.truth, 1, axis=1)
+        assert f">{round(rays.delays[strongest] + 1, 2):g}<" in run._repr_html_()
     run.truth[:] = run.truth[::-1].conj()
     assert "true path" not in run._repr_html_()
 

@@ -214,6 +214,20 @@ def test_trials_that_share_a_scene_count_as_one_in_the_interval():
     assert [chains.trials_are_independent(point) for point in chains.grid] == [True, False]
 
 
+def test_a_figure_that_only_some_trials_have_is_left_empty():
+    plan = Plan([open_channels(None, 2, 2)], [0], methods=["ml"], trials=2)
+    (row,) = tabulate(plan, {(0, 0): {"ml": [Score(0.1, 2.0), Score(0.1, None)]}})
+    assert (row["nmse_db"], row["rate"]) == (-10, None)
+
+
+def test_data_helps_and_its_state_is_version_3(sweep, tmp_path):
+    words = "--size 8x2 --tx-array separate --pilots 4 --snr-db 5 --trials 4 --payload 200"
+    errors = by_method(sweep(words, "--data-aided"), "nmse_db")
+    assert list(errors) == ["adaptive", "data-aided", "true-channel"]
+    assert errors["data-aided"] < errors["adaptive"] - 3
+    assert '"version": 3' in (tmp_path / "out/state.jsonl").read_text()
+
+
 def test_one_antenna_each_has_no_nmse(sweep, capsys):
     (row,) = sweep("--size 1 --snr-db 0 --trials 2 --method bussgang --channels few-path")
     assert row["nmse_db"] is None and "1×1 has no NMSE" in capsys.readouterr().err
@@ -242,6 +256,8 @@ def test_flags_with_no_effect_warn(sweep, capsys, words, warning):
     ("words", "error"),
     [
         ("--bits 8", "from 1 to 7"),
+        ("--taps 4 --payload 8 --ofdm 2", "--ofdm"),
+        ("--data-aided", "needs data"),
         ("--along bits", "axis of this sweep"),
         ("--self-calibrate -1", "--self-calibrate must be"),
     ],

@@ -65,6 +65,12 @@ def test_a_sweep_scores_angles_and_keeps_them_when_resumed(tmp_path, monkeypatch
     assert simulator.sweep(**keywords, out=tmp_path).rows == sweep.rows
 
 
+def test_angles_are_not_scored_where_the_trials_rays_are_not_the_frames():
+    axes = {"impairments": {"frames_per_channel": [1, 2]}, "calibration_frames": [0, 5]}
+    plan = Plan([simulator.open_channels(None, 2, 2)], [0], trials=2, **axes)
+    assert [len(batch.true_paths) for batch in plan.batches(set())] == [2, 0, 0, 0]
+
+
 def test_the_medians_interval_is_that_of_the_sign_test():
     plan = Plan([simulator.open_channels(None, 2, 2)], [0], methods=["ml"])
     errors = np.random.default_rng(0).permutation(100) + 1.0
