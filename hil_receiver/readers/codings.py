@@ -65,9 +65,9 @@ def unpacked(words: NDArray[Any], size: int, bits: int, packing: str, axis: int)
         stream = rows.astype(np.uint8)[..., :: 1 if packing == "msb" else -1]
     else:
         whole = rows if rows.dtype.kind == "u" else rows.astype(np.int64)
-        order, ends = (">", "big") if packing == "msb" else ("<", "little")
+        order = ">" if packing == "msb" else "<"
         octets = whole.astype(f"{order}u{size // 8}", order="C").view(np.uint8)
-        stream = np.unpackbits(octets, axis=-1, bitorder=ends)  # type: ignore[arg-type]
+        stream = np.unpackbits(octets, axis=-1, bitorder="big" if order == ">" else "little")
     fields = stream[..., : stream.shape[-1] // bits * bits].reshape(*stream.shape[:-1], -1, bits)
     weights = (2 ** np.arange(bits))[:: -1 if packing == "msb" else 1].astype(np.uint8)
     return np.moveaxis(fields @ weights, -1, axis)

@@ -40,7 +40,7 @@ def mapped(
         elif isinstance(file, io.BytesIO):
             whole = np.ndarray(shape, dtype, file.getvalue(), offset, order=order)
         else:  # mapped anew for each slice, so that a long capture's pages do not pile up
-            whole = np.memmap(file, dtype, "r", offset, shape, order)  # type: ignore[call-overload]
+            whole = np.memmap(file, dtype, "r", offset, shape, order)
         return from_records(np.array(whole[index]))
 
     return Sliced(fetch)

@@ -42,7 +42,8 @@ def split_off_large(
     header = file.read(HEADER_BYTES)
     order = ">" if header[126:128] == b"MI" else "<"
     (objects_at,) = struct.unpack_from(f"{order}Q", header, 116)
-    at, end, spans, large = HEADER_BYTES, min(objects_at or end, end), [], {}
+    at, end, spans = HEADER_BYTES, min(objects_at or end, end), []
+    large: dict[str, Variable] = {}
     while at + 8 <= end:
         file.seek(at)
         start = file.read(4096)

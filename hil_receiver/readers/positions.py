@@ -3,7 +3,7 @@
 import logging
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -110,7 +110,7 @@ def _columns(table: Table) -> Variables:
         alone = len(named) == 1 and len(rows) - _counts(rows[0]) <= 1
         if alone or 1 < len(named) == len({_axis(name) for name, _ in named}):
             return {name: Variable.of(row, notes=table.notes) for name, row in named}
-    header = table.header or [None] * width
+    header: Sequence[str | None] = table.header or (None,) * width
     kept = [k for k in range(width) if not _numbers_rows(header[k], values[:, k])]
     return {"positions": Variable.of(values[:, kept], block_rows=len(values), notes=table.notes)}
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from hil_receiver.adc import Adc
 from hil_receiver.antennas import AntennaArray, fixed_size
+from hil_receiver.estimators.scale import noise_std_at_snr
 from hil_receiver.frames import Frame, LinkStatus
 from hil_receiver.observation import Observation, checked_noise_std, noise_std_at
 from hil_receiver.pipeline.info import RunInfo
@@ -105,7 +106,13 @@ def estimate_file(path: Path, options: LevelsOptions, monitor: Monitor) -> None:
     levels, pilot_scale = _read(path, options)
     training, (count, num_rx, _) = levels.training, levels.values.shape
     noise_std, each_noise_std = checked_noise_std(stated_noise, num_rx)
-    thresholds, notes = _thresholds(path, options, levels, ThresholdUnits(noise_std, pilot_scale))
+    in_steps = options.bits > 1 and options.step is not None
+    units = ThresholdUnits(
+        noise_std,
+        pilot_scale,
+        "step" if in_steps else "noise_std" if options.snr_db is None else "snr_db",
+    )
+    thresholds, notes = _thresholds(path, options, levels, units)
     truth = _truth(options, levels)
     notes = [*levels.notes, *notes, *_assumptions(options)]
     for note in notes:
@@ -144,6 +151,9 @@ def estimate_file(path: Path, options: LevelsOptions, monitor: Monitor) -> None:
                 tx_array=info.tx_array,
                 thresholds=offsets,
             )
+            if in_steps and options.snr_db is not None:  # the step may be in any units
+                sigma = noise_std_at_snr(observation, options.snr_db)
+                observation = observation.with_noise_std(sigma)
             yield Frame(index, observation, truth=None if truth is None else truth[index])
 
     process(FrameSource(frames(), info, total), options, monitor, record=options.record)

@@ -105,7 +105,9 @@ def _beside(
     return Scale(name, variables[name].read().astype(float))
 
 
-def _given(spec: ScaleSpec, variables: Variables, units: Mapping[str, float], flag: str) -> Scale:
+def _given(
+    spec: str | Sequence[float], variables: Variables, units: Mapping[str, float], flag: str
+) -> Scale:
     if not isinstance(spec, str):
         return Scale(flag, numeric_array(flag, spec, "iuf").astype(float))
     text, unit = split_unit(re.sub(r"(?<=[\d.])(?=[^\W\d]+$)", " ", spec.strip()), units)

@@ -37,7 +37,8 @@ def unused_subcarriers(rows: ComplexArray) -> BoolArray:
     """
     if rows.shape[1] < _FEWEST_SUBCARRIERS:
         return np.zeros(rows.shape[1], bool)
-    unused, fixed = ~rows.any(axis=0), (rows == rows[0]).all(axis=0)
+    unused = np.count_nonzero(rows, axis=0) == 0
+    fixed = (rows == rows[0]).all(axis=0)
     if len(rows) >= 4 and (unused | fixed).mean() < 0.5:
         unused |= fixed
     kept = np.flatnonzero(~unused)

@@ -77,3 +77,23 @@ def test_what_is_missing_is_named(tmp_path, options, words):
     np.save(tmp_path / "y.npy", np.full((3, 4, 16), 1 + 1j))
     with pytest.raises(InputError, match=words):
         estimate_file(tmp_path / "y.npy", LevelsOptions(**options), Monitor())
+
+
+def test_thresholds_and_a_step_in_other_units_reach_the_estimate(tmp_path):
+    rng, training = np.random.default_rng(0), Training.zadoff_chu(4, 64)
+    channel, adc = open_channels("rayleigh", 16, 4)[0], Adc.for_rms(3, 0.8)
+    samples = training.receive(channel) + rng.normal(0, 10**-0.5, (16, 128)).view(complex)
+    thresholds = rng.uniform(-1, 1, (16, 2)).view(complex)
+    np.save(tmp_path / "t.npy", thresholds)
+
+    def error_db(levels, **given):
+        np.save(tmp_path / "y.npy", levels)
+        given |= {"num_tx": 4, "snr_db": 10, "out": tmp_path / "o", "force": True}
+        options = LevelsOptions(method=lambda seen, _: estimate(seen, method="ml").channel, **given)
+        estimate_file(tmp_path / "y.npy", options, Monitor())
+        return nmse_db(channel, read_run(tmp_path / "o")[0]["H_hat"][0])
+
+    plain = error_db(adc.quantize(samples), bits=3, step=adc.step)
+    assert error_db(adc.quantize(samples), bits=3, step=100 * adc.step) < plain + 0.5
+    signs = Adc().quantize(samples - thresholds)
+    assert error_db(signs, thresholds=tmp_path / "t.npy") < error_db(signs) - 3

@@ -199,10 +199,16 @@ DITHER = RNG.normal(0, 0.7, (12, 124)).view(complex)
 )
 def test_thresholds_beside_the_levels_are_used(tmp_path, true, stored, tolerance, caplog):
     variables = {"Y": Adc().quantize(SAMPLES - true), "X": PILOTS, "H": CHANNEL, **stored}
-    seen = observed(tmp_path / "a.mat", variables)
+    seen = observed(tmp_path / "a.mat", variables, noise_std=None, snr_db=6.02)
     np.testing.assert_allclose(seen.thresholds.reshape(true.shape), true, tolerance)
     assert "blocks" not in caplog.text
     assert observed(tmp_path / "a.mat", variables, thresholds="none").thresholds is None
+
+
+def test_thresholds_keep_the_units_of_the_noise(tmp_path):
+    variables = {"Y": Adc().quantize(SAMPLES - OFFSETS), "X": PILOTS, "t": 100 * OFFSETS}
+    seen = observed(tmp_path / "a.mat", variables, noise_std=50)
+    np.testing.assert_allclose(seen.thresholds, 100 * OFFSETS[:, 0], 1e-6)
 
 
 def test_thresholds_and_noise_from_files_of_their_own(tmp_path):

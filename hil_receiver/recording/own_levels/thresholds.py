@@ -8,7 +8,7 @@ import math
 import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,15 +23,22 @@ from hil_receiver.support.errors import InputError
 
 _CERTAIN_NAME = re.compile(r".*thresh.*|thrs?")
 _LIKELY_NAME = re.compile(r"t|th|tau|b|(dc)?offsets?|bias|dither")
+_MOST_RMS = 30  # times σ; at a higher SNR, another unit is the likelier cause
 _TOLERANCE = 1.5  # antennas differ in power, so the signs show the thresholds' size only roughly
 
 
 @dataclass(frozen=True)
 class ThresholdUnits:
-    """pilot_scale is what the file's pilots were multiplied by, to give each column unit power."""
+    """What shows the unit of the thresholds.
+
+    pilot_scale  the factor that gave each column of the file's pilots unit power
+    set_by       the option whose units they should share: --step or --noise-std may be in any,
+                 and an SNR sets those of a channel at the nominal norm
+    """
 
     noise_std: float | None
     pilot_scale: float = 1.0
+    set_by: Literal["step", "noise_std", "snr_db"] = "snr_db"
 
 
 def read_thresholds(
@@ -156,7 +163,13 @@ class _Signs:
         typical = math.sqrt(np.mean(np.abs(thresholds) ** 2) / 2)
         sizes = np.geomspace(0.01, 5, 40) / typical
         fitted = min([*sizes, *-sizes], key=lambda size: self._misfit(size * thresholds))
-        sign, rms = math.copysign(1, fitted), math.sqrt(0.5 + (units.noise_std or 0) ** 2)
+        sign, sigma = math.copysign(1, fitted), units.noise_std or 0
+        if sign < 0:
+            notes.append("the signs show that the thresholds were added, so they are negated")
+        plausible = sigma / _TOLERANCE < 1 / abs(fitted) < _MOST_RMS * sigma
+        if units.set_by == "step" or (units.set_by == "noise_std" and plausible):
+            return sign
+        rms = math.sqrt(0.5 + sigma**2)
         shown = abs(fitted) * rms  # without σ, the least that the factor can be
         factor = min([1.0, units.pilot_scale], key=lambda each: abs(math.log(each / shown)))
         ratio = factor / shown if units.noise_std is not None else min(factor / shown, 1)
@@ -171,6 +184,4 @@ class _Signs:
             notes.append(
                 f"the thresholds fit the pilots' own units, and are scaled by {factor:.3g}"
             )
-        if sign < 0:
-            notes.append("the signs show that the thresholds were added, so they are negated")
         return sign * factor

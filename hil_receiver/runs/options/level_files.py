@@ -52,14 +52,15 @@ class LevelFileOptions(Options):
         PathLike | None,
         Option(
             opened_later("FILE|none"),
-            "A file of the comparators' thresholds, [num_rx] or [num_rx, num_pilots], in the same "
-            "units as σ. Default: those beside the levels, if there are any.",
+            "A file of the comparators' thresholds, [num_rx] or [num_rx, num_pilots], in the units "
+            "of --noise-std and --step. Default: those beside the levels, if there are any.",
         ),
     ] = None
     step: Annotated[
         float | None,
         Option(
             real(*STEP_RANGE),
-            "The ADC's step, in the same units as σ. Default: found from the levels.",
+            "The ADC's step, in any units, such as ADC counts. Give --noise-std and --thresholds "
+            "in the same units. Default: found from the levels.",
         ),
     ] = None
