@@ -12,7 +12,7 @@ from hil_receiver.support.array_types import IntArray
 CODINGS = ("offset-binary", "twos-complement", "sign-magnitude", "gray")
 PACKINGS = ("msb", "lsb")  # which end of a word holds its first sample
 _WORD_BITS = (8, 16, 32, 64)
-_CHANCE = 4.0  # standard deviations
+_LEAST_RANGE = 1.1  # of a converter, in units of the RMS; the best for two bits is 2
 
 
 @functools.cache
@@ -25,21 +25,20 @@ def levels_of(coding: str, bits: int) -> IntArray:
     return 2 * ranks.get(coding, codes) - (2**bits - 1)
 
 
-def bell_shaped(counts: NDArray[Any], coding: str) -> bool:
-    """Whether codes that occur this often give levels as a signal in noise does.
+def histogram_fit(counts: NDArray[Any], coding: str) -> float:
+    """Return the log-likelihood of how often each code occurs, for Gaussian samples.
 
-    Those are as often negative as positive, and rarer further out, but for clipping at the ends.
+    The gain is fitted, up to one that clips 59% of two-bit values. Two's complement and offset
+    binary of two bits differ only in which levels are the outer ones, so a limit is needed.
     """
-    bits = len(counts).bit_length() - 1
-    ordered = counts[np.argsort(levels_of(coding, bits))].astype(float)
-    above, below = ordered[len(ordered) // 2 :], ordered[: len(ordered) // 2][::-1]
-    sizes = above + below
-    chance = len(sizes) + _CHANCE * np.sqrt(2 * len(sizes)) + 0.02 * sizes.sum()  # a small offset
-    if np.sum((above - below) ** 2 / np.maximum(sizes, 1)) > chance:
-        return False
-    inner, outer = (half.sum() for half in np.array_split(sizes[: max(len(sizes) - 1, 2)], 2))
-    rises = np.diff(sizes[:-1]) > _CHANCE * np.sqrt(sizes[:-2] + sizes[1:-1] + 1)
-    return bool(inner > outer and not rises.any())
+    from scipy.special import ndtr
+
+    size = len(counts)
+    ordered = counts[np.argsort(levels_of(coding, size.bit_length() - 1))]
+    least_step = _LEAST_RANGE / (size / 2)  # in units of the RMS
+    edges = np.outer(np.geomspace(least_step, 8, 60), np.arange(1, size) - size / 2)
+    shares = np.diff(ndtr(edges), prepend=0, append=1)
+    return float((np.log(0.99 * shares + 0.01 / size) @ ordered).max())  # 1% may be anywhere
 
 
 def word_bits(values: NDArray[Any]) -> int | None:

@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 
-from hil_receiver.readers.text_tables import parse_number
+from hil_receiver.readers.text_cells import parse_number
 from hil_receiver.readers.variables import Variable, check_entries, stack_cells
 from hil_receiver.support.errors import InputError
 

@@ -1,6 +1,5 @@
 """Cuts text into a table, as MATLAB, Octave, NumPy, pandas and spreadsheets write one."""
 
-import collections
 import csv
 import itertools
 import re
@@ -10,7 +9,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hil_receiver.readers.bit_strings import spelt_out
-from hil_receiver.readers.units import HERTZ, METRES, SECONDS
+from hil_receiver.readers.text_cells import (
+    UNITS,
+    counts_up,
+    is_quantity,
+    is_title,
+    is_word,
+    number_kinds,
+    parse_number,
+)
 from hil_receiver.support.array_types import ComplexArray
 from hil_receiver.support.errors import InputError
 
@@ -21,15 +28,11 @@ _TOTAL = re.compile(
     r"итого|合计|合計|합계|σ|end)\W*",
     re.IGNORECASE,
 )
-_MISSING = re.compile(r"\b(?:nan[ij]?|inf[ij]?|na|null|none|true|false)\b|#?n/a", re.IGNORECASE)
-_WORD = re.compile(r"[^\W\d_]{2}|[^\W\d_eEiIjJ]")
-_NUMBERED_PART = re.compile(r"[eEiIjJ][_\[(]?\d+[\])]?")  # I0 is a name, though i is a number
 _SPACED_IMAGINARY = re.compile(r"(?<=[\d.]) +([+-]) *(?=[\d.][\d.,]*(?:[eE][+-]?\d+)?[ij]\b)")
 _PADDED_UNIT = re.compile(r"(?<=[\d.]) +(?=j\b)")
 _OCTAVE_PAIR = re.compile(r"\(([-+\d.eE]+),\s*([-+\d.eE]+)\)")
-_INNER_SPACE = re.compile(r"(?<![\d ]) +| +(?![\d ])| (?=\d{3}(?!\d))")  # but not as in "1 2"
 _SLICE = re.compile(r"\s*\w+\(:,\s*:,\s*\d+\)\s*=\s*")  # how MATLAB shows each page of a stack
-_UNITS = HERTZ | SECONDS | METRES
+_NAME_THEN_LIST = re.compile(r"[^,]*,[^\s,]*,\S*\s*$")  # "Ant 1,0,0.5" has no decimal comma
 _CHANCE_SUMS = 4  # up to this many rows, the last can be the others' sum by chance: 0, 1, 2, 3
 
 
@@ -65,9 +68,9 @@ def parse_table(text: str, counts_are_values: bool = False) -> Table:
     With `counts_are_values`, 0, 1, 2 is an ordinary row or column, as it is among coordinates.
     """
     lines, comment, about = _lines(text if counts_are_values else spelt_out(text))
-    if any(line.text.lstrip().startswith("[") and not _is_title(line.text) for line in lines[:9]):
+    if any(line.text.lstrip().startswith("[") and not is_title(line.text) for line in lines[:9]):
         lines = _unbracketed(lines)
-    plain = [line.text for line in lines if not _is_title(line.text)]
+    plain = [line.text for line in lines if not is_title(line.text)]
     split = _splitter(plain or [line.text for line in lines[-1:]])
     rows = [replace(line, cells=tuple(cell.strip() for cell in split(line.text))) for line in lines]
     rows, notes = _without_totals(rows)
@@ -75,7 +78,7 @@ def parse_table(text: str, counts_are_values: bool = False) -> Table:
     header, others = _header(titles) if titles else (tuple(map(str.strip, split(comment))), [])
     about += [title.text for title in (others if len(header) > 1 else titles)]
     top = list(rows[0].cells)
-    if len(rows) > 1 and 1 < len(top) == len(rows[1].cells) - 1 and _counts(top, (0,)):
+    if len(rows) > 1 and 1 < len(top) == len(rows[1].cells) - 1 and counts_up(top, (0,)):
         rows[0] = replace(rows[0], cells=("", *rows[0].cells))  # pandas on screen
     header, rows = _trimmed(header, rows)
     if len(header) not in (len(rows[0].cells), len(rows[0].cells) - 1):
@@ -93,9 +96,9 @@ def parse_table(text: str, counts_are_values: bool = False) -> Table:
         header = _without(header, remarks)
         rows = [replace(row, cells=_without(row.cells, remarks)) for row in rows]
     width = len(rows[0].cells)
-    labelled = width > 1 and all(_is_word(row.cells[0]) for row in rows)
+    labelled = width > 1 and all(is_word(row.cells[0]) for row in rows)
     labels = [row.cells[0] for row in rows] if labelled else None
-    if labels and all(_is_quantity(label) for label in labels):
+    if labels and all(is_quantity(label) for label in labels):
         raise InputError(
             f"line {rows[0].line}: {labels[0]!r:.40} has a unit. Put that in the column's name, "
             "as in `Freq (MHz)`, and leave only numbers below it."
@@ -103,7 +106,7 @@ def parse_table(text: str, counts_are_values: bool = False) -> Table:
     one_short = len(header) == width - 1  # R, and pandas on screen, put nothing above the index
     if counts_are_values and not labelled:  # a title may have as many words
         one_short = one_short and all(re.match(r"(?i)[xyz](?![a-z])|\d+$", name) for name in header)
-    counted = len(rows) > 1 and _counts([row.cells[0] for row in rows])
+    counted = len(rows) > 1 and counts_up([row.cells[0] for row in rows])
     if one_short and labelled:
         header = ("", *header)
     elif (one_short and counted) or (
@@ -156,7 +159,7 @@ def _without_totals(rows: list[_Row]) -> tuple[list[_Row], tuple[str, ...]]:
     """Drop the rows at the bottom that a word such as "Total" marks."""
     notes: tuple[str, ...] = ()
     while len(rows) > 1 and (word := next(filter(_TOTAL.fullmatch, rows[-1].cells), None)):
-        if any(word in row.cells and not _is_title(row.text) for row in rows[-3:-1]):
+        if any(word in row.cells and not is_title(row.text) for row in rows[-3:-1]):
             break  # a column of remarks
         if re.search(r"\d", rows[-1].text):
             notes += (f"line {rows[-1].line} is marked {word!r}, and is left out",)
@@ -182,27 +185,10 @@ def _header(titles: list[_Row]) -> tuple[tuple[str, ...], list[_Row]]:
     units = [cell.strip("()[] ").lower() for cell in last]
     in_brackets = all(cell[:1] in "([-" for cell in last)
     repeated = len(set(filter(None, units[1:]))) == 1 < len(units) - 1
-    if len(last) < 2 or not (in_brackets or repeated or any(unit in _UNITS for unit in units)):
+    if len(last) < 2 or not (in_brackets or repeated or any(unit in UNITS for unit in units)):
         return last, titles[:-1]
     pairs = zip(titles[-2].cells, units, strict=True)
-    return tuple(f"{n} ({u})" if u in _UNITS else n for n, u in pairs), [*titles[:-2], titles[-1]]
-
-
-def _is_title(line: str) -> bool:
-    """Tell a title or header from a first row with a typing error in it."""
-    cells = [cell for cell in re.split(r"[\s,;|\"]+", _MISSING.sub("0", line)) if cell]
-    words = sum(bool(_WORD.search(cell) or _NUMBERED_PART.fullmatch(cell)) for cell in cells)
-    return 2 * words >= len(cells) or words >= 2 or not re.search(r"\d", "".join(cells))
-
-
-def _is_quantity(cell: str) -> bool:
-    found = re.fullmatch(r"[-+]?[\d.,]+(?:e[-+]?\d+)? ?(\D+)", cell.lower())
-    return found is not None and found[1] in _UNITS
-
-
-def _is_word(cell: str) -> bool:
-    is_name = _WORD.search(_MISSING.sub("0", cell)) or _NUMBERED_PART.fullmatch(cell)
-    return bool(is_name) and not cell.startswith("#")
+    return tuple(f"{n} ({u})" if u in UNITS else n for n, u in pairs), [*titles[:-2], titles[-1]]
 
 
 def _without_titles(rows: list[_Row]) -> tuple[list[_Row], list[_Row]]:
@@ -210,10 +196,10 @@ def _without_titles(rows: list[_Row]) -> tuple[list[_Row], list[_Row]]:
 
     def is_labelled(row: _Row) -> bool:
         rest = row.cells[1:]
-        return _is_word(row.cells[0]) and any(rest) and not any(map(_is_word, rest))
+        return is_word(row.cells[0]) and any(rest) and not any(map(is_word, rest))
 
     def numbers_in(row: _Row) -> list[bool]:
-        return [bool(re.search(r"\d", cell)) and not _is_word(cell) for cell in row.cells]
+        return [bool(re.search(r"\d", cell)) and not is_word(cell) for cell in row.cells]
 
     def has_remark(row: _Row) -> bool:
         numbers = numbers_in(row)
@@ -233,7 +219,7 @@ def _without_titles(rows: list[_Row]) -> tuple[list[_Row], list[_Row]]:
     patterns, gap = set(), False
     for row in rows:
         is_row = (
-            not _is_title(row.text)
+            not is_title(row.text)
             or (len(row.cells) == labelled_width and is_labelled(row))
             or (len(row.cells) == len(rows[-1].cells) and (has_remark(row) or is_mistyped(row)))
         )
@@ -280,8 +266,8 @@ def _remarks(header: tuple[str, ...], rows: list[_Row]) -> list[int]:
     return [
         k
         for k in range(1, len(header))
-        if _is_word(header[k])
-        and all(_is_word(row.cells[k]) or not row.cells[k] for row in rows)
+        if is_word(header[k])
+        and all(is_word(row.cells[k]) or not row.cells[k] for row in rows)
         and any(row.cells[k] for row in rows)
     ]
 
@@ -290,39 +276,24 @@ def _without(cells: tuple[str, ...], columns: list[int]) -> tuple[str, ...]:
     return tuple(cell for k, cell in enumerate(cells) if k not in columns)
 
 
-def _counts(cells: list[str], starts: tuple[int, ...] = (0, 1)) -> bool:
-    return any(cells == [str(start + k) for k in range(len(cells))] for start in starts)
-
-
-def _kinds(cells: list[str]) -> collections.Counter[str]:
-    return collections.Counter(
-        "complex"
-        if re.search(r"[\d.][ij]", c)
-        else "decimal"
-        if re.search(r"[.,e]", c)
-        else "whole"
-        for c in cells
-    )
-
-
 def _numbers_the_columns(rows: list[_Row], counts_are_values: bool) -> bool:
     """Recognise the 0, 1, 2, … that pandas writes above a table, by how the rest is written."""
     top, rest = list(rows[0].cells), [cell for row in rows[1:] for cell in row.cells]
     if not rest or not top[-1].isdigit():
         return False
-    if len(top) > 1 and (not top[0] or _is_word(top[0])):
+    if len(top) > 1 and (not top[0] or is_word(top[0])):
         # A corner above the row labels; "rx0, 0, 1" over "rx1, 1, 1" is a row of bits.
         like_next = re.sub(r"\d", "", top[0]) == re.sub(r"\d", "", rest[0]) != ""
         return (
-            _counts(top[1:])
+            counts_up(top[1:])
             and not like_next
             and not (counts_are_values and (top[0] or len(top) < 3))
         )
-    kinds = _kinds(rest)
+    kinds = number_kinds(rest)
     if counts_are_values:
-        return _counts(top, (0,)) and len(top) > 1 and not kinds["whole"]
-    if not _counts(top, (0,)):
-        return _counts(top) and len(top) > 1 and kinds["complex"] == len(rest)
+        return counts_up(top, (0,)) and len(top) > 1 and not kinds["whole"]
+    if not counts_up(top, (0,)):
+        return counts_up(top) and len(top) > 1 and kinds["complex"] == len(rest)
     if kinds["whole"] < len(rest) or len(top) < 3:
         return kinds["whole"] < len(rest)
     if len(top) > 4 or set(rest) <= {"-1", "0", "1"}:
@@ -336,9 +307,9 @@ def _numbers_the_columns(rows: list[_Row], counts_are_values: bool) -> bool:
 def _starts_with_index(rows: list[_Row]) -> bool:
     """Recognise row numbers that have no header, by how the rest is written."""
     side, rest = [row.cells[0] for row in rows], [cell for row in rows for cell in row.cells[1:]]
-    if len(rows) < 2 or not rest or not _counts(side):
+    if len(rows) < 2 or not rest or not counts_up(side):
         return False
-    kinds = _kinds(rest)
+    kinds = number_kinds(rest)
     return kinds["complex"] == len(rest) or (
         side[0] == "0" and len(rows) > 2 and not kinds["whole"]
     )
@@ -374,7 +345,7 @@ def _splitter(lines: list[str]) -> Callable[[str], list[str]]:
         padded = any(re.search(r"\S +\S", line.replace('"', "")) for line in lines)
         if not padded and len({line.count("\t") for line in lines}) == 1:
             return _delimited("\t")
-    elif not any(len(line.split()) > 1 for line in lines):
+    elif all(len(line.split()) == 1 or _NAME_THEN_LIST.match(line) for line in lines):
         return _delimited(",")
     return lambda line: line.rstrip("; \t").replace('"', " ").split() or [""]
 
@@ -395,25 +366,3 @@ def _refuse_mixed_decimal_marks(rows: list[_Row]) -> None:
             f"line {found[0]}: {found[1]!r:.40} has a comma, but the file also has decimal points. "
             "Save it with one decimal mark and no thousands separators."
         )
-
-
-def parse_number(cell: str, line: int) -> complex:
-    """Return a cell's value, NaN if it is empty. `line` is for the error."""
-    if not cell.startswith("(") or cell.endswith("j)"):
-        try:
-            return complex(cell)  # as most cells are
-        except ValueError:
-            pass
-    plain = _INNER_SPACE.sub("", cell.lstrip("'").replace(",", ".")).replace("+-", "-").lower()
-    if plain in ("", "na", "n/a", "#n/a", "null", "none"):
-        return complex(np.nan)
-    if plain in ("true", "false"):
-        return complex(plain == "true")
-    try:
-        if plain[0] == "(" and plain[-2:-1] not in "ij":
-            raise ValueError  # a spreadsheet's way to write a negative number
-        return complex(re.sub(r"\*?i(?!nf)", "j", plain))
-    except ValueError:
-        raise InputError(
-            f"line {line}: {cell!r:.40} is not a number. Write values as 1.5, 1+2i or (1+2j)."
-        ) from None

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hil_receiver.readers.codings import CODINGS, bell_shaped, levels_of, unpacked
+from hil_receiver.readers.codings import CODINGS, histogram_fit, levels_of, unpacked
 from hil_receiver.readers.variables import Sliced, Variable
 from hil_receiver.recording.raw_samples import Chunks, SampleFile
 from hil_receiver.recording.sample_types import to_floats
@@ -105,9 +105,8 @@ def centred(samples: SampleFile, coding: str | None) -> SampleFile:
 
 
 def _likeliest(counts: NDArray[Any], bits: int) -> str:
-    """In the right coding, small levels are the most common, and both signs are as common."""
-    codings = [c for c in CODINGS if bits <= _FEW_BITS and bell_shaped(counts, c)] or CODINGS[:2]
-    return min(codings, key=lambda coding: counts @ levels_of(coding, bits).astype(float) ** 2)
+    """Boards with many bits use only the first two codings."""
+    return max(CODINGS[: 4 if bits <= _FEW_BITS else 2], key=lambda c: histogram_fit(counts, c))
 
 
 def _decoded(

@@ -213,7 +213,7 @@ def test_thresholds_keep_the_units_of_the_noise(tmp_path):
 
 def test_thresholds_and_noise_from_files_of_their_own(tmp_path):
     path, sigmas = tmp_path / "a.mat", np.linspace(0.25, 3, 12)
-    variables = {"Y": SIGNS, "X": PILOTS, "t": OFFSETS, "N": NOISE, "gains": sigmas}
+    variables = {"Y": SIGNS, "X": PILOTS, "t": OFFSETS, "N": NOISE, "gains": sigmas, "thr": 0.5}
     assert observed(path, variables).thresholds is None  # the signs do not follow any of them
     np.savetxt(tmp_path / "t.csv", OFFSETS.view(float), delimiter=",", header="I,Q")
     np.savetxt(tmp_path / "sigma.txt", sigmas)

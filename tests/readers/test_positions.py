@@ -38,6 +38,7 @@ TEXTS = [
     rows(WAVES, "{x} {y} {z}  # antenna {k}"),
     "\n".join(",".join([axis, *map(str, row)]) for axis, row in zip("xyz", WAVES.T, strict=True)),
     rows(WAVES, "({x}, {y}, {z}),"),
+    "name,y,z\n" + rows(WAVES, "Ant {n},{y},{z}"),
     str(WAVES),
     json.dumps({"positions": WAVES.tolist()}),
     "# carrier 5.99584916 GHz\nx_mm,y_mm,z_mm\n" + rows(1e3 * METRES),

@@ -18,7 +18,7 @@ from hil_receiver.readers.array_files import (
     open_arrays,
 )
 from hil_receiver.readers.axes import parse_axes
-from hil_receiver.readers.codings import CODINGS, bell_shaped
+from hil_receiver.readers.codings import CODINGS, histogram_fit
 from hil_receiver.readers.variables import Variable
 from hil_receiver.recording.own_levels.fits import (
     CLEAR,
@@ -42,6 +42,7 @@ from hil_receiver.support.errors import InputError
 from hil_receiver.support.text import looks_like_text
 from hil_receiver.training import Training
 
+_CLEAR_ODDS = 3.0  # in nats: twenty to one
 _USUAL_NAMES = ("Y", "signs", "levels", "bits", "y")
 
 
@@ -177,10 +178,12 @@ def _scored(form: Decoded, order: LevelOrder, training: Training, hints: LevelHi
     if form.are_codes:
         codings = [hints.coding] if hints.coding else CODINGS if hints.bits > 1 else codings
     trainings = [training, *filter(None, [hints.conjugated])]
-    scores = {
-        coding: [fit_score(recoded(frames, coding, hints.bits), each) for each in trainings]
-        for coding in codings
-    }
+    scores = {}
+    for coding in codings:
+        levels = recoded(frames, coding, hints.bits)
+        if len(codings) > 1:  # a wrong coding adds a constant, which repeated pilots would fit
+            levels = levels - np.nan_to_num(levels).mean()
+        scores[coding] = [fit_score(levels, each) for each in trainings]
     return _Candidate(form, order, scores)
 
 
@@ -219,21 +222,24 @@ def _likeliest(
 
 
 def _coding(chosen: _Candidate, levels: ComplexArray, hints: LevelHints, notes: list[str]) -> str:
-    """The right coding fits the pilots best. Where that is close, it fills the levels as a bell."""
+    """The right coding fits the pilots best. Where that is close, the histogram may show it."""
     if not chosen.decoded.are_codes:
         if hints.coding not in (None, "twos-complement"):
             notes.append("--coding has no effect, since its values have signs of their own")
         return CODINGS[0]
     scores = {coding: max(each) for coding, each in chosen.scores.items()}
     best = max(scores.values())
-    likely = [coding for coding in scores if scores[coding] > best - max(CLEAR, 0.05 * best)]
+    likely = [coding for coding in scores if scores[coding] > best - max(0.75 * CLEAR, 0.05 * best)]
     why = ", which fits the pilots best"
     if len(likely) > 1:
         parts = levels.view(np.float32)
         codes = (parts[~np.isnan(parts)].astype(int) + 2**hints.bits - 1) // 2
         counts = np.bincount(codes, minlength=2**hints.bits)
-        likely = [coding for coding in likely if bell_shaped(counts, coding)] or likely
-        why = ", in which they are spread as noisy samples are"
+        fits = {coding: histogram_fit(counts, coding) for coding in likely}
+        likely.sort(key=lambda coding: -fits[coding])
+        # Clipping can make any coding look wrong, so the histogram only confirms the usual one.
+        if likely[0] == CODINGS[0] and fits[likely[0]] > fits[likely[1]] + _CLEAR_ODDS:
+            likely, why = likely[:1], ", in which they are spread as noisy samples are"
     if len(likely) > 1:
         raise InputError(
             f"its values are codes from 0 to {2**hints.bits - 1}, and the bits do not show their "

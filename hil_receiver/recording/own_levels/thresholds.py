@@ -59,14 +59,19 @@ def read_thresholds(
         likely = [name for name in found if asked and _LIKELY_NAME.fullmatch(plain_name(name))]
         names = named or shown or likely
         if not names:
-            _refuse_if_expected(variables, levels, asked)
-            return None, []
+            return None, _not_found(variables, levels, asked)
         name = max(names, key=scores.__getitem__)
         if len(names) > 1 and scores[name] < CLEAR:
             raise InputError(f"{' and '.join(names)} could be the thresholds. Save them alone.")
         values = max(found[name], key=lambda form: round(signs.score(form) / CLEAR))
+        doubtful = signs.refutes(values, units)
+        if not asked and scores[name] < CLEAR and (doubtful or values.size == 1):
+            unused = f"{name} is not used, since the signs do not follow it; see --thresholds"
+            return None, [unused] * bool(values.any())
         notes = [f"the thresholds are taken from {describe(path, name, variables[name])}"]
         notes[0] += "" if asked else "; --thresholds none leaves them out"
+        if doubtful:
+            notes.append("the signs do not follow the thresholds; check their order and their unit")
         if values.any() and np.array_equal(values.real, values.imag):
             notes.append("each threshold holds for both I and Q")
     return values * signs.unit_of(values, units, notes), notes
@@ -109,18 +114,15 @@ def _forms(variable: Variable, shape: tuple[int, ...]) -> list[ComplexArray]:
     ]
 
 
-def _refuse_if_expected(variables: Variables, levels: Levels, asked: bool) -> None:
+def _not_found(variables: Variables, levels: Levels, asked: bool) -> list[str]:
+    """Refuse a file that was asked for, or note an array that only has the name."""
     named = [name for name in variables if _CERTAIN_NAME.fullmatch(plain_name(name))]
-    if asked or named:
-        _, rows, columns = levels.values.shape
-        shapes = (
-            f"{name} {list(variables[name].shape)}" for name in (named or list(variables))[:6]
-        )
-        raise InputError(
-            f"it holds {', '.join(shapes)}, and thresholds must be finite numbers of shape "
-            f"[{rows}] or [{rows}, {columns}], named `thresholds` among other arrays. Mend them, "
-            "or pass --thresholds none."
-        )
+    _, rows, columns = levels.values.shape
+    shapes = ", ".join(f"{n} {list(variables[n].shape)}" for n in (named or list(variables))[:6])
+    needed = f"thresholds are finite numbers of shape [{rows}] or [{rows}, {columns}]"
+    if asked:
+        raise InputError(f"it holds {shapes}, and {needed}, named `thresholds` among other arrays.")
+    return [f"{shapes} is not used, since {needed}"] * bool(named)
 
 
 class _Signs:
@@ -152,6 +154,12 @@ class _Signs:
 
         means = -erf(thresholds.real / math.sqrt(2)) - 1j * erf(thresholds.imag / math.sqrt(2))
         return float(np.sum((self._rest - self._unexplained(means)) ** 2) / self._variance)
+
+    def refutes(self, thresholds: ComplexArray, units: ThresholdUnits) -> bool:
+        """Whether the signs fit no thresholds far better than these, and do not follow them."""
+        rms = math.sqrt(0.5 + (units.noise_std or 0) ** 2)
+        worse = self._misfit(thresholds / rms) - self._misfit(0 * thresholds)
+        return self.score(thresholds) < CLEAR and worse > 2 * CLEAR**2
 
     def unit_of(self, thresholds: ComplexArray, units: ThresholdUnits, notes: list[str]) -> float:
         """Return the factor that brings thresholds to the units of σ."""
