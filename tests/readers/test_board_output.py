@@ -205,6 +205,12 @@ def test_thresholds_beside_the_levels_are_used(tmp_path, true, stored, tolerance
     assert observed(tmp_path / "a.mat", variables, thresholds="none").thresholds is None
 
 
+def test_other_lists_are_not_taken_for_a_boards_offsets(tmp_path):
+    others = {"gains": OFFSETS + np.random.default_rng(1).normal(0, 0.6, (12, 2)).view(complex)}
+    variables = {"Y": Adc().quantize(SAMPLES - OFFSETS), "X": PILOTS, **others}
+    assert observed(tmp_path / "a.mat", variables).thresholds is None
+
+
 def test_thresholds_keep_the_units_of_the_noise(tmp_path):
     variables = {"Y": Adc().quantize(SAMPLES - OFFSETS), "X": PILOTS, "t": 100 * OFFSETS}
     seen = observed(tmp_path / "a.mat", variables, noise_std=50)

@@ -24,6 +24,7 @@ from hil_receiver.support.errors import InputError
 _CERTAIN_NAME = re.compile(r".*thresh.*|thrs?")
 _LIKELY_NAME = re.compile(r"t|th|tau|b|(dc)?offsets?|bias|dither")
 _MOST_RMS = 30  # times σ; at a higher SNR, another unit is the likelier cause
+_EXPLAINED = 0.75  # of the power of the signs' means; erf bends them, so not all
 _TOLERANCE = 1.5  # antennas differ in power, so the signs show the thresholds' size only roughly
 
 
@@ -55,7 +56,7 @@ def read_thresholds(
         found = _fitting(variables, levels, alone)
         scores = {name: max(map(signs.score, forms)) for name, forms in found.items()}
         named = [name for name in found if alone or _CERTAIN_NAME.fullmatch(plain_name(name))]
-        shown = [name for name in found if scores[name] > 1.25 * CLEAR]
+        shown = [name for name in found if any(map(signs.follow, found[name]))]
         likely = [name for name in found if asked and _LIKELY_NAME.fullmatch(plain_name(name))]
         names = named or shown or likely
         if not names:
@@ -65,7 +66,7 @@ def read_thresholds(
             raise InputError(f"{' and '.join(names)} could be the thresholds. Save them alone.")
         values = max(found[name], key=lambda form: round(signs.score(form) / CLEAR))
         doubtful = signs.refutes(values, units)
-        if not asked and scores[name] < CLEAR and (doubtful or values.size == 1):
+        if not asked and name not in shown and (doubtful or values.size == 1):
             unused = f"{name} is not used, since the signs do not follow it; see --thresholds"
             return None, [unused] * bool(values.any())
         notes = [f"the thresholds are taken from {describe(path, name, variables[name])}"]
@@ -147,6 +148,16 @@ class _Signs:
             if size > 1e-3
             else 0
         )
+
+    def follow(self, thresholds: ComplexArray) -> bool:
+        """Whether the signs clearly follow these. Real comparators have offsets of their own, which
+        any list follows in part, so one for each antenna must explain most of those.
+        """
+        score, rows = self.score(thresholds), self._shape[1]
+        if score < 1.25 * CLEAR or thresholds.shape != (1, rows, 1):
+            return score >= 1.25 * CLEAR
+        means = self._rest.view(complex).reshape(self._shape).mean(axis=(0, 2), keepdims=True)
+        return score**2 > _EXPLAINED * (self.score(means) ** 2 - 2 * rows)
 
     def _misfit(self, thresholds: ComplexArray) -> float:
         """Return χ², for thresholds over the RMS of I."""
