@@ -13,6 +13,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import is_dataclass
 from multiprocessing import get_context
 from typing import Any, NamedTuple
 
@@ -24,8 +25,10 @@ from threadpoolctl import threadpool_limits
 from hil_receiver import Client, Estimate, Observation, Settings, Training, estimate
 from hil_receiver.adc import ONE_BIT, Adc
 from hil_receiver.antennas import AntennaArray
-from hil_receiver.estimators.dispatch import METHODS, solve
+from hil_receiver.estimators.dispatch import solve
+from hil_receiver.estimators.reception import Reception, read_reception, solve_with_data
 from hil_receiver.estimators.tracking import step
+from hil_receiver.estimators.traits import METHODS
 from hil_receiver.service import replies, requests, wire
 from simulator import open_channels
 
@@ -37,7 +40,7 @@ class Case(NamedTuple):
 
     kind: str
     message: bytes
-    expected: Estimate | None = None
+    expected: Estimate | Reception | None = None
     memory: bytes = b""
 
 
@@ -45,8 +48,20 @@ def observe(
     channel: Any, training: Training, rng: np.random.Generator, adc: Adc = ONE_BIT, **more: Any
 ) -> Observation:
     clean = training.receive(channel)
-    levels = adc.quantize(clean + rng.normal(size=(*clean.shape, 2)) @ [1, 1j])
-    return Observation(levels, training, 1.0, adc=adc, **more)
+    noise_std = more.pop("noise_std", 1.0)
+    noise = np.reshape(noise_std, (-1, 1)) * (rng.normal(size=(*clean.shape, 2)) @ [1, 1j])
+    thresholds = np.reshape(more.get("thresholds", np.zeros(len(clean))), (len(clean), -1))
+    levels = adc.quantize(clean + noise - thresholds)
+    return Observation(levels, training, noise_std, adc=adc, **more)
+
+
+def receive_case(channel: Any, training: Training, rng: np.random.Generator) -> Case:
+    sent = channel @ (rng.choice([1, -1], (training.num_tx, 16, 2)) @ [1, 1j]) / 8**0.5
+    levels = ONE_BIT.quantize(sent + 0.3 * rng.normal(size=(*sent.shape, 2)) @ [1, 1j])
+    seen, settings = observe(channel, training, rng, noise_std=0.3), Settings("adaptive")
+    _, data = read_reception(seen, levels, "qpsk", {})
+    message = requests.encode_request(0, [seen], settings, data)
+    return Case("receive", message, solve_with_data(seen, data, settings))
 
 
 def cases(seed: int) -> Iterator[Case]:
@@ -65,6 +80,7 @@ def cases(seed: int) -> Iterator[Case]:
         panel = AntennaArray.planar(2, 4, gains=rng.uniform(0.8, 1.2, 8))
         taps, wide = np.array([small[k], small[k + 1]]), Training.zadoff_chu(4, 32, num_taps=2)
         known = {"phases": np.zeros((8, 32)), "mask": rng.random((8, 32)) < 0.9}
+        offsets = rng.normal(0, 0.3, (*(8, 32)[: 1 + k % 2], 2)) @ [1, 1j]
         good = [
             *(case("version 1", observe(large[k], paper, rng), "frank-wolfe") for _ in range(4)),
             case("version 1", observe(small[k], short, rng, ONE_BIT, **known), method),
@@ -74,12 +90,15 @@ def cases(seed: int) -> Iterator[Case]:
             case("arrays", observe(small[k], short, rng, rx_array=panel), method),
             case("pilots", observe(small[k], own, rng), method),
             case("taps", observe(taps, wide, rng), method),
+            case("thresholds", observe(small[k], short, rng, thresholds=offsets), method),
+            case("noise", observe(small[k], short, rng, noise_std=rng.uniform(0.5, 2, 8)), method),
+            *([receive_case(small[k], short, rng)] if k % 6 == 0 else []),
         ]
         seen, settings = observe(small[0], short, rng), Settings("adaptive")
         message = requests.encode_request(0, [seen], settings, requests.TrackStep(float(k), memory))
         result, memory = step(seen, float(k), memory, settings)
         yield from (*good, Case("tracked", message, result, memory))
-        victim = [*(one.message for one in good), message][k % 10]
+        victim = [*(one.message for one in good), message][-1 - k % 10]
         huge = victim.replace(b'"num_rx":8', b'"num_rx":9').replace(b'"num_rx":16', b'"num_rx":-1')
         damaged = victim[: rng.integers(8, len(victim))], victim[:12] + b"\xff" + victim[13:], huge
         yield Case("malformed", damaged[k % 3])
@@ -89,12 +108,19 @@ def is_right(case: Case, text: bytes, payload: memoryview) -> bool:
     header = wire.parse_header(text)
     if case.expected is None or header["status"] != wire.OK:
         return case.expected is None and header["status"] == wire.INVALID
+    if isinstance(case.expected, Reception):
+        return is_same(replies.decode_reception(header, payload, "qpsk"), case.expected)
     (result,) = replies.decode_reply(header, payload, 1)
-    same = np.array_equal(result.channel, case.expected.channel)
+    return is_same(result, case.expected) and replies.reply_memory(header, payload) == case.memory
+
+
+def is_same(found: Any, expected: Any) -> bool:
+    """Compare every field of two results, but for the time that they took."""
+    if is_dataclass(expected):
+        names = vars(expected).keys() - {"seconds"}
+        return all(is_same(getattr(found, name), getattr(expected, name)) for name in names)
     return (
-        same
-        and result.paths == case.expected.paths
-        and (replies.reply_memory(header, payload) == case.memory)
+        np.array_equal(found, expected) if isinstance(expected, np.ndarray) else found == expected
     )
 
 

@@ -12,10 +12,20 @@ import numpy as np
 import pytest
 import zmq
 
-from hil_receiver import Client, InputError, Observation, ServiceError, Settings, Training, estimate
+from hil_receiver import (
+    Client,
+    InputError,
+    Observation,
+    ServiceError,
+    Settings,
+    Training,
+    estimate,
+    quantize,
+)
 from hil_receiver.adc import Adc
 from hil_receiver.antennas import AntennaArray
 from hil_receiver.estimators.following import TrackMemory
+from hil_receiver.estimators.reception import receive
 from hil_receiver.estimators.tracking import track
 from hil_receiver.estimators.traits import METHODS
 from hil_receiver.service import wire
@@ -100,6 +110,32 @@ def test_the_general_model_goes_through_the_service(hil_client, method, taps):
         for call in (estimate, hil_client.estimate)
     )
     np.testing.assert_equal({**vars(there), "seconds": 0}, {**vars(here), "seconds": 0})
+
+
+@pytest.mark.parametrize("each", [(6,), (6, 32)])
+def test_thresholds_noise_levels_and_warnings_go_through_the_service(hil_client, each):
+    rng, training = np.random.default_rng(0), Training.zadoff_chu(4, 32)
+    thresholds, noise_std = rng.normal(0, 0.5, (*each, 2)) @ [1, 1j], rng.uniform(0.1, 0.5, 6)
+    signs = quantize(np.ones((6, 4)) @ training.pilots - thresholds.reshape(6, -1))
+    signs[2] = 1 + 1j  # stuck
+    here, there = (
+        call(signs, training, noise_std, "bussgang", thresholds=thresholds)
+        for call in (estimate, hil_client.estimate)
+    )
+    np.testing.assert_equal({**vars(there), "seconds": 0}, {**vars(here), "seconds": 0})
+    assert there.warnings
+    assert not np.allclose(there.channel, estimate(signs, training, 0.3, "bussgang").channel)
+
+
+def test_the_service_receives_what_the_library_receives(hil_twin, hil_client):
+    (frame,) = hil_twin(1, Training.dft(2, 8), num_rx=8, snr_db=10)
+    frame = replace(frame, correction=np.full((8, 2), 2j))
+    symbols = np.random.default_rng(0).choice([0.5, -0.5], (2, 40, 2)) @ [1, 1j]
+    levels = quantize(frame.truth @ symbols)
+    here, there = (call(frame, levels) for call in (receive, hil_client.receive))
+    for name in ("estimate", "detection", "pilot_estimate", "pilot_detection"):
+        np.testing.assert_equal(*({**vars(getattr(x, name)), "seconds": 0} for x in (here, there)))
+    assert here.data_used == there.data_used
 
 
 def test_frames_come_back_calibrated_and_a_bad_one_loses_none_before_it(hil_twin, hil_client):
