@@ -41,6 +41,7 @@ class Calibration:
     settings  the radio's LO, sample rate and gains when it was measured
     fit_db    the part of the measurement that the chains do not explain; None without a fixture
     serial    the radio's serial number, if it has one
+    known_directions  "rx" or "tx": known directions fixed the phase ramp at that end
     """
 
     rx: ComplexArray
@@ -49,6 +50,7 @@ class Calibration:
     settings: Mapping[str, float]
     fit_db: float | None
     serial: str | None
+    known_directions: str | None = None
 
     @property
     def from_frames(self) -> bool:
@@ -56,11 +58,13 @@ class Calibration:
         return self.fit_db is None
 
     @classmethod
-    def from_arrays(cls, rx: AntennaArray, tx: AntennaArray, bench: Mapping[str, Any]) -> Self:
+    def from_arrays(
+        cls, rx: AntennaArray, tx: AntennaArray, bench: Mapping[str, Any], directed: bool = False
+    ) -> Self:
         """Return the chains that `self_calibrate` found in a recording with this `bench`.
 
         If that bench was calibrated, its receive phases and its transmit chains were undone before
-        the arrays saw them, and are put back here.
+        the arrays saw them, and are put back here. `directed` says that it was given directions.
         """
         if (bench.get("frame_layout") or {}).get("serial"):
             raise InputError(
@@ -76,7 +80,8 @@ class Calibration:
         wiring = "switched" if bench.get("channel") == VIRTUAL_ARRAY else "array"
         radio = bench.get("radio") or {}
         chains = _relative(rx_chains), _relative(tx_chains)
-        return cls(*chains, wiring, _kept(radio), None, radio.get("serial"))
+        known = ("rx" if len(rx.axes) else "tx") if directed else None
+        return cls(*chains, wiring, _kept(radio), None, radio.get("serial"), known)
 
     @classmethod
     def fit(cls, through: ComplexArray, wiring: str, settings: Mapping[str, Any]) -> Self:
@@ -117,6 +122,7 @@ class Calibration:
                 {key: real_number(key, value) for key, value in stored["settings"].items()},
                 None if stored.get("from_frames") else real_number("fit_db", stored["fit_db"]),
                 None if stored["serial"] is None else str(stored["serial"]),
+                end if (end := stored.get("known_directions")) in ("rx", "tx") else None,
             )
         except (ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
             cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
@@ -135,6 +141,7 @@ class Calibration:
             "settings": dict(self.settings),
             "fit_db": round(self.fit_db or 0.0, 1),  # version 1 needs a number
             **({"from_frames": True} if self.from_frames else {}),
+            **({"known_directions": self.known_directions} if self.known_directions else {}),
             "rx": _describe_chains(self.rx),
             "tx": _describe_chains(self.tx),
         }

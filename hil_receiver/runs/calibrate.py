@@ -1,14 +1,16 @@
 """Calibration files: from a fixture, or from the levels of a recorded run."""
 
-import itertools
 import os
+from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 from typing import Annotated
 
 from hil_receiver.estimators.self_calibration import self_calibrate
+from hil_receiver.frames import Frame
 from hil_receiver.link.calibration import Calibration
 from hil_receiver.radios.calibrating import measure_calibration
+from hil_receiver.readers.directions import read_directions
 from hil_receiver.recording.sigmf_files import find_sigmf
 from hil_receiver.recording.sign_recording import recorded_frames, recorded_run
 from hil_receiver.runs.options import (
@@ -40,9 +42,17 @@ class CalibrateOptions(AddressOptions, SizeOptions, ArrayOptions, SeedOptions):
         Path | None,
         Option(
             kinds.path("RECORDING"),
-            "Use no fixture, but a run made with --record. It needs about 50 frames whose paths "
-            "come from many angles.",
+            "Use no fixture, but a run made with --record. Its paths must come from many angles: "
+            "in about 50 frames, or from many users.",
             flag="--from",
+        ),
+    ] = None
+    directions: Annotated[
+        PathLike | None,
+        Option(
+            opened_later("FILE|AZ,EL"),
+            "With --from: the known azimuth and elevation of each user, in degrees. Give a row for "
+            "each user, or for each user of each frame. Angles are then absolute.",
         ),
     ] = None
     out: Annotated[
@@ -76,6 +86,7 @@ def _from_fixture(options: CalibrateOptions) -> tuple[Calibration, Path]:
     profile = choose_profile(options.profile)
     path = _destination(options, profile.name)
     options.warn_unused(["rx_array", "tx_array"], "on a fixture, which bypasses the antennas")
+    options.warn_unused(["directions"], "without --from")
     if not profile.radio.traits.may_use_seed:
         options.warn_unused(["seed"], "on a real radio")
     calibration = measure_calibration(
@@ -100,9 +111,18 @@ def _from_recording(options: CalibrateOptions, recording: Path) -> tuple[Calibra
         raise InputError(f"{recording} {fault}. Make one with `hil-rx run --record --out DIR`.")
     path = _destination(options, Path(os.path.basename(str(info.bench.get("profile", "")))).name)
     _, frames = with_arrays(info, recorded_frames(files, info), options.rx_array, options.tx_array)
-    locked = (frame.observation for frame in frames if frame.observation is not None)
-    rx, tx = self_calibrate(itertools.islice(locked, options.frames))
-    return Calibration.from_arrays(rx, tx, info.bench), path
+    directions = None if options.directions is None else read_directions(options.directions)
+    rx, tx = self_calibrate(_until_locked(frames, options.frames or RECORDED_FRAMES), directions)
+    return Calibration.from_arrays(rx, tx, info.bench, directions is not None), path
+
+
+def _until_locked(frames: Iterator[Frame], count: int) -> Iterator[Frame]:
+    """Yield frames until so many had lock. The others stay in, as directions go by position."""
+    for frame in frames:
+        yield frame
+        count -= frame.observation is not None
+        if not count:
+            return
 
 
 def _destination(options: CalibrateOptions, bench: str) -> Path:
