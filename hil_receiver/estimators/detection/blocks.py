@@ -17,11 +17,12 @@ from hil_receiver.modulation import modulation_named
 from hil_receiver.support.array_types import ComplexArray, RealArray
 from hil_receiver.support.compiled import compiled
 
-_ROUNDS = 10  # the error rate has settled by then
+_ROUNDS = 12  # the error rate has settled by then
 _LEVEL_STEP, _SYMBOL_STEP = 0.8, 0.6  # damping
 # A symbol's site may add this many times the precision that the levels give it. With more, a wrong
-# decision confirms itself through the other symbols, and the soft bits claim too much.
-_MOST_CONFIDENCE = 3.0
+# decision confirms itself through the other symbols, and the soft bits claim too much. A single
+# carrier gets less, because its doubtful symbols share their site's precision with the sure ones.
+_OFDM_CONFIDENCE, _SINGLE_CARRIER_CONFIDENCE = 3.0, 1.8
 _LEAST_PRECISION = 0.25  # a factor with several modes can ask for a negative one
 
 
@@ -148,7 +149,8 @@ class BlockBelief:
         variance = spread[..., 0] + spread[..., 1]
         if not self._ofdm:
             variance = variance.mean(axis=1, keepdims=True)
-        most = 1 + _MOST_CONFIDENCE * precision
+        shared = self._length > 1 and not self._ofdm
+        most = 1 + precision * (_SINGLE_CARRIER_CONFIDENCE if shared else _OFDM_CONFIDENCE)
         wanted = np.clip(1 / variance - precision, _LEAST_PRECISION, most)
         wanted_shift = mean * (wanted + precision) - shift
         self._symbol_precision += _SYMBOL_STEP * (wanted - self._symbol_precision)
