@@ -181,7 +181,7 @@ def invariants(scenes: Scenes) -> Results:
         optimism += [found.optimism_db] * (found.used > 0.5 and not math.isnan(found.optimism_db))
         if gains[-1] < -_MOST_LOSS_DB:
             yield f"{case}, {data}: {found}", False
-    line = f"{len(gains)} cases gain {np.mean(gains):.1f} dB on average, and {min(gains):+.2f} at least"
+    line = f"{len(gains)} cases: mean gain {np.mean(gains):.1f} dB, least {min(gains):+.2f}"
     yield line, min(gains) >= -_MOST_LOSS_DB
     low, middle, high = np.percentile(optimism, [5, 50, 95])
     spread = f"{low:+.1f}, {middle:+.1f}, {high:+.1f} dB, at most {max(optimism):+.1f}"

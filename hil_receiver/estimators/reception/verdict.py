@@ -81,7 +81,10 @@ def _trust(prior: ChannelPrior, end: Posterior) -> float:
     moved = float(np.sum(np.abs(end.mean - start.mean) ** 2))
     if not (before > after > 0 and moved > 0):
         return 0.0
-    return min((before - after) / moved * math.sqrt(before / after), 1.0)
+    taken = before - after
+    if (predicted_db := prior.estimate.predicted_nmse_db) is not None:  # it sees more of the error
+        taken *= max(10 ** (predicted_db / 10) / start.nmse, 1)
+    return min(taken / moved * math.sqrt(before / after), 1.0)
 
 
 def _predicted_nmse_db(prior: ChannelPrior, joint: JointEstimator, trust: float) -> float | None:
