@@ -66,7 +66,7 @@ _FRAME_OPTIONS = tuple(
 )
 # On recorded levels, these would promise another experiment, and the rest are merely idle.
 _REFUSED_ON_LEVELS = (
-    *("format", "sample_rate", "snr_db", "channels", "calibration", "waveform"),
+    *("format", "coding", "sample_rate", "snr_db", "channels", "calibration", "waveform"),
     *_FRAME_OPTIONS,
 )
 _IDLE_ON_LEVELS = (
@@ -270,7 +270,9 @@ def _with_fewer_bits(frame: Frame, bits: int) -> Frame:
 
 def _from_samples(options: ReplayOptions, capture: Any) -> tuple[RunInfo, Iterator[Frame]]:
     packets = options.waveform is not None
-    samples = open_samples(capture, options.format, variable=options.variable, apart=packets)
+    samples = open_samples(
+        capture, options.format, variable=options.variable, apart=packets, coding=options.coding
+    )
     path = capture[0] if isinstance(capture, list) else samples.path
     if options.profile is None and not packets:
         raise InputError(
