@@ -37,6 +37,7 @@ class BitErrors:
         rate, reach = self.errors / self.bits, self._pooled.reach()
         variance = ((reach or 0.0) / NORMAL_REACH) ** 2
         low, high = binomial_interval(rate, self._independent_bits(rate, variance))
+        low = low if low * self.bits > 0.01 else 0.0  # far under one error, its digits mean nothing
         return low, high if reach is None else max(high, self._with_a_bad_frame(rate, variance))
 
     def _independent_bits(self, rate: float, variance: float) -> float:

@@ -24,7 +24,7 @@ from hil_receiver.reporting.true_paths import true_paths
 from hil_receiver.reporting.views import FLOOR_DB, Paths, frame_panels, frame_views
 from hil_receiver.support.array_types import ComplexArray
 
-Channels = Sequence[ComplexArray | None]
+FrameArrays = Sequence[ComplexArray | None]
 
 _MOST_SETTINGS_CHARACTERS, _MOST_PATHS = 100_000, 12
 _PATH_COLUMNS = {
@@ -73,7 +73,7 @@ def write_report(folder: RunFolder) -> None:
 def notebook_html(
     info: RunInfo,
     records: Sequence[Record],
-    frame_arrays: Callable[[int], Channels],
+    frame_arrays: Callable[[int], FrameArrays],
     symbols: ComplexArray | None = None,
 ) -> str:
     """Return the summary, the median frame and the history, as a fragment for a notebook.
@@ -117,7 +117,7 @@ def _frame_section(
     history: History,
     title: str,
     record: Record,
-    channels: Channels,
+    channels: FrameArrays,
 ) -> str:
     estimate, truth, reference = channels
     if estimate is None or not np.isfinite(estimate).all():

@@ -43,7 +43,7 @@ from simulator.sweeps.batch import (
     has_chain_errors,
 )
 from simulator.sweeps.options import MAX_BATCH_FRAMES, MAX_ESTIMATES
-from simulator.true_paths import model_paths, ray_paths
+from simulator.true_paths import ray_paths
 
 BATCH = 10  # trials that are sent, seeded and saved together, unless they make a track
 MAX_POINTS = 10_000
@@ -212,8 +212,7 @@ class Plan:
             return []
         if rays:
             return [ray_paths(each, source.rx_array, source.tx_array) for each in rays]
-        model = source.source
-        return [model_paths(model, k) for k in trials] if isinstance(model, Model) else []
+        return [source.paths(k) for k in trials]
 
     def _holds_channels(self, point: Point) -> bool:
         profile = self._twin(point.impairments)

@@ -15,7 +15,8 @@ FIXTURES = ROOT / "tests" / "fixtures"
 
 
 @pytest.mark.parametrize(
-    "name", ["run_v1_twin", "run_v1_bench", "run_v2_payload", "run_v2_wideband"]
+    "name",
+    ["run_v1_twin", "run_v1_bench", "run_v2_payload", "run_v2_wideband", "run_v3_data_aided"],
 )
 def test_recordings_replay(name, service, caplog):
     old, new = hil.load_run(FIXTURES / name), hil.replay(FIXTURES / name, service=service)
@@ -26,6 +27,13 @@ def test_recordings_replay(name, service, caplog):
     for key in ("frame", "status", "noise_std", "carrier_offset_hz", "multibit_steps"):
         assert [line[key] for line in new.records] == [line[key] for line in old.records]
     assert new.bit_error_rate == pytest.approx(old.bit_error_rate, abs=0.01)
+
+
+def test_version_3_opens_whole():
+    folder = RunFolder(FIXTURES / "run_v3_data_aided")
+    assert (folder.info.format_version, folder.info.payload.ofdm) == (3, 8)
+    assert folder.soft_symbols().shape == (2, 64)
+    assert "NMSE -12.2 → -16.0 dB" in str(hil.load_run(folder.path))
 
 
 def test_recorded_samples_replay(service):

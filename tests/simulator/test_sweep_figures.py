@@ -295,6 +295,12 @@ def test_stored_states_resume_and_are_written_alike(sweep, tmp_path, capsys, ver
     assert version > 1 or fresh[:, 0] == pytest.approx(stored[:, 0], rel=0.01)  # the same noise
 
 
+def test_a_stored_state_of_version_3_resumes(sweep, tmp_path):
+    shutil.copytree(ROOT / "tests/fixtures/sweep_v3", tmp_path / "out")
+    pilots, aided, _ = sweep("--size 4 --snr-db 5 --trials 2 --payload 16 --ofdm 4 --data-aided")
+    assert (pilots["rate"], pilots["aoa_error_deg"], aided["bit_errors"]) == (2.5409, 5.168, 3)
+
+
 def test_a_damaged_state_resumes_or_is_refused_clearly(tmp_path):
     whole = (ROOT / "tests/fixtures/sweep_v2/state.jsonl").read_bytes()
     payload = PayloadFormat(16)
