@@ -25,7 +25,7 @@ from hil_receiver.support.array_types import ComplexArray, RealArray
 # evenly spaced offsets, a white distortion changes only the estimate's scale.
 _MOST_BLOCKS, _MOST_PILOTS = 32, 128
 _CHUNK = 2**20  # covariances held at once
-_MOST_CG_STEPS = 300
+_MOST_CG_STEPS = 300  # bounds the time for pilots that are nearly of deficient rank
 _LEAST_DISTORTION = 1e-6  # rounding swamps any less
 _LEAST_NOISE = 0.01  # of the signal's RMS; it keeps the covariance of repeated pilots invertible
 

@@ -15,7 +15,7 @@ from hil_receiver.estimators.settings import Settings
 from hil_receiver.observation import Observation
 from hil_receiver.support.array_types import ComplexArray
 
-_ALTERNATIONS = 10
+_ALTERNATIONS = 10  # over the three vectors of a vertex with taps; more than the kernel takes
 
 
 def solve(observation: Observation, settings: Settings) -> Estimate:

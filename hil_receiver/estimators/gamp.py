@@ -20,12 +20,12 @@ from hil_receiver.support.array_types import ComplexArray, RealArray
 
 # The blocks repeat the same rows, which makes undamped GAMP oscillate. Many blocks at a high SNR
 # can make it diverge even so, and then it starts again with the next step size.
-_STEPS = (0.4, 0.2, 0.1, 0.05)
-_REVERSAL = 0.02  # of ‖X‖²: two moves whose inner product is further below zero show divergence
+_DAMPING_FACTORS = (0.4, 0.2, 0.1, 0.05)
+_DIVERGENCE = 0.02  # of ‖X‖²: two moves whose inner product is further below zero show divergence
 # The first prior: each Gaussian's share of the entries, and of the energy.
 _BERNOULLI_GAUSSIAN = np.array([[0.02], [1.0]])
 _MIXTURE = np.array([[0.005, 0.04, 0.3], [0.7, 0.2, 0.1]])
-_SETTLED = 1e-5  # squared relative change of X
+_TOLERANCE = 1e-5  # squared relative change of X
 _LEAST_NOISE = 0.05  # of the signal's RMS: without noise, signs let the estimate grow for ever
 _TINY = 1e-12  # keeps the variance finite for a beam that no pilot reaches
 
@@ -70,7 +70,7 @@ def _along_tx(matrix: ComplexArray, x: ComplexArray) -> ComplexArray:
 def solve(observation: Observation, settings: Settings) -> Estimate:
     """Return the approximate posterior mean of H."""
     beams = _Beams(observation, channel_scale(observation))
-    for step in _STEPS:
+    for step in _DAMPING_FACTORS:
         x, iterations, diverged = _pass_messages(observation, beams, settings.max_iterations, step)
         if not diverged:
             break
@@ -111,9 +111,12 @@ def _pass_messages(
         x, x_var, weights, powers = _denoise(r, r_var, weights, powers)
         last_move, move = move, x - previous
         reversal = -np.vdot(last_move, move).real
-        if reversal > _REVERSAL * np.vdot(previous, previous).real and iterations > 2:
+        if reversal > _DIVERGENCE * np.vdot(previous, previous).real and iterations > 2:
             return previous, iterations, True  # the first move is undamped, and often overshoots
-        if np.vdot(move, move).real <= _SETTLED / observation.adc.top_level**2 * np.vdot(x, x).real:
+        if (
+            np.vdot(move, move).real
+            <= _TOLERANCE / observation.adc.top_level**2 * np.vdot(x, x).real
+        ):
             break
     return x, iterations, False
 

@@ -13,7 +13,6 @@ from hil_receiver.estimators.traits import DEFAULT_METHOD, METHODS, OPTIONS, tra
 from hil_receiver.support.checks import MAX_ITERATIONS, real_number, whole_number
 from hil_receiver.support.errors import InputError, unknown_name
 
-OPTIONS_USED = {name: traits.options for name, traits in METHODS.items()}
 MAX_OPTIONS_CHARACTERS = 4096  # as JSON; they travel in the header of every request
 _BETA_AT_16_BY_16 = 20.1  # the paper's: nine in ten of its channels lie inside
 
@@ -77,7 +76,8 @@ class Settings:
 
     Attributes:
         method: a built-in name, "file.py:function", "module:function" or a function
-        beta: radius of the nuclear-norm ball; None scales the paper's with the array
+        beta: radius of the nuclear-norm ball; None scales the paper's with the array, and with
+            the channel's size where the levels show that
         max_iterations: the paper's T_max
         tolerance: the paper's ε, relative to the log-likelihood
         noise_floor: the least σ in the likelihood of signs; with more bits, this over 2^bits − 1

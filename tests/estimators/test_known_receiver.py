@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 from hil_receiver import Adc, Observation, Settings, Training, estimate, estimate_many
@@ -175,6 +177,20 @@ def test_the_order_of_pilots_and_silent_ones_change_nothing(method, pilots):
 def test_an_snr_gives_the_noise_in_the_units_of_the_step(channels, unit):
     (seen,) = receive(channels[:1], ZC, 0.316, bits=3, unit=unit)
     assert noise_std_at_snr(seen, 10) == pytest.approx(0.316 * unit, rel=0.05)
+
+
+@pytest.mark.filterwarnings("error")
+@settings(max_examples=15)
+@given(cases.any_observation(), st.sampled_from([1e-6, 1, 1e5]), st.sampled_from([0, 1e-3, 1, 1e5]))
+def test_any_thresholds_and_noise_give_a_finite_estimate(seen, size, noise):
+    rng, rows = np.random.default_rng(seen.levels.size), len(seen.levels)
+    thresholds = size * cases.gaussian(rng, *seen.levels.shape[: 1 + rows % 2])
+    sigmas = noise * rng.integers(0, 4, rows) if noise else None
+    for method in METHODS:
+        result = estimate(
+            seen.with_noise_std(sigmas), method, thresholds=thresholds, max_iterations=5
+        )
+        assert np.isfinite([*result.channel.flat, result.log_likelihood or 0]).all()
 
 
 def test_frames_of_many_kinds_in_one_batch_get_their_own_estimates(channels):

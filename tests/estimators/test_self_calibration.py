@@ -135,6 +135,13 @@ def test_an_array_in_three_dimensions_shows_its_own_ramp():
     assert plain_error_db(self_calibrate(frames)[0], chains) < -17
 
 
+def test_a_wide_sparse_array_is_calibrated_and_a_vast_one_refused():
+    chains, directions, frames = users_on(scattered_array(3, 2, 24, radius=12), 8, frames=2)
+    assert plain_error_db(self_calibrate(frames, directions)[0], chains) < -14
+    with pytest.raises(InputError, match="too many directions"):
+        self_calibrate(users_on(scattered_array(3, 2, radius=500), 8)[2])
+
+
 def test_one_source_in_a_known_direction_is_enough():
     chains, directions, frames = users_on(PANEL, 1, frames=20)
     assert plain_error_db(self_calibrate(frames, directions[0, 0])[0], chains) < -18

@@ -43,7 +43,7 @@ _ROUGH = np.array(
 )
 _REACH, _DEGREE = 5.0, 17  # of the precise polynomials, which are good to 2e-5
 # A level's rough gradient is piecewise linear in how far the mean lies outside its interval.
-_INSIDE, _PIECES_A_UNIT, _PIECES = 5.0, 6, 72
+_INSIDE, _PIECES_PER_UNIT, _PIECES = 5.0, 6, 72
 TABLE_SIZE = 4 * _PIECES
 
 
@@ -147,7 +147,7 @@ def precise_signs(
 def tabulate(step: float, table: RealArray) -> None:
     """Fill in each piece's first value and rise: for the inner levels, then for the outermost."""
     for k in range(2 * _PIECES):
-        outside = k % _PIECES / _PIECES_A_UNIT - _INSIDE
+        outside = k % _PIECES / _PIECES_PER_UNIT - _INSIDE
         table[2 * k] = interval_moments(outside, outside + step if k < _PIECES else math.inf)[0]
     for k in range(2 * _PIECES):
         start = 2 * k - 2 * (k % _PIECES == _PIECES - 1)  # the last piece continues the one before
@@ -156,13 +156,13 @@ def tabulate(step: float, table: RealArray) -> None:
 
 @inlined
 def _rough_moments(table: RealArray, lower: float, upper: float) -> tuple[float, float]:
-    position = ((lower if lower > -upper else -upper) + _INSIDE) * _PIECES_A_UNIT
+    position = ((lower if lower > -upper else -upper) + _INSIDE) * _PIECES_PER_UNIT
     position = position if position > 0 else 0.0
     piece = np.intp(position if position < _PIECES - 1 else _PIECES - 1)
     k = np.uintp(2 * (piece + _PIECES * (upper == math.inf)))
     rise = table[k + np.uintp(1)]
     sign = math.copysign(1.0, lower + upper)
-    return sign * (table[k] + (position - piece) * rise), rise * _PIECES_A_UNIT
+    return sign * (table[k] + (position - piece) * rise), rise * _PIECES_PER_UNIT
 
 
 @subroutine

@@ -11,7 +11,7 @@ from hil_receiver.estimators.frank_wolfe.vectors import add_scaled, copy, normal
 from hil_receiver.support.array_types import RealArray
 from hil_receiver.support.compiled import inlined
 
-MOST_STEPS = 40
+MOST_STEPS = 40  # bounds the gap's cost on large arrays, where the top value has settled by then
 
 
 @inlined

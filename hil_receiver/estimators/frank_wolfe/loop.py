@@ -35,10 +35,13 @@ from hil_receiver.support.compiled import compiled, in_place, inlined
 _SMALL = 256  # antenna pairs
 _POWER_STEPS, _FILTERED_POWER_STEPS, _TENSOR_POWER_STEPS = 2, 3, 6
 _COLD_POWER_STEPS, _MOST_POWER_STEPS = 8, 24
-_ITERATIONS_A_POWER_STEP = 81
+_ITERATIONS_PER_EXTRA_STEP = 81  # just beyond the default 80 iterations
 # The gradient is worked out from the levels again once the steps since the last time add up to
 # this many σ on a typical entry, or to this number. In between, it follows the curvature.
 _REFRESH_TRAVEL, _REFRESH_STEPS = 0.6, 8
+# Shares of a generic vector that are added to b, which in a symmetric case could otherwise stay
+# orthogonal to the best one.
+_NUDGE, _LANCZOS_NUDGE = 0.1, 0.3
 
 
 @compiled
@@ -130,9 +133,8 @@ def frank_wolfe_batch(
             t += 1
             gamma = 2 / (t + 2)
             travel += gamma * typical
-            # Without this nudge, a symmetric case can leave b orthogonal to the best one.
-            add_scaled(b, 0.1 * gamma, generic)
-            steps = _COLD_POWER_STEPS if t == 1 else usual_steps + t // _ITERATIONS_A_POWER_STEP
+            add_scaled(b, _NUDGE * gamma, generic)
+            steps = _COLD_POWER_STEPS if t == 1 else usual_steps + t // _ITERATIONS_PER_EXTRA_STEP
             steps = steps if steps < _MOST_POWER_STEPS else _MOST_POWER_STEPS
             length = find_vertex(gradient, width, search, way, steps)
             reach = radius / math.sqrt(length) if length > 0 else 0.0
@@ -142,7 +144,7 @@ def frank_wolfe_batch(
 
         gap = math.nan
         if taps == 1:
-            normalise(b, add_scaled(b, 0.3, generic), b)
+            normalise(b, add_scaled(b, _LANCZOS_NUDGE, generic), b)
             copy(b, state[: len(b)])
             size, more = 0, True
             while more and size <= rows and size <= num_tx and size < MOST_STEPS:

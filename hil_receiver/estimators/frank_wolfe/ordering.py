@@ -7,6 +7,7 @@ the same estimate. Repeats also come to lie where the fast path expects them.
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -31,11 +32,16 @@ class Ordering(NamedTuple):
     ties: IntArray | None
 
 
-def in_order(seen: Observation) -> tuple[Observation, float]:
-    """Return the same measurements in the fixed order, and how much larger their channel is."""
-    if seen.training.own is None:
-        return seen, 1.0
-    training, pilots, amplitude, ties = _ordering(seen.training)
+def in_order(frames: Sequence[Observation]) -> tuple[Sequence[Observation], float]:
+    """Return frames of one training in the fixed order, and how much larger their channel is."""
+    if frames[0].training.own is None:
+        return frames, 1.0
+    ordering = _ordering(frames[0].training)
+    return [_reordered(seen, ordering) for seen in frames], ordering.amplitude
+
+
+def _reordered(seen: Observation, ordering: Ordering) -> Observation:
+    training, pilots, _, ties = ordering
     if ties is not None:  # equal pilots go by their levels
         blocks = pilots.reshape(len(ties), -1)
         keys = _projected(seen.levels[:, blocks]).real
@@ -47,7 +53,7 @@ def in_order(seen: Observation) -> tuple[Observation, float]:
     )
     levels = seen.levels.take(pilots, axis=1)
     rest = seen.adc, seen.rx_array, seen.tx_array, thresholds, seen.antenna_noise_std
-    return Observation.trusted(levels, training, seen.noise_std, phases, mask, *rest), amplitude
+    return Observation.trusted(levels, training, seen.noise_std, phases, mask, *rest)
 
 
 @functools.lru_cache(maxsize=4)

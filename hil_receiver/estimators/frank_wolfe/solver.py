@@ -60,11 +60,14 @@ def _has_edges(seen: Observation) -> bool:
 
 def _solve_alike(given: Sequence[Observation], settings: Settings) -> list[Estimate]:
     started, count = time.perf_counter(), len(given)
-    observations, (factor, *_) = zip(*map(in_order, given), strict=True)
+    observations, factor = in_order(given)
     first = observations[0]
     training, unequal = first.training, first.antenna_noise_std is not None
     packing = packing_of(training, len(first.levels), first.tx_array, unequal)
-    sigmas, scales = zip(*(_scales(seen, settings, factor) for seen in given), strict=True)
+    if unequal or _has_edges(first) or any(seen.noise_std != first.noise_std for seen in given):
+        sigmas, scales = zip(*(_scales(seen, settings, factor) for seen in given), strict=True)
+    else:  # signs do not show their scale, so one frame speaks for all
+        sigmas, scales = ((part,) * count for part in _scales(given[0], settings, factor))
     phasors, powers = _phasors(observations), _powers(first.rx_array)
     edges, adc_steps = np.empty((count, 0), np.float32), np.empty((count, 1))
     if _has_edges(first):

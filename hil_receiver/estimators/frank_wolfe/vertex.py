@@ -22,7 +22,7 @@ from hil_receiver.support.compiled import in_place, subroutine
 
 # Each step applies AᴴA less this share of its top eigenvalue, which damps the crowd of
 # eigenvalues just below. The last step is unshifted, so that b is the best for a.
-_SHIFTS, _SHIFT_OF_A_PAIR = np.array([0.0, 0.3, 0.7]), 0.5
+_SHIFTS, _TWO_STEP_SHIFT = np.array([0.0, 0.3, 0.7]), 0.5
 
 
 class Search(NamedTuple):
@@ -88,6 +88,6 @@ def find_vertex(gradient: RealArray, width: int, search: Search, way: Filter, st
             _combine(row, 0, 1, width, way.spare_taps, way.spare_row)
             _project(way.pilots, 0, 2 * width, width, way.spare_row, product)
         left = steps - 1 - step
-        shift = length * (_SHIFT_OF_A_PAIR * left if steps == 2 else _SHIFTS[left % len(_SHIFTS)])
+        shift = length * (_TWO_STEP_SHIFT * left if steps == 2 else _SHIFTS[left % len(_SHIFTS)])
         normalise(product, add_scaled(product, -shift, b), b)
     return length

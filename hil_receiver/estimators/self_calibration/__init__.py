@@ -84,13 +84,15 @@ def self_calibrate(
 
     frames, doubts, path_weight = refinement.as_believed(_with_arrays(frames, arrays()))
     is_diffuse = path_weight < _LEAST_PATHS and max(one.left for one in ends.values()) > _MOST_LEFT
-    if not is_diffuse:
+    # `adaptive` fits no paths on an array that has too many beams.
+    refined = {end: one for end, one in ends.items() if given[end].beam_grid is not None}
+    if refined and not is_diffuse:
         for _ in range(_MOST_STEPS):
             terms = list(map(refinement.derivatives, _with_arrays(frames, arrays()), doubts))
-            settled = [one.step([term[end] for term in terms]) for end, one in ends.items()]
+            settled = [one.step([term[end] for term in terms]) for end, one in refined.items()]
             if all(settled):
                 break
-        for one in ends.values():
+        for one in refined.values():
             one.finish()
     if not any(one.is_checked for one in ends.values()):
         _check_fit(_with_arrays(frames[:: -(-len(frames) // _CHECKED_FRAMES)], arrays()))
