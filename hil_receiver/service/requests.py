@@ -16,6 +16,7 @@ from hil_receiver.observation import NOISE_STD_RANGE, Observation
 from hil_receiver.service.receiving import DataHeader
 from hil_receiver.service.sections import LevelsForm, split
 from hil_receiver.service.wire import check_keys, pack, parse_header, read_flag, to_json
+from hil_receiver.support.caching import cached_property
 from hil_receiver.support.checks import MAX_PILOTS, check_size, real_number, whole_number
 from hil_receiver.support.errors import InputError
 from hil_receiver.training import CUSTOM, Training
@@ -134,21 +135,21 @@ class RequestHeader:
     def width(self) -> int:
         return self.training.num_tx * self.training.num_taps
 
-    @functools.cached_property
+    @cached_property
     def measurements(self) -> int:
         return len(self.adcs) * measurements(self.num_rx, self.width, self.training.num_pilots)
 
-    @functools.cached_property
+    @cached_property
     def passes(self) -> int:
         own = isinstance(self.training, _OwnPilots)
         return passes(self.settings.max_iterations, self.width, own)
 
-    @functools.cached_property
+    @cached_property
     def reply_bytes(self) -> int:
         channel = 16 * self.num_rx * self.width
         return 2 * channel + self.data.reply_bytes if self.data else len(self.adcs) * channel
 
-    @functools.cached_property
+    @cached_property
     def _lengths(self) -> dict[str, int]:
         """The bytes in each section of the payload."""
         training, count = self.training, len(self.adcs)
