@@ -178,7 +178,8 @@ def invariants(scenes: Scenes) -> Results:
         )
         found = data.totals(case.channels, case.frames, seed)
         gains.append(found.pilots_db - found.aided_db)
-        optimism += [found.optimism_db] * (found.used > 0.5 and not math.isnan(found.optimism_db))
+        if found.used > 0.5 and not math.isnan(found.optimism_db):
+            optimism.append(found.optimism_db)
         if gains[-1] < -_MOST_LOSS_DB:
             yield f"{case}, {data}: {found}", False
     line = f"{len(gains)} cases: mean gain {np.mean(gains):.1f} dB, least {min(gains):+.2f}"

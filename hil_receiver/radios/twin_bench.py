@@ -40,9 +40,11 @@ class TwinBench(Bench):
         self._twin.rx_array = rx_array
         if calibration is not None and calibration.from_frames:
             rx_chains, tx_chains = self._twin.chains
-            self._ramps = np.outer(
-                _nearest_ramp(rx_array, rx_chains / calibration.rx),
-                _nearest_ramp(tx_array, tx_chains / calibration.tx),
+            rx_ramp = _nearest_ramp(rx_array, rx_chains / calibration.rx)
+            tx_ramp = _nearest_ramp(tx_array, tx_chains / calibration.tx)
+            self._ramps = np.outer(  # known directions leave no ramp open at their end
+                np.ones(rx_array.size) if calibration.known_directions == "rx" else rx_ramp,
+                np.ones(tx_array.size) if calibration.known_directions == "tx" else tx_ramp,
             )
 
     def start(self) -> None:

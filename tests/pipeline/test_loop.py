@@ -2,13 +2,26 @@
 
 import os
 import signal
+from dataclasses import replace
 
+import numpy as np
 import pytest
 
-from hil_receiver import Frame, RadioError, Settings
+from hil_receiver import (
+    Estimate,
+    Frame,
+    Observation,
+    RadioError,
+    Settings,
+    Training,
+    quantize,
+    track,
+)
 from hil_receiver.frames import LinkStatus
 from hil_receiver.pipeline.info import RunInfo
 from hil_receiver.pipeline.loop import Pipeline
+from hil_receiver.pipeline.outcome import Outcome
+from hil_receiver.pipeline.steering import EstimateWanted
 
 
 def run(client, frames, source, can_wait=True, settings=None, deliver=None):
@@ -74,3 +87,42 @@ def test_ctrl_c_never_splits_a_delivery(hil_twin, hil_client):
     assert isinstance(error, KeyboardInterrupt)
     assert steps == ["begin", "end"] * (len(steps) // 2)
     assert 3 <= len(steps) // 2 < 400
+
+
+def test_a_tracked_run_goes_by_each_frames_time_and_not_by_a_sounding(hil_client):
+    """One path turns against another, and the frames come at uneven times."""
+    rng, training = np.random.default_rng(0), Training.zadoff_chu(4, 16)
+    times, waves = np.cumsum([0, 1, 1, 3, 1, 1, 2, 1]) * 0.01, np.arange(8)[:, None] - np.arange(4)
+    frames = []
+    for index, time_s in enumerate(times):
+        channel = 0.8 * np.exp(0.5j * waves) + 0.6 * np.exp(-1.7j * waves + 60j * time_s)
+        signs = quantize(training.receive(channel) + rng.normal(0, 0.7, (8, 16, 2)) @ [1, 1j])
+        frames.append(Frame(index, Observation(signs, training, 0.7), time_s=time_s))
+    info = RunInfo("test", 8, training, Settings(method="adaptive"), {}, track=True)
+    outcomes = []
+    source = [*frames[:4], EstimateWanted(replace(frames[0], time_s=times[4])), *frames[4:]]
+    Pipeline(hil_client, info, outcomes.append, True).run(iter(source))
+    seen = [frame.observation for frame in frames]
+    timed, counted = (list(track(seen, times=each))[-1].channel for each in (times, range(8)))
+    np.testing.assert_allclose(outcomes[-1].channel, timed, atol=1e-6)
+    assert np.abs(timed - counted).max() > 0.01
+
+
+def test_a_sample_of_the_frames_is_checked_and_their_warnings_are_recorded(hil_twin, hil_client):
+    frames = hil_twin(66, snr_db=10)
+    for frame in frames:
+        frame.observation.levels[3] = 1 + 1j
+    frames[0] = replace(frames[0], link=LinkStatus(warnings=("of the link",)))
+    records = [outcome.record for outcome in run(hil_client, frames, iter(frames))[0]]
+    assert [record["frame"] for record in records if record["checked"]] == [*range(16), 64]
+    assert all(bool(record["warnings"]) == record["checked"] for record in records)
+    link, *own = records[0]["warnings"]
+    assert (link, len(own)) == ("of the link", records[0]["num_estimate_warnings"])
+    assert "stuck" in own[0]
+
+
+def test_a_record_holds_what_the_estimate_found():
+    found = Estimate(np.ones((2, 2)), thresholds=np.array([0.3 - 0.3j, 0.3 + 0.3j]), path_share=0.7)
+    record = Outcome(Frame(0, None, truth=np.array([[1, 1], [1, 0j]])), found).record
+    assert (record["threshold_rms"], record["path_share"]) == pytest.approx((0.3, 0.7))
+    assert record["nmse_db"] == pytest.approx(10 * np.log10(1 / 4))

@@ -35,7 +35,8 @@ class JointEstimator:
     """One frame's belief about the channel and the symbols.
 
     posterior   about the channel
-    efficiency  a symbol's precision, against what it would be without the other symbols
+    efficiency  a symbol's precision, against what it would be without the other symbols. Streams
+                that disturb each other hide more of the channel, by about this factor.
     """
 
     def __init__(self, prior: ChannelPrior, data: DataLevels) -> None:

@@ -57,6 +57,11 @@ class Posterior(NamedTuple):
     answer: Answer
 
     @property
+    def unknown(self) -> float:
+        """The variance that the message would leave in independent entries, summed over them."""
+        return float(np.sum(1 / (1 + _outer(*self.linear.weights[:3]) ** 2)))
+
+    @property
     def nmse(self) -> float:
         error = self.variance.sum()
         return float(error / (error + np.sum(np.abs(self.mean) ** 2)))

@@ -22,6 +22,7 @@ from hil_receiver.observation import Observation
 
 _MOST_LOAD = 0.7  # streams for each antenna and bit; with more, the levels cannot hold the data
 _MOST_MISFIT = 1.5  # the pilots' misfit may grow by this many times what is expected of the truth
+_LEAST_NEWS = 0.01  # data that takes less of the variance away has only stirred the priors
 _LEAST_TRUST = 0.1  # a smaller step towards the joint estimate is not worth taking
 # From a poorer start, or after more rounds, streams may have swapped or turned by a quarter.
 _POOREST_START_DB, _MOST_STEADY_ROUNDS = -3.0, 16
@@ -39,7 +40,7 @@ def solve(observation: Observation, data: DataLevels, settings: Settings) -> Rec
     detection = detect_data(data, *before)
     light = before.taps.shape[2] <= _MOST_LOAD * prior.num_working * data.adc.bits
     if light and prior.holds and joint.converge():
-        trust = _trust(prior, joint.posterior)
+        trust = _trust(prior, joint.posterior, joint.efficiency)
     if trust < _LEAST_TRUST:
         kept = replace(alone, seconds=perf_counter() - started)
         return Reception(kept, detection, alone, detection, data_used=False)
@@ -64,7 +65,7 @@ def _load_kernels() -> None:
         detect(np.full((2, 2), 1 + 1j), np.ones((taps, 2, 1)), 1.0, phases=np.zeros((2, 2)))
 
 
-def _trust(prior: ChannelPrior, end: Posterior) -> float:
+def _trust(prior: ChannelPrior, end: Posterior, efficiency: float) -> float:
     """Return the share of the way from the pilots' estimate to `end` that may be taken.
 
     The true channel misfits the pilots by about one more for each parameter that was fitted to
@@ -72,12 +73,15 @@ def _trust(prior: ChannelPrior, end: Posterior) -> float:
     movement is error. That bound is looser where the error falls far, as the first error varies.
     """
     start = prior.start
+    if end.unknown > (1 - _LEAST_NEWS) * start.unknown:
+        return 0.0
     parameters = float(start.answer.fit.leverage.sum())
     misfits = [np.sum(np.abs(prior.pilots.misfit(each.mean)) ** 2) for each in (start, end)]
     if misfits[1] - misfits[0] > _MOST_MISFIT * (parameters + 2 * math.sqrt(parameters)):
         return 0.0
     # Where the pilots measure nothing, the data cannot tell its streams from their mixtures.
     before, after = (float(each.variance[each.response > 0].sum()) for each in (start, end))
+    after /= efficiency
     moved = float(np.sum(np.abs(end.mean - start.mean) ** 2))
     if not (before > after > 0 and moved > 0):
         return 0.0
@@ -94,6 +98,5 @@ def _predicted_nmse_db(prior: ChannelPrior, joint: JointEstimator, trust: float)
         return None
     if joint.rounds > _MOST_STEADY_ROUNDS:
         return None
-    # Streams that disturb each other also hide more of the channel than the curvature shows.
     left = min(joint.posterior.nmse / prior.start.nmse / joint.efficiency, 1.0)
     return start_db + decibels(left + (1 - trust) ** 2 * (1 - left))

@@ -1,0 +1,192 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import hil_receiver as hil
+from hil_receiver.metrics import channel_nmse, decibels
+from hil_receiver.modulation import MODULATIONS
+from tests.estimators.uplink import arriving, gaussian, random_bits
+
+QPSK = MODULATIONS["qpsk"]
+
+
+def frame(seed, shape=(1, 16, 4), sigma=0.3, count=256, beams=None, spoil=None, **details):
+    """Return a Rayleigh channel, the bits sent, the pilots' observation and the data's levels."""
+    rng, (num_taps, _, num_tx) = np.random.default_rng(seed), shape
+    taps, blocks = gaussian(rng, *shape), details.pop("blocks", ())
+    taps *= np.sqrt(taps.size / num_taps) / np.linalg.norm(taps)
+    training = hil.Training.zadoff_chu(num_tx, 4 * num_tx * num_taps, num_taps=num_taps)
+    channel = taps if num_taps > 1 else taps[0]
+    beams = np.eye(num_tx) / np.sqrt(num_tx) if beams is None else beams
+    bits, adc = random_bits(rng, beams.shape[1], count), details.get("adc", hil.Adc())
+    clean = np.hstack(
+        [training.receive(channel), arriving(taps @ beams, QPSK.modulate(bits), 0, rng, *blocks)]
+    )
+    samples = clean + np.sqrt(2) * np.reshape(sigma, (-1, 1)) * gaussian(rng, *clean.shape)
+    pilots, data = np.split(
+        adc.quantize(spoil(samples) if spoil else samples), [training.num_pilots], 1
+    )
+    arrays = {"rx_array": "separate", "tx_array": "separate"}
+    return channel, bits, hil.Observation(pilots, training, sigma, **arrays | details), data
+
+
+def pooled(frames, **options):
+    """Return NMSEs in dB (pilots, aided, predicted), and bit errors (pilots, aided, implied)."""
+    rows = []
+    for channel, bits, seen, data in frames:
+        found = hil.receive(seen, data, "qpsk", **options)
+        errors = [channel_nmse(channel, e.channel) for e in (found.pilot_estimate, found.estimate)]
+        wrong = [np.sum(d.bits != bits) for d in (found.pilot_detection, found.detection)]
+        predicted = found.estimate.predicted_nmse_db
+        promise = np.nan if predicted is None else 10 ** (predicted / 10)
+        rows.append([*errors, promise, *wrong, found.detection.expected_bit_errors])
+    sums = np.sum(rows, axis=0)
+    return 10 * np.log10(sums[:3] / len(rows)), sums[3:]
+
+
+def test_the_data_sharpens_the_channel_and_both_figures_are_honest():
+    frames = [frame(seed, sigma=0.5) for seed in range(6)]
+    (before, after, predicted), (alone, aided, implied) = pooled(frames)
+    ideal = sum(np.sum(hil.detect(y, h / 2, 0.5).bits != bits) for h, bits, _, y in frames)
+    assert after < before - 7
+    assert predicted == pytest.approx(after, abs=1.5)
+    assert ideal < aided < 1.25 * ideal < 0.7 * alone
+    assert implied == pytest.approx(aided, rel=0.2)
+
+
+def test_clear_data_is_worth_as_many_pilots():
+    """At 7 bits the error is that of least squares on pilots and data: 2σ²·users / their number."""
+    frames = [frame(seed, sigma=0.1, adc=hil.Adc(7, 0.05)) for seed in range(3)]
+    (_, after, predicted), (_, aided, _) = pooled(frames)
+    assert aided == 0
+    assert after == pytest.approx(decibels(2 * 0.1**2 * 4 / (16 + 256)), abs=0.7)
+    assert predicted == pytest.approx(after, abs=2)
+
+
+@pytest.mark.parametrize("ofdm", [False, True])
+def test_taps(ofdm):
+    frames = [frame(seed, (4, 12, 2), 0.6, blocks=(32, ofdm)) for seed in range(2)]
+    (before, after, _), (alone, aided, implied) = pooled(frames, block_length=32, ofdm=ofdm)
+    assert after < before - 4
+    assert aided < 0.7 * alone
+    assert 1 / 1.5 < implied / aided < 1.5
+
+
+def test_data_on_beams_sharpens_the_channel_along_them():
+    beams = np.array([[1, 1j], [1j, 1], [-1, 1j], [1, -1j]]) / np.sqrt(8)
+    channel, _, seen, data = frame(0, sigma=0.7, beams=beams)
+    found = hil.receive(seen, data, beams=beams)
+    before, after = (
+        channel_nmse(channel @ beams, e.channel @ beams)
+        for e in (found.pilot_estimate, found.estimate)
+    )
+    assert after < before / 5
+    assert channel_nmse(channel, found.estimate.channel) < channel_nmse(
+        channel, found.pilot_estimate.channel
+    )
+
+
+def test_known_thresholds_unequal_noise_and_gains_are_honoured():
+    rng = np.random.default_rng(0)
+    thresholds, sigma = 0.6 * gaussian(rng, 16), np.where(np.arange(16) < 4, 1.0, 0.25)
+    frames = [
+        frame(seed, sigma=sigma, spoil=lambda y: y - thresholds[:, None], thresholds=thresholds)
+        for seed in range(3)
+    ]
+    (before, after, predicted), _ = pooled(frames)
+    assert after < before - 7
+    assert predicted == pytest.approx(after, abs=2.5)
+
+    turns = [np.exp(2j * np.pi * rng.random(size)) for size in (16, 4)]
+    rx, tx = (hil.AntennaArray.separate(len(each)).with_gains(each) for each in turns)
+    (before, after, _), _ = pooled([frame(0, rx_array=rx, tx_array=tx)])
+    assert after < before - 7
+
+
+def test_a_stuck_antenna_is_left_out_of_the_data_too_and_the_warning_stays():
+    def stick(samples):
+        samples[3] = 9 + 9j
+        return samples
+
+    channel, bits, seen, data = frame(0, sigma=0.2, spoil=stick)
+    found, working = hil.receive(seen, data), np.arange(16) != 3
+    assert found.data_used
+    assert "stuck" in found.estimate.warnings[0]
+    assert found.estimate.predicted_nmse_db is None
+    assert decibels(channel_nmse(channel[working], found.estimate.channel[working])) < -15
+    assert np.abs(found.estimate.channel[3]).max() < 0.5
+    assert np.mean(found.detection.bits != bits) < 0.01
+
+
+@pytest.mark.parametrize(
+    "case", ["as many users as antennas", "another channel", "silence", "no beam"]
+)
+def test_data_that_cannot_help_leaves_the_pilots_estimate(case):
+    _, _, seen, data = frame(0, (1, 4, 4) if "users" in case else (1, 16, 4))
+    if case == "another channel":
+        data = frame(1)[3]
+    if case == "silence":
+        data = hil.quantize(gaussian(np.random.default_rng(0), *data.shape))
+    found = hil.receive(seen, data, beams=np.zeros(4) if case == "no beam" else None)
+    assert not found.data_used
+    np.testing.assert_array_equal(found.estimate.channel, hil.estimate(seen, "adaptive").channel)
+    np.testing.assert_array_equal(found.detection.llrs, found.pilot_detection.llrs)
+
+
+def test_streams_from_one_direction_do_no_harm():
+    rng, training, losses = np.random.default_rng(0), hil.Training.zadoff_chu(3, 24), []
+    for _ in range(4):
+        channel = np.exp(1j * np.add.outer(np.arange(8) * rng.uniform(-3, 3), rng.uniform(0, 7, 3)))
+        signs = hil.quantize(training.receive(channel) + 0.14 * gaussian(rng, 8, 24))
+        symbols = MODULATIONS["16qam"].modulate(random_bits(rng, 3, 256, 4))
+        data = hil.quantize(arriving(channel[None] / np.sqrt(3), symbols, 0.1, rng))
+        found = hil.receive(hil.Observation(signs, training, 0.1), data, "16qam")
+        losses.append(
+            [channel_nmse(channel, e.channel) for e in (found.pilot_estimate, found.estimate)]
+        )
+    before, after = np.sum(losses, axis=0)
+    assert decibels(after / before) < 0.2
+
+
+def test_a_frame_brings_its_payload_and_its_calibration_and_a_service_agrees(hil_client):
+    training, beams = hil.Training.zadoff_chu(2, 16, num_taps=2), np.array([[0.6], [0.8j]])
+    rng = np.random.default_rng(0)
+    bits = random_bits(rng, 1, 64)
+    options = {"payload": 64, "payload_block": 16, "bits": 2, "snr_db": 10}
+    with hil.open_bench("twin", training, 8, **options) as bench:
+        taken = bench.measure(
+            0, gaussian(rng, 2, 8, 2) / 2**0.5, beams=beams, symbols=QPSK.modulate(bits)
+        )
+    found = hil.receive(taken, taken.payload, block_length=16)
+    np.testing.assert_array_equal(found.detection.bits, bits)
+    served = hil_client.receive(
+        replace(taken, correction=np.full((8, 2), 2.0)), taken.payload, block_length=16
+    )
+    assert served.data_used and found.data_used
+    np.testing.assert_allclose(served.estimate.channel, 2 * found.estimate.channel)
+    np.testing.assert_allclose(served.detection.llrs, found.detection.llrs)
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"data_levels": np.full((256, 16), 1 + 1j)}, r"data_levels\.T"),
+        ({"data_levels": np.full((16, 9), 0.5 + 1j)}, "quantize"),
+        ({"beams": np.ones((3, 1))}, r"\[4, streams\]"),
+        ({"beams": [1, 1, 1, np.nan]}, "NaN"),
+        ({"observation": np.ones(3)}, "Observation"),
+        ({"method": "gamp"}, "keyword"),
+    ],
+)
+def test_bad_arguments_are_named(change, words):
+    _, _, seen, data = frame(0)
+    with pytest.raises(hil.InputError, match=words):
+        hil.receive(**{"observation": seen, "data_levels": data} | change)
+
+
+def test_thresholds_of_single_pilots_are_not_guessed_for_the_data():
+    _, _, seen, data = frame(0, thresholds=np.full((16, 16), 0.01), count=8)
+    with pytest.raises(hil.InputError, match="thresholds=0"):
+        hil.receive(seen, data)
+    assert hil.receive(seen, data, thresholds=0).detection.bits.shape == (4, 8, 2)

@@ -1,0 +1,69 @@
+"""A payload in whole runs, replays and sweeps."""
+
+import numpy as np
+import pytest
+
+import hil_receiver as hil
+import simulator
+from hil_receiver.metrics import nmse_db
+
+UPLINK = {"channels": "rayleigh", "num_rx": 8, "num_tx": 2, "tx_array": "separate", "taps": 2}
+
+
+def total(run, key):
+    return sum(record[key] for record in run.records)
+
+
+@pytest.mark.parametrize("ofdm", [None, 16])
+@pytest.mark.parametrize("tx_array", ["separate", "linear"])
+def test_a_clean_link_with_taps_has_no_bit_errors(service, ofdm, tx_array):
+    options = UPLINK | {"tx_array": tx_array, "streams": 2, "modulation": "16qam", "ofdm": ofdm}
+    run = hil.run(
+        **options, payload=64, bits=6, snr_db=35, frames=2, method="bussgang", service=service
+    )
+    assert (total(run, "payload_bits"), total(run, "bit_errors")) == (2 * 2 * 64 * 4, 0)
+
+
+def test_a_run_records_what_the_data_gained_and_replays_to_the_same_bits(service, tmp_path):
+    options = {"payload": 256, "ofdm": 16, "snr_db": 5, "frames": 4, "service": service}
+    run = hil.run(**UPLINK, **options, data_aided=True, record=True, out=tmp_path / "a")
+    again = hil.replay(run, service=service)
+    alone = hil.replay(run, data_aided=False, service=service)
+    np.testing.assert_array_equal(again.channels, run.channels)
+    for first, second, unaided in zip(run.records, again.records, alone.records, strict=True):
+        assert first["data_used"]
+        assert first["bit_errors"] == second["bit_errors"]
+        assert first["pilots_nmse_db"] == pytest.approx(unaided["nmse_db"])
+        assert first["nmse_db"] < first["pilots_nmse_db"] - 3
+        assert "data_used" not in unaided
+    assert total(run, "nmse_db") == pytest.approx(
+        sum(nmse_db(h, e, wideband=True) for h, e in zip(run.truth, run.channels, strict=True))
+    )
+    assert total(run, "pilots_bit_errors") == pytest.approx(total(alone, "bit_errors"), rel=0.08)
+    assert total(run, "bit_errors") < 0.8 * total(run, "pilots_bit_errors")
+    assert total(run, "expected_bit_errors") == pytest.approx(total(run, "bit_errors"), rel=0.25)
+
+
+def test_a_sweep_puts_the_aided_errors_between_the_pilots_and_the_true_channel(tmp_path):
+    link = {"channels": "rayleigh", "size": "8x2", "tx_array": "separate", "taps": 2}
+    data = {"payload": 256, "ofdm": 16, "data_aided": True}
+    sweep = simulator.sweep(**link, **data, snr_db=[5], trials=4, workers=1, out=tmp_path)
+    rows = {row["method"]: row for row in sweep.rows}
+    assert (
+        0 < rows["true-channel"]["ber"] < rows["data-aided"]["ber"] < 0.8 * rows["adaptive"]["ber"]
+    )
+    assert rows["data-aided"]["nmse_db"] < rows["adaptive"]["nmse_db"] - 3
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"payload": None}, "--payload N"),
+        ({"track": True}, "--track"),
+        ({"method": "bussgang"}, "Leave the method out"),
+        ({"ofdm": 48}, "--payload 48"),
+    ],
+)
+def test_what_cannot_work_is_refused(service, options, words):
+    with pytest.raises(hil.InputError, match=words):
+        hil.run(**{"payload": 64, "data_aided": True, "service": service} | options)
