@@ -1,11 +1,18 @@
 """`detect()`: the symbols and soft bits in quantised samples, given the channel."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hil_receiver.estimators.detection.data import DataLevels, DataOptions, checked_streams
+from hil_receiver.estimators.detection.data import (
+    DataLevels,
+    DataOptions,
+    Intervals,
+    checked_streams,
+)
 from hil_receiver.estimators.detection.result import Detection
 from hil_receiver.estimators.detection.soft_bits import llrs_of
 from hil_receiver.modulation import modulation_named
@@ -86,7 +93,7 @@ def detect_data(
     """
     # Numba and SciPy are slow to import.
     from hil_receiver.estimators.detection.blocks import detect_blocks
-    from hil_receiver.estimators.detection.samples import detect_samples
+    from hil_receiver.estimators.detection.samples import SampleDetector
 
     scheme, (_, num_rx, streams) = modulation_named(data.modulation), taps.shape
     # In units of the strongest antenna's signal, every constant is a plain ratio.
@@ -96,15 +103,17 @@ def detect_data(
     chunk = length * max(_CHUNK_VALUES // (max(num_rx, streams, 8) * streams * length), 1)
     llrs = np.empty((streams, samples, scheme.bits_per_symbol))
     soft = np.empty((streams, samples), complex)
+    given = taps, noise, data
+    detector: Callable[[Intervals], tuple[RealArray, ComplexArray]] = (
+        SampleDetector(*given) if length == 1 else partial(detect_blocks, *given)
+    )
+    known = known if known is not None and known.any() else None
     for start in range(0, samples, chunk):
         part = np.s_[start : start + chunk]
         seen = data.intervals(part)
-        seen = seen.less(known[:, part]) if known is not None and known.any() else seen
+        seen = seen if known is None else seen.less(known[:, part])
         seen = seen._replace(lower=seen.lower / unit, upper=seen.upper / unit)
-        if length == 1:
-            chances, soft[:, part] = detect_samples(seen, taps[0], noise, scheme.amplitudes)
-        else:
-            chances, soft[:, part] = detect_blocks(seen, taps, noise, data)
+        chances, soft[:, part] = detector(seen)
         llrs[:, part] = llrs_of(scheme, chances)
     return Detection.from_llrs(scheme.name, llrs, soft)
 

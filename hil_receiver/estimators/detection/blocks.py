@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from hil_receiver.estimators.detection.data import DataLevels, Intervals
-from hil_receiver.estimators.detection.soft_bits import TINY, chances_of, weighted_sums
+from hil_receiver.estimators.detection.soft_bits import TINY, chances_of, equalised, weighted_sums
 from hil_receiver.estimators.likelihood_kernel import interval_moments
 from hil_receiver.modulation import modulation_named
 from hil_receiver.support.array_types import ComplexArray, RealArray
@@ -27,7 +27,7 @@ _LEAST_PRECISION = 0.25  # a factor with several modes can ask for a negative on
 
 
 def detect_blocks(
-    seen: Intervals, taps: ComplexArray, noise: RealArray, data: DataLevels
+    taps: ComplexArray, noise: RealArray, data: DataLevels, seen: Intervals
 ) -> tuple[RealArray, ComplexArray]:
     """Return the chances [amplitudes, streams, samples, I and Q], and the equalised symbols."""
     belief = BlockBelief(seen, taps, data)
@@ -38,8 +38,8 @@ def detect_blocks(
     precision, shift = belief.symbol_cavity()
     streams = taps.shape[2]
     chances = belief.chances(precision, shift)
-    equalised = np.where(precision > 1e3 * TINY, shift / precision, 0).reshape(-1, streams)
-    return chances.reshape(len(chances), -1, streams, 2).swapaxes(1, 2), equalised.T
+    symbols = equalised(precision, shift).reshape(-1, streams)
+    return chances.reshape(len(chances), -1, streams, 2).swapaxes(1, 2), symbols.T
 
 
 class BlockBelief:

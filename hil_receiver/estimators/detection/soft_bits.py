@@ -1,5 +1,7 @@
 """From a Gaussian belief about a symbol's I or Q to the constellation's points and their bits."""
 
+from typing import Any
+
 import numpy as np
 
 from hil_receiver.modulation import Modulation
@@ -19,6 +21,11 @@ def softmax(scores: RealArray) -> RealArray:
     """Return the probabilities with these logarithms, but for a constant, along the first axis."""
     weights = np.exp(np.maximum(scores - scores.max(axis=0), -NEGLIGIBLE))
     return weights / weights.sum(axis=0)
+
+
+def equalised(precision: RealArray, shift: Any) -> Any:
+    """Return the belief's mean, or 0 where the levels say nothing of a symbol."""
+    return np.where(precision > 1e3 * TINY, shift / precision, 0)
 
 
 def weighted_sums(values: RealArray, chances: RealArray) -> RealArray:
