@@ -40,7 +40,7 @@ def solve(observation: Observation, settings: Settings) -> Estimate:
     if measurement.separable:
         affordable = training.num_blocks <= _MOST_BLOCKS
     else:
-        sent = np.count_nonzero(~silent_columns(training))
+        sent = int(np.count_nonzero(~silent_columns(training)))
         affordable = training.num_blocks * sent <= _MOST_PILOTS
     plain_signs = observation.adc.bits == 1 and observation.thresholds is None
     estimator = _by_arcsine_law if affordable and plain_signs else _by_white_distortion

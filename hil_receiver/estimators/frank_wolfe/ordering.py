@@ -8,7 +8,7 @@ the same estimate. Repeats also come to lie where the fast path expects them.
 import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -47,11 +47,13 @@ def _reordered(seen: Observation, ordering: Ordering) -> Observation:
         keys = _projected(seen.levels[:, blocks]).real
         places = np.argsort(ties, kind="stable")
         pilots = blocks[np.lexsort((keys, ties))[np.argsort(places)]].ravel()
-    phases, mask, thresholds = (
-        part if part is None or part.ndim == 1 else part.take(pilots, axis=1)
-        for part in (seen.phases, seen.mask, seen.thresholds)
+
+    def taken(part: Any) -> Any:
+        return part if part is None or part.ndim == 1 else part.take(pilots, axis=1)
+
+    levels, phases, mask, thresholds = map(
+        taken, (seen.levels, seen.phases, seen.mask, seen.thresholds)
     )
-    levels = seen.levels.take(pilots, axis=1)
     rest = seen.adc, seen.rx_array, seen.tx_array, thresholds, seen.antenna_noise_std
     return Observation.trusted(levels, training, seen.noise_std, phases, mask, *rest)
 
@@ -102,4 +104,4 @@ def _projected(values: ComplexArray) -> ComplexArray:
 
 @functools.lru_cache(maxsize=4)
 def _probe(antennas: int, length: int) -> ComplexArray:
-    return np.random.default_rng(0).normal(size=(antennas, length, 2)) @ [1, 1j]
+    return np.random.default_rng(0).normal(size=(antennas, 2 * length)).view(complex)

@@ -70,7 +70,7 @@ class ArrayEnd:
             self._check_against_chance()
         if self.is_checked:
             self._check_layout()
-        self._factors = fit.gains * self._beams.waves(self._shift(fit))
+        self._factors: ComplexArray = fit.gains * self._beams.waves(self._shift(fit))
         self._factors = self._shrunk()
 
     @property

@@ -104,7 +104,7 @@ def fit_waves(
     def score(fit: WaveFit) -> float:
         return float(weights @ fit.shares**2)
 
-    starts = np.ones(responses.shape[1]), *guesses, *some[:_STARTS]
+    starts = np.ones(responses.shape[1], complex), *guesses, *some[:_STARTS]
     fits = [_round(some, weights, beams, start) for start in starts]
     best = None
     for index in sorted(np.argsort([-score(fit) for fit in fits])[:_FINALISTS]):
