@@ -7,7 +7,6 @@ import os
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -16,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from hil_receiver.readers.positions import read_positions
 from hil_receiver.support.array_types import ComplexArray, RealArray, read_only
+from hil_receiver.support.caching import cached_property
 from hil_receiver.support.checks import MAX_ANTENNAS, numeric_array, real_number, whole_number
 from hil_receiver.support.errors import InputError, unknown_name
 
