@@ -141,5 +141,5 @@ def _beams(array: AntennaArray) -> tuple[ComplexArray, RealArray]:
 
 def _cosines(array: AntennaArray, frequencies: RealArray) -> RealArray:
     directions = map(array.direction, frequencies.tolist())
-    angles = np.radians([(each.azimuth_deg, each.elevation_deg or 0.0) for each in directions])
+    angles = np.radians([(one.azimuth_deg or 0, one.elevation_deg or 0) for one in directions])
     return np.cos(angles).prod(axis=1)

@@ -4,8 +4,10 @@ Before Python 3.12, that of `functools` holds one lock for all instances of a cl
 whose properties call each other in opposite orders then wait for ever, even on different objects.
 """
 
+import contextlib
 import functools
 import sys
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 __all__ = ["cached_property"]
@@ -15,9 +17,8 @@ if TYPE_CHECKING or sys.version_info >= (3, 12):
 else:
 
     class cached_property(functools.cached_property):
-        """Two threads may both compute a value. Both get the one that was stored first."""
+        """Two threads may both compute a value, as they may from Python 3.12 on."""
 
-        def __get__(self, instance: Any, owner: type | None = None) -> Any:
-            if instance is None:
-                return self
-            return instance.__dict__.setdefault(self.attrname, self.func(instance))
+        def __init__(self, func: Callable[[Any], Any]) -> None:
+            super().__init__(func)
+            self.lock = contextlib.nullcontext()
