@@ -52,9 +52,9 @@ class Findings:
     def rows(self, frames: int) -> Iterator[Row]:
         """Yield a row for each cause. Those that chance explains share a row, without advice."""
         causes = self._counts.most_common()
-        rare = [pair for pair in causes if pair[0].from_checks and self._is_chance(pair[1])]
+        rare = [pair for pair in causes if pair[0].from_checks and self.is_chance(pair[1])]
         rare_frames = min(sum(count for _, count in rare), self._failed_checks)
-        if not self._is_chance(rare_frames):  # one fault may name another antenna in each frame
+        if not self.is_chance(rare_frames):  # one fault may name another antenna in each frame
             rare = []
         faults = [pair for pair in causes if pair not in rare]
         checked = f"{counted(self.checked, 'frame')} checked"
@@ -69,7 +69,7 @@ class Findings:
         elif self.checked and not self._failed_checks:
             yield "checks", f"no fault found in {checked}"
 
-    def _is_chance(self, count: int) -> bool:
+    def is_chance(self, count: int) -> bool:
         """Allow three standard deviations. In under ten frames, one warning is already more."""
         expected = _CHANCE_SHARE * self.checked
         return count <= expected + 3 * math.sqrt(expected)

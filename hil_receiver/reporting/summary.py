@@ -127,11 +127,12 @@ def _paths(tally: Tally) -> str:
 
 
 def _thresholds(tally: Tally) -> str:
-    if (rms := tally.mean("threshold_rms")) is None:
+    rms, count = tally.mean("threshold_rms"), tally.counts["threshold_rms"]
+    if rms is None or tally.findings.is_chance(count):  # the row of checks counts those
         return ""
     return (
         f"the comparators' thresholds are off by {rms / _SIGNAL_RMS:.2f} of the signal's RMS, "
-        f"as found from the bits in {tally.counts['threshold_rms']} of "
+        f"as found from the bits in {count} of "
         f"{counted(tally.statuses[ESTIMATED], 'frame')}"
     )
 

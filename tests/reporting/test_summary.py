@@ -144,6 +144,7 @@ def test_the_paths_share_and_the_thresholds_that_were_found():
     rows = summary([*lines, record()])
     assert "they explain 65% of the channel's power" in rows["paths"]
     assert "off by 0.30 of the signal's RMS" in rows["offsets"] and "2 of 3" in rows["offsets"]
+    assert "offsets" not in summary([*lines, *[record(checked=True)] * 200])  # chance gives two
 
 
 def test_the_solver_is_judged_by_its_gap_against_the_likelihood():

@@ -8,6 +8,7 @@ const SCALES = {
   magma: [[0, "#000004"], [0.25, "#51127c"], [0.5, "#b73779"], [0.75, "#fc8961"], [1, "#fcfdbf"]],
 };
 const ALERTS = ["warning", "caution", "angles"]; // rows that must not be below the fold
+const LEAST_SPAN_DB = 10; // so that a tenth of a dB does not look like a fault
 const LEGEND = { x: 1, xanchor: "right", y: 1, bgcolor: "#ffffffaa" };
 
 function show(id, text, mood = "") {
@@ -74,8 +75,11 @@ const DRAW = {
       name: label, y, x0: x.start, dx: x.step, mode: x.whole ? "lines+markers" : "lines",
       line: { color: k === all.length - 1 ? COLOURS[0] : "#444" },
     }));
-    draw(name, title, curves, axis(x, curves[0].y.length),
-      { title: { text: quantity }, ...(least === 0 && { rangemode: "tozero" }) },
+    const values = curves.flatMap((curve) => curve.y);
+    const [low, high] = [Math.min(...values), Math.max(...values)];
+    const reach = Math.max(high - low, LEAST_SPAN_DB) * 0.55;
+    const range = least == null ? [(low + high) / 2 - reach, (low + high) / 2 + reach] : [least, 1.05 * high];
+    draw(name, title, curves, axis(x, curves[0].y.length), { title: { text: quantity }, range },
       { showlegend: curves.length > 1, legend: LEGEND });
   },
 
