@@ -20,6 +20,7 @@ from hil_receiver.reporting.words import TRAININGS, counted
 from simulator.sweeps.batch import BOUND, DATA_AIDED, TRACKED, TRUE_CHANNEL
 from simulator.sweeps.options import FIGURE_FORMATS
 from simulator.sweeps.table import ANGLE_ERRORS, Row, axis_names, format_value
+from simulator.true_paths import MISSED_DEG
 
 METRICS = {
     "nmse_db": "NMSE (dB)",
@@ -103,7 +104,8 @@ def _figure(panels: dict[str, Series], metric: str, along: str, title: str) -> F
         for name, curve in curves.items():
             lines[name] = _draw_curve(axes, curve, metric, _style(name, names.index(name)))
         if not any(np.isfinite(line.get_ydata()).any() for line in axes.lines):
-            axes.text(0.5, 0.5, "no errors", ha="center", transform=axes.transAxes)
+            nothing = "no bit was wrong" if metric == "ber" else "nothing to draw"
+            axes.text(0.5, 0.5, nothing, ha="center", transform=axes.transAxes)
         axes.set_title(literal(_filled(caption, letters)))
         axes.set_xlabel(textwrap.fill(_axis_label(along), letters))
         axes.set_ylabel(METRICS[metric] if number % across == 0 else "")
@@ -200,7 +202,8 @@ def _draw_curve(axes: Any, curve: list[tuple[Any, Row]], metric: str, style: dic
         np.array([row[metric + end] for _, row in curve], float) for end in ("", "_low", "_high")
     )
     if metric == "ber" or metric in ANGLE_ERRORS:
-        none = mean == 0  # which has no place on a logarithmic axis
+        # Zero has no place on a logarithmic axis, and a missed path is not an angle.
+        none = (mean == 0) | (mean == MISSED_DEG)
         mean[none] = low[none] = high[none] = np.nan
         low = np.maximum(low, mean / 10)
         axes.set_yscale("log")

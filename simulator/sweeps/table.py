@@ -89,6 +89,8 @@ def _cell(row: Row | None, metric: str) -> str:
     mean, high = row[metric], row[f"{metric}_high"]
     if metric == "ber":  # the interval reaches further up than down
         return f"{mean:.2g} +{high - mean:.1g}" if mean else f"0 +{high:.2g}"
+    if metric in ANGLE_ERRORS and mean == MISSED_DEG:
+        return "no path"
     if metric in ANGLE_ERRORS:
         return f"{mean:.3g}" + ("" if high is None else f" +{high - mean:.3g}")
     return f"{mean:z.1f}" + ("" if high is None else f" ±{high - mean:.1f}")

@@ -191,10 +191,11 @@ def test_tracking_gains_with_time_and_starts_afresh_for_each_track(sweep, tmp_pa
     assert last["tracked"] < last["adaptive"] - 3
 
 
-def test_self_calibration_undoes_the_chains_phases(sweep):
+def test_self_calibration_undoes_the_chains_phases(sweep, capsys):
     words = "--size 8 --snr-db 10 --trials 6 --method adaptive --impairment chain_phase_deg=180"
     without, calibrated = (row["nmse_db"] for row in sweep(words, "--self-calibrate", "0,20"))
     assert without > -2 and calibrated < -14
+    assert "true channel that is turned" in capsys.readouterr().out
 
 
 def test_trials_that_share_a_scene_count_as_one_in_the_interval():

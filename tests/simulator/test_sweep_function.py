@@ -23,6 +23,8 @@ def test_it_resumes_the_command_and_its_rows_are_the_lines_of_the_table(tmp_path
     assert "6 of 6 trials are done" in caplog.text
     assert [{k: "" if v is None else str(v) for k, v in r.items()} for r in sweep.rows] == lines
     assert (tmp_path / "nmse.pdf").read_bytes().startswith(b"%PDF")
+    pdf = (tmp_path / "nmse.pdf").read_bytes()
+    assert b"/Type3" not in pdf and b"/MediaBox [ 0 0 252 " in pdf  # 3.5 inches
     assert f"{sweep.rows[0]['nmse_db']:.1f}" in str(sweep) and sweep.path == tmp_path
 
     simulator.sweep(**SMALL, snr_db=5, figures="svg", out=tmp_path, restart=True)

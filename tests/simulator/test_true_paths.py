@@ -8,7 +8,7 @@ import simulator
 from hil_receiver import AntennaArray, PropagationPath, metrics
 from simulator.sweeps.batch import Score
 from simulator.sweeps.plan import Plan
-from simulator.sweeps.table import tabulate
+from simulator.sweeps.table import format_table, tabulate
 from simulator.true_paths import angle_errors_deg, model_paths
 
 RING = AntennaArray.at([[np.cos(a), np.sin(a)] for a in np.arange(6)])
@@ -76,3 +76,7 @@ def test_the_medians_interval_is_that_of_the_sign_test():
     errors = np.random.default_rng(0).permutation(100) + 1.0
     (row,) = tabulate(plan, {(0, 0): {"ml": [Score(1, aoa_error_deg=e) for e in errors]}})
     assert [row[f"aoa_error_deg{end}"] for end in ("_low", "", "_high")] == [40, 50.5, 61]
+    missed = [Score(1, aoa_error_deg=error) for error in (1, 180, 180)]
+    assert format_table(tabulate(plan, {(0, 0): {"ml": missed}}), "aoa_error_deg").endswith(
+        "no path"
+    )
