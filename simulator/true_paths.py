@@ -99,7 +99,7 @@ def _seen_by(array: AntennaArray, vectors: RealArray) -> tuple[list[Any], list[A
         return [each.azimuth_deg for each in cones], [each.elevation_deg for each in cones]
     if dimensions == 2:
         azimuth, elevation, _ = array.direction((0, 0))
-        front = _unit_vectors([math.radians(azimuth)], math.radians(elevation or 0))[0]
+        front = _unit_vectors([math.radians(azimuth or 0)], math.radians(elevation or 0))[0]
         vectors = vectors - 2 * np.outer(np.minimum(vectors @ front, 0), front)
     x, y, z = vectors.T
     return np.degrees(np.arctan2(y, x)).tolist(), np.degrees(np.arctan2(z, np.hypot(x, y))).tolist()

@@ -18,7 +18,7 @@ class ClockOffset:
         self._stated &= error_ppm is not None
         least, most = _ERROR_RANGE_PPM
         weight = min(max(error_ppm or 1.0, least), most) ** -2
-        self._pooled.add(weight * offset_ppm, weight)
+        self._pooled.add(weight * min(max(offset_ppm, -most), most), weight)
 
     def describe(self) -> str:
         """Return the mean with its 95% interval: the frames' own or their scatter's, if wider."""

@@ -114,7 +114,7 @@ def history_figure(
     heights = [1.7] + [1] * (len(panels) - 1)
     left: Any = figure
     if symbols is not None:
-        left, right = figure.subfigures(1, 2, width_ratios=(2.4, 1))
+        left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=(2.4, 1))[0]
     column = left.subplots(len(panels), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
     if symbols is not None:
         _draw_symbols(right.add_subplot(), symbols)

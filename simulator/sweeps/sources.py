@@ -30,7 +30,7 @@ def load_sources(methods: Iterable[str]) -> dict[str, str]:
     if not own:
         return {}
     _forget_edited_code()
-    digests = {}
+    digests: dict[str, str] = {}
     for method in own:
         function = load_callable(method)  # first, as it may add to sys.path
         files = _files_behind(method.rpartition(":")[0])
