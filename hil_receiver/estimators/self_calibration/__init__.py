@@ -29,6 +29,7 @@ MOST_FRAMES, MOST_MEASUREMENTS = 400, 2**21
 _ENOUGH_FRAMES = 50  # for full accuracy; so many are read, however large they are
 _ENDS = ("receive", "transmit")
 _MOST_STEPS = 25
+_NOISE_FLOOR = 0.25  # half the usual: only the strongest path is wanted, and without bias
 # Where one wave leaves this much of a response, and `adaptive` gives pure paths so little weight,
 # the rest is diffuse. Further paths would only fit it, and spoil the gains.
 _MOST_LEFT, _LEAST_PATHS = 0.3, 0.5
@@ -152,7 +153,10 @@ def _with_geometry(arrays: Arrays) -> list[int]:
 
 def _plain_estimate(frame: Observation) -> ComplexArray:
     """Return an estimate [num_rx, num_tx, taps] that assumes no geometry, less the stated gains."""
-    channel = solve(frame, Settings("bussgang")).channel.reshape(-1, *frame.shape)
+    # Between two arrays the rank is low, and the likelihood restores what saturated signs hide.
+    has_users = "separate" in (frame.rx_array.kind, frame.tx_array.kind)
+    settings = Settings("bussgang" if has_users else "frank-wolfe", noise_floor=_NOISE_FLOOR)
+    channel = solve(frame, settings).channel.reshape(-1, *frame.shape)
     return np.moveaxis(channel / np.outer(frame.rx_array.gains, frame.tx_array.gains), 0, 2)
 
 
