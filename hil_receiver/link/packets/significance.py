@@ -16,9 +16,9 @@ FALSE_ALARMS = 3e-8  # for each sample searched; a third of the rate that is pro
 MOST_TAPS = 8  # in the test; a packet's strongest taps are enough to tell it from chance
 _MOST_CHAINS, _FEW_CHAINS = 16, 2  # sixteen find a Wi-Fi preamble far below where it is of use
 _MOST_UNKNOWNS = 256  # their covariance is factorised, which takes a few milliseconds
-# The residual shows only about half of any excess: a shifted copy overlaps it in part, and a burst
-# of traffic may cover only part of it.
-_OVERLAP = 2.0
+# The residual shows only part of any excess. A shifted copy overlaps it by half on average, and the
+# fit has taken some away. At 2, repeated OFDM symbols still give nine false packets in 10⁷ samples.
+_OVERLAP = 3.0
 _BINS_AT_A_TIME = 2048  # so that memory stays small for a long waveform
 
 
