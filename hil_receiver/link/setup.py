@@ -15,7 +15,7 @@ from hil_receiver.profiles.profile import Profile
 from hil_receiver.support.errors import InputError
 from hil_receiver.training import Training
 
-_TWO_CRYSTALS = 50e-6  # of the carrier: each end's is good to ±25 ppm
+_TWO_CRYSTALS = 55e-6  # of the carrier: each end's is good to ±25 ppm, and a margin
 _LARGEST_OFFSET = 0.25  # of the sample rate; beyond it, much of a signal is outside the filter
 
 

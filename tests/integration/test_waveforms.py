@@ -135,3 +135,13 @@ def test_a_real_base_station_gives_four_packets(replay, shared_data):
     for record, channel, raw in zip(run.records, run.channels, captures, strict=True):
         rebuilt = arrive(sent, channel, [0], 320)
         assert nmse_db(raw[:, record["start_sample"] :][:, :320], rebuilt) < -10
+
+
+def test_the_waveforms_sample_rate_serves_a_capture_without_one_and_must_not_differ(
+    replay, tmp_path
+):
+    np.savez(tmp_path / "w.npz", waveform=IN_TURN, sample_rate=5e6)
+    (record,) = replay(CAPTURES[2], waveform=tmp_path / "w.npz", taps=3).records
+    assert record["carrier_offset_hz"] == pytest.approx(20e3, abs=2e3)
+    with pytest.raises(hil.InputError, match="sampled at 5 MS/s, but the radio or capture at 4"):
+        replay(CAPTURES[2], waveform=tmp_path / "w.npz", sample_rate=4e6)

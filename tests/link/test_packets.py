@@ -248,3 +248,18 @@ def test_a_chain_with_other_timing_is_named_and_the_taps_suggested_hold_it(late,
     (frame,) = packets(samples, sent, int(re.findall(r"--taps (\d+)", warning)[0]), bits=bits)
     lags = np.abs(least_squares(frame)[:, :, 0]).argmax(axis=0) + frame.link.start_sample
     assert lags.tolist() == [200, 200, 200 + late] and frame.link.warnings == ()
+
+
+def test_the_snr_and_the_references_floor_are_unbiased_when_the_taps_take_much_of_a_packet():
+    rng = np.random.default_rng(11)
+    sent = np.exp(2j * np.pi * rng.random((2, 64))) / 2**0.5
+    channel, starts = taps_of(rng, [1] * 8, 4, 2), range(100, 9100, 300)
+    clean = arrive(sent, channel, starts, 9200)
+    frames = packets(clean + 0.05 * gaussian(rng, 4, 9200), sent, 8, bits=7)
+    power = np.mean(np.abs(clean[:, 100:171]) ** 2)
+    snr_db = np.mean([frame.link.snr_db for frame in frames])
+    assert len(frames) == 30 and snr_db == pytest.approx(10 * np.log10(power / 0.05**2), abs=0.3)
+    errors, floors = np.array(
+        [(error_db(channel, frame.reference), frame.link.reference_floor_db) for frame in frames]
+    ).T
+    assert errors.mean() == pytest.approx(floors.mean(), abs=1)

@@ -34,6 +34,6 @@ class SearchOptions(WaveformOptions):
         Option(
             real(0, 1e12, "HZ"),
             "The largest carrier offset at which to look for the waveform. Default: 1.25 percent "
-            "of the sample rate, or for a listening radio, at least 50 ppm of the carrier.",
+            "of the sample rate, or between two radios, at least 55 ppm of the carrier.",
         ),
     ] = None
