@@ -13,13 +13,13 @@ import base64
 import hashlib
 import math
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from hil_receiver.support.array_types import ComplexArray, IntArray, RealArray, read_only
+from hil_receiver.support.caching import cached_property
 from hil_receiver.support.checks import (
     MAX_ANTENNAS,
     MAX_OWN_ENTRIES,
