@@ -156,7 +156,9 @@ class ChannelPrior:
         response = np.minimum(leverage / np.maximum(precision, 1e-100), room) * (precision > 0)
         lost = 1 - _CHANCE_LOSS - np.mean(np.abs(mean) ** 2 + response)
         room -= response
-        variance = response + room * np.clip(lost / max(room.mean(), 1e-100), 0, 1)
+        # Where errors are small against chance, the power says nothing of them.
+        most = float(room.mean())
+        variance = response + room * np.clip(lost, 0, most) * most / (most**2 + _CHANCE_LOSS**2)
         return Posterior(mean @ unmixing, unmixing, variance, response, linear, answer)
 
 

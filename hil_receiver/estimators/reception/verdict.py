@@ -75,9 +75,11 @@ def _trust(prior: ChannelPrior, end: Posterior, efficiency: float) -> float:
     start = prior.start
     if end.unknown > (1 - _LEAST_NEWS) * start.unknown:
         return 0.0
+    predicted_db = prior.estimate.predicted_nmse_db  # it allows for more than the variance does
+    unseen = 1.0 if predicted_db is None else max(10 ** (predicted_db / 10) / start.nmse, 1)
     parameters = float(start.answer.fit.leverage.sum())
     misfits = [np.sum(np.abs(prior.pilots.misfit(each.mean)) ** 2) for each in (start, end)]
-    if misfits[1] - misfits[0] > _MOST_MISFIT * (parameters + 2 * math.sqrt(parameters)):
+    if misfits[1] - misfits[0] > _MOST_MISFIT * unseen * (parameters + 2 * math.sqrt(parameters)):
         return 0.0
     # Where the pilots measure nothing, the data cannot tell its streams from their mixtures.
     before, after = (float(each.variance[each.response > 0].sum()) for each in (start, end))
@@ -85,10 +87,7 @@ def _trust(prior: ChannelPrior, end: Posterior, efficiency: float) -> float:
     moved = float(np.sum(np.abs(end.mean - start.mean) ** 2))
     if not (before > after > 0 and moved > 0):
         return 0.0
-    taken = before - after
-    if (predicted_db := prior.estimate.predicted_nmse_db) is not None:  # it sees more of the error
-        taken *= max(10 ** (predicted_db / 10) / start.nmse, 1)
-    return min(taken / moved * math.sqrt(before / after), 1.0)
+    return min(unseen * (before - after) / moved * math.sqrt(before / after), 1.0)
 
 
 def _predicted_nmse_db(prior: ChannelPrior, joint: JointEstimator, trust: float) -> float | None:
