@@ -14,6 +14,9 @@ _FIRST_ROUNDS = 3  # of detection alone, so that the first correction rests on s
 _MOST_ROUNDS = 20
 _SETTLED = 0.003  # a round's change, as a share of the predicted error
 _MOST_POWER = 16.0  # of the nominal power: an estimate with more has diverged
+# Without noise, a few levels of a block say far more than the rest, and their one precision biases
+# the channel. So the noise counts as at least this share of the converters' own distortion.
+_LEAST_BLOCK_NOISE = 0.11
 _UNMEASURED = 1e-6  # a precision under this, against the prior's 1, counts as none
 
 
@@ -51,8 +54,12 @@ class JointEstimator:
         self._target: ComplexArray | None = None
 
     def data_path(self) -> DataPath:
-        noise = self._prior.noise + self._by_stream(self.posterior.variance).sum(axis=1) / 2
-        return DataPath(self._prior.to_taps(self.posterior.mean @ self._beams), noise, self._known)
+        taps, noise = self._prior.to_taps(self.posterior.mean @ self._beams), self._prior.noise
+        if self._data.cycle(len(taps)) > 1:
+            rounding = self._data.adc.distortion * np.sum(np.abs(taps) ** 2, axis=(0, 2)) / 2
+            noise = np.maximum(noise, _LEAST_BLOCK_NOISE * rounding)
+        error = self._by_stream(self.posterior.variance).sum(axis=1) / 2
+        return DataPath(taps, noise + error, self._known)
 
     def _by_stream(self, variance: RealArray) -> RealArray:
         """Return a variance of X as one of the taps, summed over them: [num_rx, streams]."""
