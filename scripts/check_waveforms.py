@@ -9,6 +9,7 @@ import itertools
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -48,7 +49,7 @@ WAVEFORMS = {
     "Zadoff-Chu 353, two roots": np.array([zadoff_chu_sequence(353, root) for root in (7, 150)]),
     "Zadoff-Chu 839": zadoff_chu_sequence(839, 129)[None],
 }
-SEPARATE = {"rx_array": "separate", "tx_array": "separate"}
+SEPARATE: dict[str, Any] = {"rx_array": "separate", "tx_array": "separate"}
 
 
 def gaussian(rng: np.random.Generator, *shape: int) -> ComplexArray:
@@ -57,9 +58,9 @@ def gaussian(rng: np.random.Generator, *shape: int) -> ComplexArray:
 
 def finder(synchroniser: PacketSynchroniser, chains: int) -> PacketFinder:
     waveform = synchroniser.waveform
-    arrays = [hil.AntennaArray.parse("separate", size) for size in (chains, waveform.num_tx)]
+    rx, tx = [hil.AntennaArray.parse("separate", size) for size in (chains, waveform.num_tx)]
     layout = BareLayout(waveform.training, chains, False)
-    capture = Capture(layout, RATE_HZ, scaled=False, receiver=Receiver(1, *arrays))
+    capture = Capture(layout, RATE_HZ, scaled=False, receiver=Receiver(1, rx, tx))
     return PacketFinder(capture, synchroniser)
 
 
@@ -105,9 +106,7 @@ def _packets(
             phases=2 * np.pi * offset * np.arange(waveform.span),
             **SEPARATE,
         )
-        own, best = (
-            hil.estimate(seen, method=args.method) for seen in (frames[0].observation, known)
-        )
+        own, best = (hil.estimate(seen, method=args.method) for seen in (frames[0], known))
         # A chirp's start may be off without harm to its taps, so they are compared at any shift.
         error = min(_error(channel, own.channel, shift) for shift in range(1 - taps, taps))
         yield frames[0].link.start_sample == start, error, _error(channel, best.channel, 0)
@@ -185,7 +184,7 @@ def busy(args: argparse.Namespace) -> None:
                 turns = rng.random((2, 1)) + rng.uniform(-0.01, 0.01) * np.arange(len(sent))
                 parts += [sent * np.exp(2j * np.pi * turns) + gaussian(rng, 2, len(sent)), burst]
                 starts.append(starts[-1] + len(sent) + burst.shape[1])
-            seen = [f.link.start_sample for f in search.search(parts) if f.observation]
+            seen = [f.link.start_sample or 0 for f in search.search(parts) if f.observation]
             right = np.count_nonzero(np.abs(np.subtract.outer(seen, starts)).min(axis=1) < 20)
             print(f"{name} | {kind} | {right} of {args.packets}, {len(seen) - right} false")
 

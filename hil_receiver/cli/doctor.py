@@ -2,11 +2,11 @@
 
 import argparse
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from hil_receiver.cli.flags import add_flags, options_from
 from hil_receiver.profiles.profile import load_profile
-from hil_receiver.radios.diagnosis import Finding, check_bench, check_libraries
+from hil_receiver.radios.diagnosis import Finding, check_libraries, check_setup
 from hil_receiver.runs.options import (
     BenchOptions,
     CaptureOptions,
@@ -17,7 +17,7 @@ from hil_receiver.runs.options import (
     SeedOptions,
     names_in,
 )
-from hil_receiver.runs.setup import choose_transmission
+from hil_receiver.runs.setup import choose_setup, choose_transmission
 
 _INDENT = " " * 19
 
@@ -64,17 +64,5 @@ def _findings(args: argparse.Namespace) -> Iterator[Finding]:
         return
     options = options_from(args, DoctorOptions)
     sent = choose_transmission(options, profile)
-    yield from check_bench(
-        profile,
-        sent.training,
-        sent.num_rx,
-        uris=options.uri,
-        listen=options.listen,
-        calibration=options.calibration,
-        assisted_sync=options.sync == "assisted",
-        bits=options.bits,
-        rx_array=sent.rx_array,
-        tx_array=sent.tx_array,
-        payload=sent.payload_symbols,
-        payload_block=sent.payload.block_length if sent.payload else 0,
-    )
+    setup = choose_setup(options, profile, sent)
+    yield from check_setup(replace(setup, uris=options.uri, listen=options.listen))

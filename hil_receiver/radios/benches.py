@@ -95,7 +95,9 @@ def start_bench(setup: LinkSetup) -> Bench:
     profile, calibration = setup.profile, setup.calibration
     kind = _bench_class(profile, setup.listen)
     setup.capture(profile.radio.sample_rate_hz)  # refuses bad choices before a radio is opened
-    synchroniser = setup.waveform and setup.packet_synchroniser(profile.radio.sample_rate_hz)
+    synchroniser = None
+    if setup.waveform is not None:
+        synchroniser = setup.packet_synchroniser(profile.radio.sample_rate_hz)
     if profile.radio.stream:  # samples will not wait for the compiler
         warm_up()
     rig = Rig(profile, setup.uris, *setup.chains, setup.seed)

@@ -11,9 +11,10 @@ from hil_receiver.link.capture import CLIPPED, SILENT
 from hil_receiver.link.level import CLIP_LEVEL, is_one_bit, mean_power, peak
 from hil_receiver.link.lock import NO_PREAMBLE
 from hil_receiver.link.matching import NOT_AS_SENT
+from hil_receiver.link.setup import LinkSetup
 from hil_receiver.metrics import decibels
 from hil_receiver.profiles.profile import Profile
-from hil_receiver.radios.benches import Bench, open_bench
+from hil_receiver.radios.benches import Bench, start_bench
 from hil_receiver.radios.libiio import installed_version, load_libraries
 from hil_receiver.support.array_types import ComplexArray
 from hil_receiver.support.errors import HilError
@@ -48,11 +49,18 @@ def check_libraries() -> Finding:
 def check_bench(
     profile: Profile, training: Training, num_rx: int, **options: Any
 ) -> Iterator[Finding]:
-    """Open the bench as a run would, with the `options` of `open_bench`, and look at its link."""
+    """`check_setup`, for these fields of `LinkSetup`."""
+    return check_setup(LinkSetup(profile, training, num_rx, **options))
+
+
+def check_setup(setup: LinkSetup) -> Iterator[Finding]:
+    """Open the bench as a run would, and look at its link."""
+    profile = setup.profile
     if not profile.is_twin:  # as it is, with no dither
         profile = replace(profile, bench=replace(profile.bench, snr_db=None))
+        setup = replace(setup, profile=profile, snr_db=None)
     try:
-        with open_bench(profile, training, num_rx, **options) as bench:
+        with start_bench(setup) as bench:
             yield from _radio(bench)
             changing = bench.needs_channel and not profile.is_twin
             frames = [bench.probe(k) for k in range(_CHANGING_FRAMES if changing else _FRAMES)]

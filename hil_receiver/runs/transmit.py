@@ -151,7 +151,7 @@ def _packets(options: TransmitOptions, profile: Profile) -> Programme:
         name.replace("_", "-"): getattr(options, name) for name in options.given(["num_tx", "taps"])
     }
     sent = waveform_burst(waveform, profile.radio.sample_rate_hz).waveform
-    return Programme(itertools.repeat(sent), *sent.shape, flags)
+    return Programme(itertools.repeat(sent), len(sent), sent.shape[1], flags)
 
 
 def _check_options(options: TransmitOptions, profile: Profile) -> None:

@@ -121,8 +121,7 @@ class AmbiguitySearch:
                     break
         if len(guesses) == 1:
             return guesses
-        around = samples[:, lag : lag + self._length]
-        margin = _CLOSE_RIVAL * chain_powers(around).mean()
+        margin = _CLOSE_RIVAL * chain_powers(samples[:, lag : lag + self._length]).mean()
         sharp = sorted((self._sharpened(samples, guess) for guess in guesses), reverse=True)
         return [guess for power, guess in sharp[:_MOST_GUESSES] if power >= sharp[0][0] - margin]
 

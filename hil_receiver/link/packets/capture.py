@@ -88,7 +88,7 @@ class PacketCapture:
         capture, sync, best = self._capture, self._sync, excerpt.matches[0]
         even = sync.balanced(excerpt.centred, best.start)
         guesses = (
-            Guess(match.first + match.count // 2, match.frequency) for match in excerpt.matches
+            Guess(match.first + match.num_taps // 2, match.frequency) for match in excerpt.matches
         )
         surveyed = sync.matches(even, guesses)
         fine = surveyed[0]
@@ -175,7 +175,7 @@ class PacketCapture:
             )
             draft.all_taps = False
         elif match.outside > MARKED_SPREAD:
-            draft.warnings.append(too_few_taps(taps, match.count))
+            draft.warnings.append(too_few_taps(taps, match.num_taps))
             draft.all_taps = False
 
     def _solver(self, used: slice) -> LeastSquares:

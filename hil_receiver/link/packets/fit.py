@@ -32,14 +32,14 @@ class Match(NamedTuple):
     """A packet as one guess explains it. Lags count in the samples that were given.
 
     start       the lag of tap 0
-    first       the lag of the first clear path, and `count` the taps from there to the last one
+    first       the lag of the first clear path, and `num_taps` reach from there to the last
     variance    of `frequency`
     outside     the share of the paths' power that the waveform's taps do not reach
     """
 
     start: int
     first: int
-    count: int
+    num_taps: int
     frequency: float
     variance: float
     evidence: float

@@ -37,7 +37,7 @@ def survey(
     paths, waveform = synchroniser.paths(samples, match), synchroniser.waveform
     count = paths.samples.shape[1]
     # Only these samples are clear of whatever comes before and after.
-    first = max(match.count - 1, present.start - match.first)
+    first = max(match.num_taps - 1, present.start - match.first)
     inner = slice(first, min(waveform.length, present.stop - match.first))
     residual = paths.residual[:, inner]
     spare = residual.shape[1] - energy(paths.basis[:, inner])
@@ -53,7 +53,7 @@ def _less_dc(
     synchroniser: PacketSynchroniser, centred: ComplexArray, present: slice, match: Match
 ) -> ComplexArray:
     """Fit DC along with the packet, as it may differ from the mean of a long stretch."""
-    ones = np.zeros((1, centred.shape[1]))
+    ones = np.zeros((1, centred.shape[1]), complex)
     ones[:, present] = 1
     unlike = synchroniser.paths(ones, match).residual[0]
     samples = centred.copy()

@@ -51,14 +51,14 @@ class PacketSynchroniser:
         window = even[:, best.first : best.first + self.waveform.length]
         varying = even - window.mean(axis=1, keepdims=True)
         # Faint taps add more unknowns than evidence, so the two strongest are also tried alone.
-        counts = sorted({min(best.count, MOST_TAPS), min(best.count, 2)})
+        counts = sorted({min(best.num_taps, MOST_TAPS), min(best.num_taps, 2)})
         if not any(self._is_packet(varying, best, count) for count in counts):
             return []
         guesses = self.search.guesses(levels, scores, lag)
         return [best] if guesses == [peak] else self.matches(even, guesses)
 
     def _is_packet(self, levels: ComplexArray, match: Match, count: int) -> bool:
-        runs = range(match.first, match.first + match.count - count + 1)
+        runs = range(match.first, match.first + match.num_taps - count + 1)
         fits = (self.fit.project(levels, first, count, match.frequency) for first in runs)
         return is_packet(max(fits, key=lambda fit: energy(fit.coefficients)), count, self._offsets)
 
@@ -89,7 +89,7 @@ class PacketSynchroniser:
 
     def paths(self, samples: ComplexArray, match: Match) -> Projection:
         """Return the fit of all the clear paths of a match."""
-        return self.fit.project(samples, match.first, match.count, match.frequency)
+        return self.fit.project(samples, match.first, match.num_taps, match.frequency)
 
     def stray_chains(self, samples: ComplexArray, match: Match) -> dict[int, int]:
         """Return the chains whose packet lies outside the taps, each with its lag from tap 0."""
