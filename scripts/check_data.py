@@ -81,7 +81,7 @@ class Data:
         rng, rows, predictions = np.random.default_rng([seed, 9]), [], []
         for channel, seen in zip(channels, frames, strict=True):
             taps, sigma = channel.reshape(-1, *seen.shape), seen.noise_std or 0.0
-            steering = np.eye(seen.shape[1]) / math.sqrt(seen.shape[1])
+            steering: Any = np.eye(seen.shape[1]) / math.sqrt(seen.shape[1])
             if self.streams:
                 rough = taps + 0.3 * gaussian(rng, *taps.shape) / math.sqrt(len(taps))
                 steering = beams(rough, self.streams)
@@ -248,7 +248,8 @@ def radio(_: Scenes) -> Results:
             folder / "cable", "run", "pluto_cable", "--uri", *bench.uris, *flags.split()
         )[0]
         again = errors(folder / "again", "replay", folder / "cable")[0]
-        same = np.array_equal(*(hil.load_run(folder / k).channels for k in ("cable", "again")))
+        stored, replayed = (hil.load_run(folder / k).channels for k in ("cable", "again"))
+        same = np.array_equal(stored, replayed)
     ratio = sum(cable) / sum(twin)
     yield f"BER {sum(cable) / bits:.2%}, {ratio:.2f} times the twin's", ratio <= 1.3
     yield "a replay has the same estimates and bit errors", bool(same and again == cable)

@@ -95,6 +95,7 @@ class PayloadFormat:
         data, seen = self.data_levels(frame), frame.observation
         if data is None or seen is None or estimate.noise_std is None:
             return None
+        assert data.beams is not None
         taps = _at_true_scale(estimate, seen).reshape(-1, *seen.shape) @ data.beams
         noise = np.full(len(data.levels), estimate.noise_std)
         if seen.antenna_noise_std is not None and estimate.noise_std == seen.noise_std:

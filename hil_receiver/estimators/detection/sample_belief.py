@@ -60,7 +60,8 @@ class SampleBelief:
         self._rows, self._ends, self._noise = rows, ends, np.tile(noise, 2)
         self._turns = None if phasors is None else _Turns(phasors)
         self._levels, self._signal = np.zeros(ends.shape), np.empty(ends.shape)
-        self.mean, self._symbol_shift = np.zeros((2, unknowns, samples))
+        self.mean: RealArray = np.zeros((unknowns, samples))
+        self._symbol_shift = np.zeros((unknowns, samples))
         self._symbol_precision = self._symbol_shift + PRIOR_PRECISION
         self._covariance: RealArray = np.eye(unknowns)[..., None] / PRIOR_PRECISION
         self._level_step = 1.0

@@ -35,6 +35,7 @@ def weighted_sums(values: RealArray, chances: RealArray) -> RealArray:
 
 def llrs_of(scheme: Modulation, chances: RealArray) -> RealArray:
     """Turn chances [amplitudes, streams, samples, I and Q] into [streams, samples, bits]."""
-    zero, one = (weighted_sums(1.0 * (bit == scheme.axis_labels.T), chances) for bit in (0, 1))
+    ones = scheme.axis_labels.T.astype(float)
+    zero, one = weighted_sums(1 - ones, chances), weighted_sums(ones, chances)
     llrs = np.log(np.maximum(zero, TINY) / np.maximum(one, TINY))
     return np.moveaxis(llrs, 0, 2).reshape(*chances.shape[1:3], -1)

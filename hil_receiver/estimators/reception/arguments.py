@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from hil_receiver.adc import Adc
@@ -30,7 +29,7 @@ def read_reception(
     if hasattr(data_levels, "beams"):  # a frame's payload
         usual |= {"adc": Adc(seen.adc.bits, data_levels.step), "phases": data_levels.phases}
         usual["beams"], data_levels = data_levels.beams, data_levels.levels
-    if np.ndim(seen.thresholds) == 2 and "thresholds" not in given:
+    if seen.thresholds is not None and seen.thresholds.ndim == 2 and "thresholds" not in given:
         raise InputError(
             "each pilot has its own thresholds, so those of the data are not known. "
             "Pass them as thresholds=, or pass thresholds=0."

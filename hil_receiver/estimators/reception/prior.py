@@ -86,7 +86,7 @@ class ChannelPrior:
         )
         self._state, self._stated, self.seen = state, observation, state.observation
         each, common = self.seen.antenna_noise_std, self.seen.noise_std
-        relative = np.ones(self.seen.shape[0]) if each is None else each / common
+        relative = np.ones(self.seen.shape[0]) if each is None or not common else each / common
         self.noise = (state.sigma * relative) ** 2
         taps, linear = observation.training.num_taps, state.linear
         self._delays = _mixing(linear.axes[2], taps)
@@ -163,7 +163,7 @@ class ChannelPrior:
 
 
 def _heard(seen: Observation) -> BoolArray:
-    return np.ones(len(seen.levels), bool) if seen.mask is None else seen.mask.any(axis=1)
+    return np.ones(len(seen.levels), bool) if seen.mask is None else seen.mask.max(axis=1)
 
 
 def _mixing(axis: Axis, size: int) -> ComplexArray:
