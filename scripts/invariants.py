@@ -106,7 +106,7 @@ class Case:
 
     @cached_property
     def channels(self) -> ComplexArray:
-        count = min(max(1024 // (self.rx.size * self.tx.size * self.taps), 8), 24)
+        count = min(max(1024 // (self.rx.size * self.tx.size * self.taps), 8), 48)
         source = open_channels(
             self.model, seed=self.seed, rx_array=self.rx, tx_array=self.tx, num_taps=self.taps
         )

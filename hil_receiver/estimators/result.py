@@ -23,7 +23,8 @@ class PropagationPath:
         delay_taps: after tap 0, with its fraction
         doppler: less the strongest path's, in cycles per unit of a track's time
         user: which of the `separate` antennas the path belongs to
-        ambiguous: a grating lobe gives the same response from another direction
+        ambiguous: another direction fits as well: a grating lobe, or a departure that too few
+            pilots do not tell from this one
     """
 
     aoa_deg: float | None

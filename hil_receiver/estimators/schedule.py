@@ -9,13 +9,13 @@ and silent ones measure nothing. So neither their order nor their silence can ch
 import functools
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from hil_receiver.observation import Observation
 from hil_receiver.support.array_types import BoolArray, ComplexArray, IntArray, RealArray
+from hil_receiver.support.caching import cached_property
 from hil_receiver.training import Training
 
 _SAME = 1e-5  # pilots that were saved in single precision are still multiples, or orthogonal

@@ -18,6 +18,7 @@ class Traits:
         batches: its module has a `solve_batch`, which is faster for many frames than `solve`
         finds_noise: it estimates an unknown σ along with the channel, so it is not given one
         checks_itself: its estimates come with all their `warnings`
+        predicts_error: its estimates have `predicted_nmse_db`, unless it withholds that
         tracks: `track` can follow its paths from frame to frame
         assumes_low_rank: it suits few paths between two arrays, and not separate users
         reports_paths: its estimates may have `paths`
@@ -29,6 +30,7 @@ class Traits:
     batches: bool = False
     finds_noise: bool = False
     checks_itself: bool = False
+    predicts_error: bool = False
     tracks: bool = False
     assumes_low_rank: bool = False
     reports_paths: bool = False
@@ -50,6 +52,7 @@ METHODS = {
         ("max_iterations",),
         finds_noise=True,
         checks_itself=True,
+        predicts_error=True,
         tracks=True,
         reports_paths=True,
         cost=15,

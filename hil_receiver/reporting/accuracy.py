@@ -131,7 +131,7 @@ def _over(tally: Tally, name: str) -> str:
 
 def _prediction(info: RunInfo, tally: Tally, measured: dict[str, str]) -> str:
     count, estimated = tally.counts[PREDICTED], tally.statuses[ESTIMATED]
-    if not count and not traits_of(info.settings.method).tracks:
+    if not count and not traits_of(info.settings.method).predicts_error:
         return ""
     if (mean := tally.mean(PREDICTED)) is None:
         withheld = f"{estimated - count} of {estimated} frames"

@@ -77,6 +77,18 @@ def time_axis(ticks: tuple[float, ...]) -> Axis:
     return _axis(WAVE, coordinates[None], grid, np.exp(1j * grid * coordinates), near)
 
 
+def respond(axis: Axis, places: RealArray, measured: bool = True) -> ComplexArray:
+    """Return the responses [paths, size] at these places: as measured, or as in the channel."""
+    dimensions, size = axis.coordinates.shape
+    if axis.kind == ELEMENT:
+        found = math.sqrt(size) * (places[:, :1] == np.arange(size)) + 0j
+    elif axis.kind == PULSE:
+        found = math.sqrt(size) * raised_cosine(axis.coordinates - places[:, :1]) + 0j
+    else:
+        found = np.exp(1j * (places[:, :dimensions] @ axis.coordinates))
+    return found @ axis.mixing if measured and len(axis.mixing) else found
+
+
 def mixed(axis: Axis, mixing: ComplexArray) -> Axis:
     """Return the axis as it is measured through a square matrix."""
     frame = (axis.frame @ mixing).astype(np.complex64)

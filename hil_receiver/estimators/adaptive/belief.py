@@ -35,15 +35,20 @@ def flat_weights(weights: Weights) -> RealArray:
 
 @compiled
 def leave_own_out(
-    fitted: ComplexArray, leverage: RealArray, z: ComplexArray, weights: RealArray, unknown: float
+    fitted: ComplexArray,
+    leverage: RealArray,
+    z: ComplexArray,
+    weights: RealArray,
+    unknown: float,
+    widest: float,
 ) -> tuple[ComplexArray, RealArray, RealArray, float]:
     """Return the fields of a `Belief`, which is the fit less its Onsager term, and its mean power.
 
-    An entry without a measurement gets the variance `unknown`.
+    An entry without a measurement gets the variance `unknown`, and none is widened past `widest`.
     """
     size = len(z)
     means, variances, errors = np.empty(size, np.complex128), np.empty(size), np.empty(size)
-    energy = 0.0
+    energy = match = own_energy = heard = trusted = count = 0.0
     for n in range(size):
         means[n], variances[n], errors[n] = fitted[n], unknown, unknown
         if weights[n] > 0:
@@ -54,6 +59,24 @@ def leave_own_out(
                 (fitted[n].imag - z[n].imag * own * inverse) * rest,
             )
             variances[n] = errors[n] * rest
+            trust = 1 / (variances[n] + inverse * inverse)
+            match += trust * inverse * (means[n].real * z[n].real + means[n].imag * z[n].imag)
+            own_energy += trust * power(means[n])
+            heard += trust * inverse * inverse * power(z[n])
+            trusted += trust
+            count += 1
+    # A belief can be tested on the very z that it left out. Where it fails, it is scaled down and
+    # widened to what it does achieve, and so cannot run away.
+    factor, more = 1.0, 0.0
+    if own_energy > match and (own_energy - match) ** 2 > own_energy:
+        factor = max(match / own_energy, 0.0)
+    excess = heard - 2 * factor * match + factor * factor * own_energy - count
+    if excess > 2 * math.sqrt(count):
+        more = (excess - 2 * math.sqrt(count)) / trusted
+    for n in range(size):
+        if weights[n] > 0:
+            means[n] = complex(factor * means[n].real, factor * means[n].imag)
+            variances[n] = max(min(variances[n] + more, widest), variances[n])
         energy += power(means[n]) + variances[n]
     return means, variances, errors, energy / size
 

@@ -9,7 +9,6 @@ from hil_receiver.support.compiled import compiled
 # This share of the risk is each fit's own, not the mixture's. It favours a single good fit, so that
 # the shares follow the noise less.
 _LOYALTY = 0.3
-_MOST_LEVERAGE = 0.95
 
 
 @compiled
@@ -44,8 +43,11 @@ def blend(
         for n in range(size):
             mean[n] += complex(shares[i] * means[i, n].real, shares[i] * means[i, n].imag)
             leverage[n] += shares[i] * leverages[i, n]
-    for n in range(size):
-        leverage[n] = min(max(leverage[n], min(weights[n] ** 2, 1.0) * 0.5 / size), _MOST_LEVERAGE)
+    for n in range(size):  # no prior follows the noise much more than a flat one of unit power
+        square = weights[n] ** 2
+        leverage[n] = min(
+            max(leverage[n], min(square, 1.0) * 0.5 / size), (square + 0.3) / (square + 1)
+        )
     return mean, leverage, shares
 
 

@@ -89,7 +89,7 @@ class Directions(NamedTuple):
     """z @ analysis = rows·(X in the basis)·left·values + CN(0, 1), and G = that X @ synthesis.
 
     basis   [width, width]: the product of the axes' bases
-    left    orthonormal columns, or None where they are the basis itself
+    left    orthonormal columns, or None where they are the basis itself; `overlap` is |leftᵀ|²
     spread  [directions, columns]: how much of each direction's leverage falls on a column of G
     """
 
@@ -97,6 +97,7 @@ class Directions(NamedTuple):
     columns: RealArray
     basis: ComplexArray
     left: ComplexArray | None
+    overlap: RealArray
     values: RealArray
     analysis: ComplexArray
     synthesis: ComplexArray
@@ -112,6 +113,9 @@ class GeneralStep(WideStep):
         self._directions = directions
         super().__init__(schedule, rx, tx)
         self.columns = directions.columns
+        if directions.left is not None:
+            reached = np.mean(directions.overlap.sum(axis=0) > _UNMEASURED)
+            self.hidden_gap = max(reached - len(directions.values) / self.training.width, 0.0)
         self._mean = np.zeros((rx.size, self.training.width), complex)  # the prior's message
         self._variance, self._first = np.ones((rx.size, 1)), True
 
@@ -121,15 +125,21 @@ class GeneralStep(WideStep):
         if d.left is None:
             return Linear(self._along.ravel(), self.axes, (rows, d.values, ONE, ONE))
         shift, followed = self._posterior()
-        learnt = np.minimum(followed @ np.abs(d.left.T) ** 2, 1 - 1e-9)
-        scores = shift @ d.left.conj().T / (self._variance * (1 - learnt))
-        precisions = (learnt / (self._variance * (1 - learnt))).reshape(len(z), self.tx.size, -1)
-        by_row, others = precisions.mean(axis=(1, 2)), precisions.mean(axis=0)
-        others /= others.mean() + 1e-300
-        rx, tx, taps = np.sqrt(by_row), np.sqrt(others.mean(axis=1)), np.sqrt(others.mean(axis=0))
-        tx, taps = (np.where(w > _UNMEASURED * w.max(), w, 0) for w in (tx, taps))
-        weights = rx[:, None] * np.outer(tx, taps).ravel()
-        message = weights * self._mean + scores / np.where(weights > 1e-30, weights, np.inf)
+        # The share that was learnt of each entry, as odds with a factor for each axis.
+        learnt = (followed @ d.overlap).reshape(len(z), self.tx.size, -1)
+        odds = [_odds(learnt.mean(axis=others)) for others in ((1, 2), (0, 2), (0, 1))]
+        whole = _odds(learnt.mean()) + 1e-300
+        tx, taps = (np.sqrt(np.where(x > _UNMEASURED**2 * x.max(), x, 0) / whole) for x in odds[1:])
+        along = np.outer(tx, taps).ravel()
+        for _ in range(3):  # so that each row is taught what it learnt
+            taught = odds[0][:, None] * along**2
+            odds[0] *= _odds(learnt.mean(axis=(1, 2))) / (
+                _odds(np.mean(taught / (1 + taught), 1)) + 1e-300
+            )
+        rx = np.sqrt(odds[0] / self._variance[:, 0])
+        weights = rx[:, None] * along
+        factors = weights + 1 / np.where(weights > 1e-30, weights * self._variance, np.inf)
+        message = weights * self._mean + factors * (shift @ d.left.conj().T)
         return Linear(message.ravel(), self.axes, (rx, tx, taps, ONE))
 
     def to_levels(self, fit: Fit, belief: Belief) -> Belief:
@@ -140,9 +150,12 @@ class GeneralStep(WideStep):
         means = belief.means.reshape(shape)
         means = means / max(np.mean(np.abs(means) ** 2) / MOST_POWER, 1) ** 0.5
         # One variance must serve a row: the one that the measured directions have.
-        heard = np.abs(d.left) ** 2 @ d.values**2
+        heard = d.values**2 @ d.overlap
         variance = belief.variances.reshape(shape) @ (heard / heard.sum())
-        step, self._first = 1.0 if self._first else _STEP, False
+        # The message overshoots in the best-measured direction, by its leverage over the mean one.
+        followed = self._posterior()[1].sum(axis=0)
+        step = 2 * followed.sum() / (followed.max() * shape[1] + 1e-300)
+        step, self._first = min(step, 1.0 if self._first else _STEP), False
         self._mean += step * (means - self._mean)
         self._variance += step * (np.clip(variance, 1e-12, MOST_POWER)[:, None] - self._variance)
         shift, followed = self._posterior()
@@ -161,6 +174,10 @@ class GeneralStep(WideStep):
         weights = self._heard[1][:, None] * d.values
         gains = self._variance * weights / (1 + self._variance * weights**2)
         return gains * (self._along - weights * (self._mean @ d.left)), gains * weights
+
+
+def _odds(share: RealArray) -> RealArray:
+    return share / np.maximum(1 - share, 1e-6)
 
 
 @functools.lru_cache(maxsize=4)
@@ -196,7 +213,15 @@ def _directions(
     shares = (of_directions * analysis.T).real / np.where(values > 0, values, np.inf)[:, None]
     spread = np.maximum(shares, 0)
     return Directions(
-        axes, columns, basis, None if exact else left, values, analysis, synthesis, spread
+        axes,
+        columns,
+        basis,
+        None if exact else left,
+        np.abs(left.T) ** 2,
+        values,
+        analysis,
+        synthesis,
+        spread,
     )
 
 

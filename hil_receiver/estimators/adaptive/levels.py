@@ -14,11 +14,12 @@ from hil_receiver.estimators.likelihood_kernel import (
 from hil_receiver.estimators.schedule import Schedule, folded
 from hil_receiver.observation import Observation
 from hil_receiver.support.array_types import ComplexArray, RealArray
-from hil_receiver.support.compiled import compiled, subroutine
+from hil_receiver.support.compiled import compiled, inlined, subroutine
 
-_MOST_LEARNT = 0.995  # share of a prior variance that one round may remove
+_MOST_LEARNT = 0.9995  # share of a prior variance that one round may remove
 _STRETCH = 264  # entries; a power of two would put the scratch rows on the same cache sets
 _NONE = np.zeros(0)
+_REVISIONS, _FEW_REPEATS, _SHARP = 2, 4, 0.4  # the last is σ against a converter's step
 
 
 class Levels:
@@ -41,6 +42,11 @@ class Levels:
         if rx.has_gains or tx.has_gains or scale != 1 or observation.antenna_noise_std is not None:
             self.weights *= (scale * math.sqrt(tx.mean_power) * rx.gains * self.evening)[:, None]
         self._edges = _NONE
+        self._step = (
+            observation.adc.step
+            if observation.adc.bits > 1
+            else math.sqrt(observation.power * schedule.power)
+        )
         if observation.adc.bits > 1 or observation.thresholds is not None:
             self.move_thresholds(np.zeros(len(self.evening), complex))
 
@@ -65,55 +71,116 @@ class Levels:
         self._edges = (edges * self.evening[:, None]).ravel()
 
     def linearise(
-        self, mean: ComplexArray, variance: RealArray, sigma: float, columns: RealArray
-    ) -> tuple[ComplexArray, RealArray, RealArray, float]:
+        self,
+        mean: ComplexArray,
+        variance: RealArray,
+        sigma: float,
+        columns: RealArray,
+        tally: bool = False,
+    ) -> tuple[ComplexArray, RealArray, RealArray, float, float]:
         """Return z, rows and columns such that z = rows·G·columns + CN(0, 1) stands for the levels.
 
         This is the posterior for the prior CN(mean, variance), with that prior divided out again.
         A weight for each row and column keeps both low rank and paths intact. It is zero where
         nothing was measured, and low where the converters saturate. The columns' weights are
-        fitted if `columns` is empty. Last comes a scoring step for σ².
+        fitted if `columns` is empty. Then comes a scoring step for σ², and with `tally`
+        the levels' log-probability.
         """
-        shifts, learnt, noise_step, _ = _absorb(
-            self.weights, self._edges, mean, variance, sigma, _NONE
-        )
-        return *_divide_out(shifts, learnt, mean, variance, columns), noise_step
+        factors = np.empty(4 * self.weights.size) if tally or self._is_sharp(sigma) else _NONE
+        shifts, learnt, noise_step, nats = self._absorbed(mean, variance, sigma, factors)
+        return *_divide_out(shifts, learnt, mean, variance, columns), noise_step, nats
 
     def evidence(self, mean: ComplexArray, variance: RealArray, sigma: float) -> Evidence:
         """Return what the levels say against the model, given that belief."""
         factors = np.empty(4 * self.weights.size)
-        nats = _absorb(self.weights, self._edges, mean, variance, sigma, factors)[3]
+        nats = self._absorbed(mean, variance, sigma, factors)[3]
         return weigh(self.weights, self.turns, factors, mean, variance, self._schedule, nats)
+
+    def _is_sharp(self, sigma: float) -> bool:
+        """Whether an entry has so many levels with so little noise that one pass misjudges it."""
+        return len(self.weights) > _FEW_REPEATS and sigma < _SHARP * self._step
+
+    def _absorbed(
+        self, mean: ComplexArray, variance: RealArray, sigma: float, factors: RealArray
+    ) -> tuple[ComplexArray, RealArray, float, float]:
+        found = _absorb(self.weights, self._edges, mean, variance, sigma, factors)
+        if self._is_sharp(sigma):
+            _revise(self.weights, self._edges, mean, variance, sigma, factors, found[:2])
+        return found
 
 
 @compiled
 def _divide_out(
     shifts: ComplexArray,
-    values: RealArray,
+    learnt: RealArray,
     mean: ComplexArray,
     variance: RealArray,
     columns: RealArray,
 ) -> tuple[ComplexArray, RealArray, RealArray]:
-    left, right = _separate(values, columns[:0])
-    for i in range(len(left)):
-        for j in range(len(right)):
-            learnt = min(left[i] * right[j], _MOST_LEARNT)
-            precision = 1 / ((1 - learnt) * variance[i, j])
-            shifts[i, j] = complex(shifts[i, j].real * precision, shifts[i, j].imag * precision)
-            values[i, j] = learnt * precision
-    left, right = _separate(values, columns)
-    for j in range(len(right)):
-        right[j] = math.sqrt(right[j])
-    for i in range(len(left)):
-        left[i] = math.sqrt(left[i])
-        for j in range(len(right)):
-            w, shift = left[i] * right[j], shifts[i, j]
-            inverse = 1 / w if w > 1e-30 else 0.0
+    rows, cols = fit_precisions(learnt, variance, columns)
+    for i in range(len(rows)):
+        for j in range(len(cols)):
+            w, shift = rows[i] * cols[j], shifts[i, j]
+            factor = w + 1 / (w * variance[i, j]) if w > 1e-30 else 0.0
             shifts[i, j] = complex(
-                w * mean[i, j].real + inverse * shift.real,
-                w * mean[i, j].imag + inverse * shift.imag,
+                w * mean[i, j].real + factor * shift.real, w * mean[i, j].imag + factor * shift.imag
             )
-    return shifts, left, right
+    return shifts, rows, cols
+
+
+@subroutine
+def fit_precisions(
+    learnt: RealArray, variance: RealArray, columns: RealArray
+) -> tuple[RealArray, RealArray]:
+    """Return weights w = rows·columns that would teach each row as much as was `learnt` there.
+
+    A weight teaches the share v·w²/(1 + v·w²) of a variance v. The columns are matched too, unless
+    they are given. Each step is exact where the variances are alike.
+    """
+    num_rows, num_columns = learnt.shape
+    rows, cols, sums = np.empty(num_rows), np.empty(num_columns), np.empty((3, num_columns))
+    for j in range(num_columns):
+        cols[j] = columns[j] ** 2 if len(columns) else 0.0
+        for i in range(0 if len(columns) else num_rows):
+            cols[j] = max(cols[j], learnt[i, j] > 1e-300)
+    for i in range(num_rows):
+        total = 0.0
+        for j in range(num_columns):
+            total += variance[i, j]
+        rows[i] = num_columns / total
+    for _ in range(3):
+        for j in range(num_columns):
+            sums[0, j] = sums[1, j] = sums[2, j] = 0.0
+        for i in range(num_rows):
+            wanted = taught = count = 0.0
+            for j in range(num_columns):
+                odds = variance[i, j] * rows[i] * cols[j]
+                wanted, taught = wanted + learnt[i, j], taught + odds / (1 + odds)
+                count += odds > 0
+            rows[i] *= _odds_ratio(wanted, taught, count)
+            for j in range(0 if len(columns) else num_columns):
+                odds = variance[i, j] * rows[i] * cols[j]
+                sums[0, j] += learnt[i, j]
+                sums[1, j] += odds / (1 + odds)
+                sums[2, j] += odds > 0
+        for j in range(0 if len(columns) else num_columns):
+            cols[j] *= _odds_ratio(sums[0, j], sums[1, j], sums[2, j])
+    mean = 1e-300
+    for j in range(num_columns):
+        mean += cols[j] / num_columns
+    for j in range(num_columns):
+        cols[j] = math.sqrt(cols[j] / mean)
+    for i in range(num_rows):
+        rows[i] = math.sqrt(rows[i] * mean)
+    return rows, cols
+
+
+@inlined
+def _odds_ratio(wanted: float, taught: float, count: float) -> float:
+    if not taught > 0:
+        return 0.0
+    wanted = min(wanted, _MOST_LEARNT * count)
+    return wanted / (count - wanted) * max(count - taught, 1e-9) / taught
 
 
 @compiled
@@ -192,19 +259,55 @@ def _absorb(
     return shifts, learnt, score / information, nats
 
 
-@subroutine
-def _separate(values: RealArray, columns: RealArray) -> tuple[RealArray, RealArray]:
-    """Return vectors whose outer product has the row sums of `values`.
-
-    It has their column sums too, unless the second vector must be the square of `columns`.
-    """
-    rows, cols = values.shape
-    left, right, total = np.zeros(rows), np.zeros(cols), 1e-300
+@compiled
+def _revise(
+    weights: ComplexArray,
+    edges: RealArray,
+    mean: ComplexArray,
+    variance: RealArray,
+    sigma: float,
+    factors: RealArray,
+    results: tuple[ComplexArray, RealArray],
+) -> None:
+    """Match each level's factor again, now that the others are in. `results` follow."""
+    (repeats, rows, columns), count = weights.shape, 2 * weights.size
+    shifts, learnt = results
     for i in range(rows):
-        for j in range(cols):
-            left[i] += values[i, j] / cols
-            right[j] += values[i, j]
-        total += left[i]
-    for j in range(cols):
-        right[j] = columns[j] ** 2 if len(columns) else right[j] / total
-    return left, right
+        for j in range(columns):
+            # The posterior's precision matrix, and that times its mean.
+            xx = yy = prior = 2 / variance[i, j]
+            xy, re, im = 0.0, prior * mean[i, j].real, prior * mean[i, j].imag
+            for sweep in range(1 + _REVISIONS):
+                for level in range(2 * repeats):
+                    w, part = weights[level >> 1, i, j], level & 1
+                    x, y = (w.imag, w.real) if part else (w.real, -w.imag)
+                    at = 2 * (((level >> 1) * rows + i) * columns + j) + part
+                    slope, precision = factors[at], factors[count + at]
+                    if sweep and w != 0:
+                        inverse = 1 / (xx * yy - xy * xy)
+                        u, v = (yy * x - xy * y) * inverse, (xx * y - xy * x) * inverse
+                        spread = u * x + v * y
+                        rest = 1 / max(1 - precision * spread, 1e-9)
+                        scale = 1 / math.sqrt(sigma * sigma + spread * rest)
+                        centre = (u * re + v * im - slope * spread) * rest * scale
+                        lower, upper = (
+                            (edges[at], edges[count + at]) if len(edges) else (0.0, math.inf)
+                        )
+                        gradient, curvature = interval_moments(
+                            lower * scale - centre, upper * scale - centre
+                        )
+                        factor = scale / (1 - curvature * (1 - (sigma * scale) ** 2))
+                        factors[at] = factor * (gradient + curvature * centre)
+                        factors[count + at] = factor * curvature * scale
+                        slope, precision = factors[at] - slope, factors[count + at] - precision
+                    xx, xy, yy = (
+                        xx + precision * x * x,
+                        xy + precision * x * y,
+                        yy + precision * y * y,
+                    )
+                    re, im = re + slope * x, im + slope * y
+            inverse = 1 / (xx * yy - xy * xy)
+            shifts[i, j] = complex(yy * re - xy * im, xx * im - xy * re) * inverse - mean[i, j]
+            learnt[i, j] = (
+                max(1 - (xx + yy) * inverse / variance[i, j], 0.0) if xx + yy > 2 * prior else 0.0
+            )

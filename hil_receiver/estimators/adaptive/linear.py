@@ -52,9 +52,11 @@ class Step:
     """One tap behind a unitary block: the prior works on G itself, with a weight for each pilot.
 
     columns  the weights that the columns of G must have, at unit mean square; empty for any
+    hidden_gap  the share of X that is not measured, though no weight of the problem is zero for it
     """
 
     columns: RealArray = np.zeros(0)
+    hidden_gap = 0.0
     axes: Axes
 
     def __init__(self, schedule: Schedule, rx: AntennaArray, tx: AntennaArray) -> None:
@@ -111,7 +113,7 @@ class WideStep(Step):
     def _of_levels(self, g: ComplexArray, leverage: RealArray) -> Belief:
         z, rows = self._heard
         weights = (rows[:, None] * self.columns).ravel()
-        return Belief(*leave_own_out(g.ravel(), leverage.ravel(), z.ravel(), weights, 1.0)[:3])
+        return Belief(*leave_own_out(g.ravel(), leverage.ravel(), z.ravel(), weights, 1.0, 0.0)[:3])
 
 
 def ideal(array: AntennaArray) -> Axis:

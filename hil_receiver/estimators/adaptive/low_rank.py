@@ -37,8 +37,9 @@ def fit_low_rank(linear: Linear, weights: RealArray, inverse: RealArray) -> Fit:
             shrunk, leverage = shrunk.T, leverage.T
     # Undoing a small weight would blow up the noise of an entry that was hardly measured.
     leverage = leverage.ravel()
-    usual = leverage.sum() / (weights @ weights + 1e-300)
-    kept = np.minimum((1 + usual) / (1 + leverage * inverse**2), 1)
+    total = leverage.sum()
+    usual, each = total / (weights @ weights + 1e-300), total / len(weights) * inverse**2
+    kept = np.minimum((1 + usual) / (1 + each), 1)
     return Fit(shrunk.ravel() * (inverse * kept), leverage * kept)
 
 

@@ -27,10 +27,8 @@ _FITTED_PAIRS, _THINNING = 256, 0.5
 # The faint rays' prior follows the noise too, by this share of their parameters. Between separate
 # antennas each beam is its own evidence, so there it follows far more.
 _UNSEEN = (0.3, 0.8, 2.0)  # by the number of such ends
+_REST_MARGIN, _CANDIDATE = 1.5, 0.25
 _HOPELESS = 0.6  # low rank is not tried if the paths' error is under this share of rank one's
-
-
-T = {"margin": 3.0, "m0": 0.05, "look": 0.25}
 
 
 class Paths(NamedTuple):
@@ -48,12 +46,14 @@ class Answer(NamedTuple):
 
     path_weight     the share of the blend that went to the paths and their rest
     geometry_share  that, less the rest's part of the power
+    moving          whether the paths' last axis holds their Dopplers
     """
 
     fit: Fit
     paths: Paths
     path_weight: float
     geometry_share: float
+    moving: bool = False
 
 
 def denoise(
@@ -68,39 +68,17 @@ def denoise(
     z, size = linear.z, len(linear.z)
     means, leverages = np.empty((3, size), complex), np.empty((3, size))
     weights, inverse, seen = _wiener(z, linear.weights, means[1], leverages[1])
-    separate = sum(axis.kind == ELEMENT and len(axis.grid) > 1 for axis in linear.axes[:2])
-    if separate:
-        constants = constants._replace(**_SEPARATE)
-    elif (pairs := len(linear.weights[0]) * len(linear.weights[1])) > _FITTED_PAIRS:
-        thinning = (_FITTED_PAIRS / pairs) ** _THINNING
-        constants = constants._replace(nearby_weight=constants.nearby_weight * thinning)
-    dimensions = sum(len(axis.coordinates) for axis in linear.axes)
-    threshold = (
-        math.log(size)
-        + constants.margin
-        + constants.margin_per_dimension * (dimensions - 2)
-        + constants.saturated_margin * saturation
-    )
+    constants, separate, threshold = _adapted(constants, linear)
+    threshold += constants.saturated_margin * saturation
     most = len(start.gains) + grow * (_NEW_PATHS + size // _ENTRIES_PER_NEW_PATH)
     most = min(most, MOST_PATHS, seen // _ENTRIES_PER_PATH)
-    margin = (
-        0.0 if trust_geometry else math.exp(-T["margin"] / math.sqrt(max(seen, 1)) - T["m0"]),
-        T["look"],
-    )
+    sure_share = 0.0 if trust_geometry else math.exp(-_REST_MARGIN / math.sqrt(max(seen, 1)))
     means[0], leverages[0], gains, places, floor = fit_geometry(
-        *linear, weights, *start, threshold, most, constants, margin
+        *linear, weights, *start, threshold, most, constants, (sure_share, _CANDIDATE)
     )
-    in_paths = 1.0
-    faint = max(leverages[0].sum() - len(gains) * (1 + dimensions / 2), 0)
-    if floor > 1:
-        squares = weights**2
-        rest = (floor - 1) * squares.sum() / (squares @ squares)
-        explained = np.vdot(means[0], means[0] * squares).real / squares.sum()
-        in_paths = explained / (explained + rest)
-        follow = rest * squares / (1 + rest * squares)
-        means[0] += follow * (z * inverse - means[0])
-        leverages[0] += follow * (1 - leverages[0])
-        faint /= floor
+    dimensions = sum(len(axis.coordinates) for axis in linear.axes)
+    faint = max(leverages[0].sum() - len(gains) * (1 + dimensions / 2), 0) / floor
+    in_paths = _add_rest(z, weights, floor, means[0], leverages[0]) if floor > 1 else 1.0
     count = 1 if trust_geometry else 2
     rank_one = sum(len(along) - 1 for along in linear.weights) * seen / size + 1
     unseen = _UNSEEN[separate] * faint
@@ -108,11 +86,40 @@ def denoise(
     hopeful = separate or size < 64 or error > _HOPELESS * rank_one
     if hopeful and not trust_geometry:
         (means[2], leverages[2]), count = fit_low_rank(linear, weights, inverse), 3
-    handicaps = np.array([min(size / _FULL_HANDICAP_ENTRIES, 1.0) + unseen, 1.0, 0.0])
+    tie = min(size / _FULL_HANDICAP_ENTRIES, 1.0)
+    handicaps = np.array([tie + unseen, min(0.5 + size / 128, 1.0), 0.0])
     mean, leverage, shares = blend(z, weights, means[:count], leverages[:count], handicaps)
-    return Answer(
-        Fit(mean, leverage), Paths(gains, places), float(shares[0]), float(shares[0] * in_paths)
-    )
+    weight = float(shares[0])
+    return Answer(Fit(mean, leverage), Paths(gains, places), weight, weight * in_paths)
+
+
+def _adapted(constants: Constants, linear: Linear) -> tuple[Constants, int, float]:
+    """Return these axes' constants, the count of separate ends, and a path's least energy."""
+    size = len(linear.z)
+    separate = sum(axis.kind == ELEMENT and len(axis.grid) > 1 for axis in linear.axes[:2])
+    pairs = len(linear.weights[0]) * len(linear.weights[1])
+    if separate:
+        constants, pairs = constants._replace(**_SEPARATE), 1
+    # A sparse array resolves far more directions than it has elements.
+    cells = math.prod(len(axis.grid) / 2 ** len(axis.coordinates) for axis in linear.axes) / 2
+    thinning = (min(_FITTED_PAIRS / pairs, 1) * min(size / cells, 1)) ** _THINNING
+    constants = constants._replace(nearby_weight=constants.nearby_weight * thinning)
+    dimensions = sum(len(axis.coordinates) for axis in linear.axes)
+    margin = constants.margin + constants.margin_per_dimension * (dimensions - 2)
+    return constants, separate, math.log(max(size, cells)) + margin
+
+
+def _add_rest(
+    z: ComplexArray, weights: RealArray, floor: float, mean: ComplexArray, leverage: RealArray
+) -> float:
+    """Add a Wiener estimate of the rest behind `floor`. Return the paths' share of the power."""
+    squares = weights**2
+    rest = (floor - 1) * squares.sum() / (squares @ squares)
+    explained = np.vdot(mean, mean * squares).real / squares.sum()
+    gains = rest * weights / (1 + rest * squares)
+    mean += gains * (z - weights * mean)
+    leverage += gains * weights * (1 - leverage)
+    return float(explained / (explained + rest))
 
 
 def denoise_without_geometry(linear: Linear) -> Answer:

@@ -23,6 +23,7 @@ from hil_receiver.estimators.adaptive.linear import MOST_POWER, Linear
 from hil_receiver.estimators.adaptive.offsets import Offsets
 from hil_receiver.estimators.adaptive.prior import NO_PATHS, TRUSTED, Answer, Paths, denoise
 from hil_receiver.estimators.noise import LEAST_AMPLITUDE_BITS, NOISE_STD_LIMITS, estimate_noise_std
+from hil_receiver.estimators.scale import channel_scale
 from hil_receiver.estimators.schedule import schedule_of
 from hil_receiver.observation import Observation
 from hil_receiver.support.array_types import ComplexArray, RealArray
@@ -33,8 +34,13 @@ _SETTLED = 0.05  # a round's change, as a share of the predicted error
 _STEP, _MOMENTUM = 0.7, 0.2
 # Noiseless signs leave the amplitudes free to drift, the more so the fewer the blocks. So σ has a
 # floor, which is higher without the geometry. These are for one block.
-_NOISE_FLOOR, _UNSTRUCTURED_FLOOR = 0.12, 0.7
+_NOISE_FLOOR, _UNSTRUCTURED_FLOOR = 0.12, 0.3
 _ENOUGH_BLOCKS = 4
+_RESOLVED = (
+    0.8  # very many blocks lie so close in phase that they show a σ of this over their number
+)
+# From this round on, a belief is watched. It has strayed if it loses so many nats, plus this share.
+_WATCHED_FROM, _STRAYED_NATS, _STRAYED_SHARE = 3, 10.0, 0.02
 # A saturated converter turns a strong path into harmonics, which pass for paths until the belief
 # explains them. So the first round assumes enough noise to hide all but the strongest paths: the
 # channel's energy is this many times the noise's, and more in each later round.
@@ -89,12 +95,16 @@ class Propagation:
         nominal = observation.power * schedule.power
         self.scale_free = amplitude_bits <= LEAST_AMPLITUDE_BITS
         self.scale = 1.0 if self.scale_free else _scale(observation, sigma, nominal)
+        if observation.thresholds is not None and (scale := channel_scale(observation)) != 1:
+            self.scale = scale
         self.levels = Levels(observation, schedule, self.scale)
         self.unit, self._coarseness = self.scale * math.sqrt(nominal), 2**-amplitude_bits
 
         repeats = np.count_nonzero(schedule.amplitudes) / schedule.rank
         blocks, rounding = min(math.ceil(repeats), _ENOUGH_BLOCKS), self.unit * self._coarseness
-        self.least_sigma = rounding * max(NOISE_STD_LIMITS[0], _NOISE_FLOOR / blocks)
+        self.least_sigma = rounding * min(
+            max(NOISE_STD_LIMITS[0], _NOISE_FLOOR / blocks), _RESOLVED / repeats
+        )
         self._unstructured_floor = self.scale_free * rounding * _UNSTRUCTURED_FLOOR / blocks**0.5
         self._floor, self.sigma = 0.0, max(sigma, self.least_sigma)
         self.step = linear_step(observation, schedule, self.saturation, doubts.colour, steady)
@@ -102,19 +112,13 @@ class Propagation:
         shape = self.levels.weights.shape[1:]
         self.mean, self.variance = np.zeros(shape, complex), np.ones(shape)
         self._velocity = np.zeros(self.mean.size, complex)
+        self._pace, self._best_nats = _STEP, -math.inf
         self.offsets = Offsets.none(shape[0]) if doubts.offsets else None
 
     @property
     def saturation(self) -> float:
         """From 0, where noise makes the converters linear, to 1 without noise."""
         return 1 / (1 + (2 * self.sigma / (self.unit * self._coarseness)) ** 2)
-
-    @property
-    def phasors(self) -> ComplexArray:
-        """The weights in the layout of `Observation.phasors`, for self-calibration."""
-        seen = self.observation
-        gains = self.scale * math.sqrt(seen.tx_array.mean_power) * seen.rx_array.gains
-        return seen.phasors() * gains[:, None]
 
     @property
     def is_floored(self) -> bool:
@@ -138,7 +142,11 @@ class Propagation:
             allowed /= self._coarseness**2
             if self.offsets is not None and not self.rounds:  # or they would pass for faint rays
                 allowed = min(allowed, first_energy)
-            settled = self.advance(prior, allowed if self.rounds + 1 < last_round else math.inf)
+            settled = self.advance(
+                prior,
+                allowed if self.rounds + 1 < last_round else math.inf,
+                self.rounds >= _WATCHED_FROM,
+            )
             trapped = self.swept and self.saturation > _TRAP_SATURATION
             trapped = trapped and not len(self.step.columns) and self.levels.are_plain_signs
             if trapped and self.rounds in _SEARCH_ROUNDS and self.rounds < last_round:
@@ -151,28 +159,69 @@ class Propagation:
     def _alone(self, trust_geometry: bool, linear: Linear) -> Answer:
         """The prior for one frame. It adds no more paths while they have little weight."""
         first = self.rounds == 1
-        grow = first or self.swept or self.answer.path_weight > TRUSTED
+        grow = first or self.swept or self.answer.path_weight > TRUSTED or self._was_tempered
         start = NO_PATHS if first else self.answer.paths
         return denoise(linear, start, grow, self.saturation, constants.FITTED, trust_geometry)
 
-    def advance(self, prior: Callable[[Linear], Answer], allowed_energy: float = math.inf) -> bool:
+    def _has_strayed(self, nats: float) -> bool:
+        """If the belief predicts the levels much worse than before, go back and slow down."""
+        if nats > self._best_nats:
+            self._best_nats = nats
+            self._best = (
+                self.linear,
+                self.answer,
+                self.errors,
+                self.sigma,
+                self._floor,
+                self.offsets,
+            )
+            self._best_belief = self.mean.copy(), self.variance.copy(), self._was_tempered
+        if not nats < self._best_nats - _STRAYED_NATS + _STRAYED_SHARE * self._best_nats:
+            return False
+        self.linear, self.answer, self.errors, self.sigma, self._floor, self.offsets = self._best
+        self.mean[:], self.variance[:], self._was_tempered = self._best_belief
+        if self.offsets is not None:
+            self.levels.move_thresholds(self.offsets.mean)
+        self._velocity[:], self._pace = 0, self._pace / 2
+        return True
+
+    def advance(
+        self,
+        prior: Callable[[Linear], Answer],
+        allowed_energy: float = math.inf,
+        watched: bool = False,
+    ) -> bool:
         """Run one round, and say whether the estimate has settled."""
         self.rounds += 1
         first, saturation = self.rounds == 1, self.saturation
         sigma = max(self.sigma, self._floor)
-        z, rows, columns, noise_step = self.levels.linearise(
-            self.mean, self.variance, sigma, self.step.columns
+        z, rows, columns, noise_step, nats = self.levels.linearise(
+            self.mean, self.variance, sigma, self.step.columns, watched
         )
+        if watched and self._has_strayed(nats):
+            given_up = self._pace < _STEP / 3
+            if given_up and self._was_tempered:  # that round left most of the evidence out
+                self.advance(prior)
+            return given_up
         tempered = _temper(z, rows, columns, allowed_energy)
         self.linear = linear = self.step.to_prior(z, rows, columns)
         before = 0 if first else self.answer.fit.mean
         self.answer = answer = prior(linear)
         unknown = 1 - 0.99 * answer.geometry_share
-        *parts, energy = leave_own_out(*answer.fit, linear.z, flat_weights(linear.weights), unknown)
-        self.errors = parts[2]
+        *parts, energy = leave_own_out(
+            *answer.fit, linear.z, flat_weights(linear.weights), unknown, 1.0
+        )
+        self.errors, self._was_tempered = parts[2], tempered
         scale = 1 / math.sqrt(max(energy, 1e-6) if self.scale_free else max(energy / MOST_POWER, 1))
+        if not self.schedule.unitary and not self.blind:
+            # Here the norm is only roughly known from the fit, and noise shows the scale better.
+            scale **= saturation**2
         goal = self.step.to_levels(answer.fit, Belief(*parts))
-        pace = scale, 1.0 if first else _STEP, _MOMENTUM * saturation * (self.rounds > 2)
+        pace = (
+            scale,
+            1.0 if first else self._pace,
+            _MOMENTUM * saturation * (self.rounds > 2) * (self._pace == _STEP),
+        )
         approach(self.mean.ravel(), self.variance.ravel(), self._velocity, *goal[:2], pace)
         self._floor = self._unstructured_floor * max(1 - 2 * answer.geometry_share, 0)
 

@@ -8,13 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hil_receiver.antennas import AntennaArray
-from hil_receiver.estimators.adaptive.axes import ELEMENT, Axes
+from hil_receiver.estimators.adaptive.axes import ELEMENT, Axes, respond
 from hil_receiver.estimators.adaptive.geometry import sum_paths
 from hil_receiver.estimators.adaptive.linear import Linear
 from hil_receiver.estimators.adaptive.prior import TRUSTED, Answer, Paths
 from hil_receiver.estimators.result import PropagationPath
 from hil_receiver.observation import Observation
-from hil_receiver.pulse import raised_cosine
 from hil_receiver.support.array_types import ComplexArray, RealArray
 
 _CLEAR_ENERGY = 30.0  # in units of the noise: a weaker channel says nothing of the geometry
@@ -69,7 +68,9 @@ def judge_paths(
     explained = 1 - (np.vdot(rest, rest).real + error) / (np.vdot(mean, mean).real + error)
     if rough and explained < TRUSTED:
         return Geometry(_doubted(z, answer))
-    described = _describe(Paths(paths.gains * scale, paths.places), axes, observation)
+    described = _describe(
+        Paths(paths.gains * scale, paths.places), axes, observation, answer.moving
+    )
     return Geometry(True, described, max(float(explained), 0.0))
 
 
@@ -82,19 +83,14 @@ def _doubted(z: ComplexArray, answer: Answer) -> bool | None:
 
 def _waves(axes: Axes, place: RealArray) -> list[ComplexArray]:
     """Return a path's response at each end, as it stands in the channel."""
-    return [
-        np.eye(1, axis.coordinates.shape[1], int(there[0]), complex)[0]
-        if axis.kind == ELEMENT
-        else np.exp(1j * (there[: len(axis.coordinates)] @ axis.coordinates))
-        for axis, there in zip(axes[:2], place, strict=False)
-    ]
+    return [respond(axes[a], place[None, a], measured=False)[0] for a in (0, 1)]
 
 
 def _ends(tensor: ComplexArray, axes: Axes, place: RealArray) -> list[ComplexArray]:
     """Return what each end's antennas hold of a path, given its place on the other axes."""
     matrix = tensor[0]
     if len(tensor) > 1:
-        matrix = np.tensordot(raised_cosine(np.arange(len(tensor)) - place[2, 0]), tensor, 1)
+        matrix = np.tensordot(respond(axes[2], place[None, 2], measured=False)[0], tensor, 1)
     rx, tx = _waves(axes, place)
     return [matrix @ tx.conj(), rx.conj() @ matrix]
 
@@ -156,8 +152,13 @@ def _fine_beams(size: int) -> ComplexArray:
     return np.exp(-2j * np.pi / (6 * size) * steps).astype(np.complex64)
 
 
-def _describe(paths: Paths, axes: Axes, observation: Observation) -> tuple[PropagationPath, ...]:
-    """Return the paths in the public convention, strongest first."""
+def _describe(
+    paths: Paths, axes: Axes, observation: Observation, moving: bool
+) -> tuple[PropagationPath, ...]:
+    """Return the paths in the public convention, strongest first.
+
+    Their Dopplers are left in the units of the fit, radians per unit of time.
+    """
     found, wide = [], observation.training.num_taps > 1
     ends = ((observation.rx_array, 1), (observation.tx_array, -1))
     firsts = [array.coordinates[0].tolist() for array, _ in ends]
@@ -179,10 +180,11 @@ def _describe(paths: Paths, axes: Axes, observation: Observation) -> tuple[Propa
                 match = complex(np.vdot(stated, np.exp(1j * array.coordinates @ frequency)))
                 gain *= (match if sign > 0 else match.conjugate()) / array.size
         (aoa, aoa_elevation, aoa_twice), (aod, aod_elevation, aod_twice) = directions
+        doppler = place[3][0] if moving else None
         delay, ambiguous = place[2][0] if wide else None, aoa_twice or aod_twice
         found.append(
             PropagationPath(
-                aoa, aod, gain, aoa_elevation, aod_elevation, delay, None, user, ambiguous
+                aoa, aod, gain, aoa_elevation, aod_elevation, delay, doppler, user, ambiguous
             )
         )
     return tuple(sorted(found, key=lambda path: -abs(path.gain)))

@@ -1,20 +1,19 @@
 """From the last round of propagation to an `Estimate`: its paths, and what it can vouch for."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from hil_receiver.estimators.adaptive.faults.diagnosis import NO_FAULTS, Faults, diagnose
 from hil_receiver.estimators.adaptive.faults.messages import sentences
+from hil_receiver.estimators.adaptive.gaps import fill_gaps
 from hil_receiver.estimators.adaptive.linear import MOST_POWER
+from hil_receiver.estimators.adaptive.prediction import predicted_nmse_db
 from hil_receiver.estimators.adaptive.propagation import Doubts, Propagation
 from hil_receiver.estimators.adaptive.reported_paths import judge_paths
 from hil_receiver.estimators.result import Estimate
 from hil_receiver.estimators.settings import Settings
-from hil_receiver.metrics import decibels
 from hil_receiver.observation import Observation
-
-_MOST_SWEPT_SATURATION = 0.4
-# The error, against the belief's variance: rays too faint to find, and what noiseless signs hide.
-_UNSEEN_RAYS, _UNSEEN_AMPLITUDES = 0.35, 1.6
 
 
 def solve(observation: Observation, settings: Settings) -> Estimate:
@@ -43,34 +42,21 @@ def fit_doubting(
 
 def conclude(observation: Observation, state: Propagation, faults: Faults = NO_FAULTS) -> Estimate:
     """Return the estimate that the latest round holds."""
-    mean = state.answer.fit.mean
+    filled = fill_gaps(state.linear, state.answer)
+    mean = filled.mean
     scale = state.scale / max(float(np.vdot(mean, mean).real) / len(mean) / MOST_POWER, 1.0) ** 0.5
     channel = state.step.channel(mean * scale)
     error = float(np.minimum(state.errors, 1).sum())
-    geometry = judge_paths(observation, state.linear, state.answer, channel, scale, error)
+    fits, paths, share = judge_paths(observation, state.linear, state.answer, channel, scale, error)
+    overruled = observation.noise_std is None or faults.stated is not None
     return Estimate(
         channel,
         iterations=state.rounds,
-        noise_std=state.sigma
-        if observation.noise_std is None or faults.stated is not None
-        else observation.noise_std,
-        paths=geometry.paths,
-        predicted_nmse_db=None if faults.unmodelled else _predicted_nmse_db(state),
-        geometry_fits=geometry.fits,
+        noise_std=state.sigma if overruled else observation.noise_std,
+        paths=paths if filled.resolved else tuple(replace(path, ambiguous=True) for path in paths),
+        predicted_nmse_db=predicted_nmse_db(state, filled, faults),
+        geometry_fits=fits,
         warnings=sentences(faults, state, allowed_for=True),
         thresholds=state.offsets.mean if faults.offsets and state.offsets else None,
-        path_share=geometry.share,
+        path_share=share,
     )
-
-
-def _predicted_nmse_db(state: Propagation) -> float | None:
-    """Entries without a measurement are known only as far as the geometry reaches them.
-
-    Saturated signs of swept beams leave errors in amplitude that no variance here describes.
-    """
-    if state.swept and state.saturation > _MOST_SWEPT_SATURATION:
-        return None
-    share, mean = state.answer.geometry_share, state.answer.fit.mean
-    error = float(np.minimum(state.errors, 1).sum())
-    error *= 1 + _UNSEEN_RAYS * share + _UNSEEN_AMPLITUDES * state.scale_free * state.saturation**20
-    return decibels(error / (error + np.vdot(mean, mean).real))

@@ -19,7 +19,7 @@ from hil_receiver.estimators.adaptive import constants
 from hil_receiver.estimators.adaptive.axes import Axes
 from hil_receiver.estimators.adaptive.blend import best_shares
 from hil_receiver.estimators.adaptive.linear import Fit, Linear
-from hil_receiver.estimators.adaptive.prior import Answer, Paths, denoise, entry_weights
+from hil_receiver.estimators.adaptive.prior import Answer, denoise, entry_weights
 from hil_receiver.estimators.adaptive.propagation import Propagation
 from hil_receiver.estimators.adaptive.result import conclude, fit_doubting
 from hil_receiver.estimators.result import Estimate, PropagationPath
@@ -77,8 +77,8 @@ def advance(
     for _ in range(1 + (state.saturation > _NONLINEAR)):
         state.advance(joined.denoise)
     result = conclude(observation, state, faults)
-    if joined.has_dopplers and result.paths:
-        result = replace(result, paths=_with_dopplers(result, state.answer.paths, joined.gap))
+    if state.answer.moving and result.paths:
+        result = replace(result, paths=_with_relative_dopplers(result.paths, joined.gap))
     return result, memory.to_bytes(setting)
 
 
@@ -114,7 +114,7 @@ class _Joined:
     def __init__(self, memory: Memory, state: Propagation, time: float, scale: complex) -> None:
         self._memory, self._state, self._scale = memory, state, scale
         self._alone, self._risk = state.answer, memory.risk
-        self.has_dopplers, self.gap = False, 1.0
+        self.gap = 1.0
         if len(memory.times):
             memory.paths = [later(paths, time - memory.times[-1]) for paths in memory.paths]
             self.gap = float(np.median(np.diff([*memory.times, time])))
@@ -158,9 +158,12 @@ class _Joined:
         self._realign()
         memory.estimates[-1] = shares @ means / scale
 
-        self.has_dopplers = bool(shares[0] < 0.5) and len(memory.times) > 2
-        chosen = answers[-1 - int(shares[:1:-1].argmax()) if self.has_dopplers else 0]
-        return chosen._replace(fit=Fit(shares @ means, np.minimum(shares @ leverages, 0.95)))
+        has_dopplers = bool(shares[0] < 0.5) and len(memory.times) > 2
+        chosen = answers[-1 - int(shares[:1:-1].argmax()) if has_dopplers else 0]
+        fit = Fit(
+            shares @ means, np.minimum(shares @ leverages, (weights**2 + 0.3) / (weights**2 + 1))
+        )
+        return chosen._replace(fit=fit, moving=has_dopplers)
 
     def _shares(self, residuals: ComplexArray, parameters: RealArray) -> RealArray:
         """Return the blend with the least risk of late. Only differences of risk matter."""
@@ -199,10 +202,12 @@ def _scaled(answer: Answer, scale: complex) -> Answer:
     return answer._replace(fit=Fit(mean * scale, leverage + 0.5 / len(mean)), paths=paths)
 
 
-def _with_dopplers(result: Estimate, paths: Paths, gap: float) -> tuple[PropagationPath, ...]:
+def _with_relative_dopplers(
+    paths: tuple[PropagationPath, ...], gap: float
+) -> tuple[PropagationPath, ...]:
     """A capture's common phase is unknown, so Dopplers count from the strongest path's."""
-    rates = paths.places[np.argsort(-np.abs(paths.gains), kind="stable"), 3, 0].tolist()
+    rates = [path.doppler or 0.0 for path in paths]
     return tuple(
         replace(path, doppler=math.remainder((rate - rates[0]) / math.tau, 1 / gap))
-        for path, rate in zip(result.paths, rates, strict=True)
+        for path, rate in zip(paths, rates, strict=True)
     )

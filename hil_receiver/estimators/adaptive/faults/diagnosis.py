@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hil_receiver.estimators.adaptive.belief import flat_weights
-from hil_receiver.estimators.adaptive.evidence import DRIFT, Evidence
+from hil_receiver.estimators.adaptive.evidence import DRIFT, GAIN, Evidence
 from hil_receiver.estimators.adaptive.faults.carrier import large_offset
 from hil_receiver.estimators.adaptive.faults.chains import (
     nats_of_noise,
@@ -26,6 +26,7 @@ from hil_receiver.estimators.adaptive.geometry import sum_paths
 from hil_receiver.estimators.adaptive.offsets import APART, CONSTANT
 from hil_receiver.estimators.adaptive.propagation import NO_DOUBTS, Doubts, Propagation
 from hil_receiver.observation import Observation
+from hil_receiver.support.array_types import RealArray
 
 Fitter = Callable[[Observation, Doubts], Propagation]
 
@@ -35,7 +36,7 @@ _LEAST_CORRELATION, _LEAST_NOISE_RATIO = 0.1, 1.4
 _MOST_LAGS = 32
 _WORTH_A_TRY, _OFFSETS_WORTH_A_TRY = 2.4, 1.8  # standard deviations; a needless try costs only time
 # What a fault must gain: about the log of the odds against it, with the number of its forms.
-_NOISE_NATS, _OFFSET_NATS, _DEAD_NATS, _CARRIER_NATS = 6.0, 4.5, 4.5, 8.0
+_NOISE_NATS, _OFFSET_NATS, _DEAD_NATS, _CARRIER_NATS = 6.0, 4.0, 4.5, 8.0
 _SHARED_INFLATION, _FADE_INFLATION = 4.0, 2.5
 
 
@@ -47,6 +48,7 @@ class Faults:
     stated       the σ that the levels contradict
     carrier      an offset, in cycles a pilot
     interferer   the correlation of the noise between antennas
+    amplitudes   each antenna's score for a change of its gain, and the variance of that
     """
 
     stuck: tuple[int, ...] = ()
@@ -55,6 +57,7 @@ class Faults:
     stated: float | None = None
     carrier: float | None = None
     interferer: float | None = None
+    amplitudes: tuple[RealArray, RealArray] = (np.zeros(0), np.zeros(0))
 
     @property
     def unmodelled(self) -> bool:
@@ -97,7 +100,8 @@ def diagnose(observation: Observation, fit: Fitter) -> tuple[Propagation, Faults
     shared, colour = _shared(model.evidence), _colour(model.state, model.evidence)
     # Without noise, what a floored fit leaves is the comparators' harmonics, which look like both.
     if not (shared or colour) or (model.state.is_floored and model.evidence.excess < 0):
-        return model.state, model.faults
+        along, information = model.evidence.along[:, GAIN], model.evidence.information[:, GAIN]
+        return model.state, replace(model.faults, amplitudes=(along, information))
     # The evidence took the scores to be independent, so it overstated each gain.
     inflation = _SHARED_INFLATION if shared else 1 + 2 * sum(map(abs, colour))
     model = list(itertools.takewhile(lambda step: step[0] > inflation, steps))[-1][1]
@@ -124,7 +128,11 @@ def _tries(model: _Model, fit: Fitter) -> Iterator[tuple[float, _Model]]:
 
     noisier = 0.0 if state.blind else evidence.excess / math.sqrt(evidence.excess_variance + 1e-300)
     drift, shared = _drift(evidence), _shared(evidence)
-    if not state.blind and (abs(noisier) > _WORTH_A_TRY or shared):
+    checked = (
+        evidence.expected > 0.3 * evidence.unfitted
+        and state.schedule.sent.sum() > state.schedule.rank
+    ) or state.answer.geometry_share > 0.8
+    if checked and not state.blind and (abs(noisier) > _WORTH_A_TRY or shared):
         gain, wider = tried(_NOISE_NATS, faults, seen, doubts._replace(blind=True))
         sigmas = state.sigma, wider.state.sigma
         if max(sigmas) > _LEAST_NOISE_RATIO * min(sigmas):
@@ -135,14 +143,15 @@ def _tries(model: _Model, fit: Fitter) -> Iterator[tuple[float, _Model]]:
                 wider._replace(faults=replace(faults, stated=seen.noise_std if plain else None)),
             )
     if not doubts.offsets and _offset_surprise(state, evidence) > _OFFSETS_WORTH_A_TRY:
-        gain, wider = tried(_OFFSET_NATS, faults, seen, doubts._replace(offsets=True))
+        # With few directions, the offsets can stand in for much of the channel.
+        needed = _OFFSET_NATS * (1 + 2 / state.schedule.rank)
+        gain, wider = tried(needed, faults, seen, doubts._replace(offsets=True))
         assert wider.state.offsets is not None
-        gain = min(gain, wider.state.offsets.gain / _OFFSET_NATS)  # the rest is another fit's luck
-        # Offsets shrink to nothing where there are none, so they stay in on a mere hint.
-        yield (
-            1.001 if -1 < gain < 1 else gain,
-            wider._replace(faults=replace(faults, offsets=gain > 1)),
-        )
+        gain = min(gain, wider.state.offsets.gain / needed)  # the rest is another fit's luck
+        # Beside clear paths they shrink to nothing where there are none, so a hint is enough.
+        harmless = state.schedule.rank >= 8 and wider.state.answer.geometry_share > 0.8
+        named = replace(faults, offsets=gain > 1)
+        yield 1.001 if harmless and -1 < gain < 1 else gain, wider._replace(faults=named)
     silent, outlier_nats = silent_chains(state, evidence)
     if silent and (fewer := _without(seen, silent)):
         dead = replace(faults, dead=tuple(sorted({*faults.dead, *silent})))

@@ -28,7 +28,7 @@ def check(observation: Observation, channel: ComplexArray, traits: Traits) -> tu
     said = sentences(faults, state, allowed_for=False)
     if faults.unmodelled:
         return said
-    z, rows, columns, _ = state.levels.linearise(
+    z, rows, columns, *_ = state.levels.linearise(
         np.zeros_like(state.mean), np.ones_like(state.variance), state.sigma, state.step.columns
     )
     own = state.step.channel(state.answer.fit.mean)

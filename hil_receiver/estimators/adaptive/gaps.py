@@ -1,0 +1,90 @@
+"""What the paths say of transmit directions that the pilots hardly measure.
+
+A fitted path fills such gaps in from its departure. With few pilots, many departures fit about as
+well, and so does a response that is no wave at all. The honest value is their posterior mean.
+"""
+
+import functools
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from hil_receiver.estimators.adaptive.axes import ELEMENT, Axis, respond
+from hil_receiver.estimators.adaptive.belief import flat_weights
+from hil_receiver.estimators.adaptive.geometry import sum_paths
+from hil_receiver.estimators.adaptive.linear import Linear
+from hil_receiver.estimators.adaptive.prior import Answer
+from hil_receiver.support.array_types import ComplexArray
+
+_GAP = 0.03  # of the mean precision
+_ROUGHNESS = 0.01  # of a path's power lies in rays round it, which blur its departure
+_NO_WAVE = 0.03  # the prior probability of a response that no departure explains
+
+
+class Filled(NamedTuple):
+    """The mean, the variance that the doubt adds to it, and whether the departures are known."""
+
+    mean: ComplexArray
+    error: float = 0.0
+    resolved: bool = True
+
+
+def fill_gaps(linear: Linear, answer: Answer) -> Filled:
+    """Return the answer's mean, with each path averaged over the departures that it may have."""
+    (z, axes, weights), (gains, places), mean = linear, answer.paths, answer.fit.mean
+    squares = weights[1] ** 2
+    if not len(gains) or not answer.path_weight or squares.min() > _GAP * squares.mean():
+        return Filled(mean)
+    shape, paths = [len(along) for along in weights[:3]], sum_paths(axes, gains, places, len(z))
+    left = (z - flat_weights(weights) * paths).reshape(shape)
+    rx, tx, taps = (respond(axes[a], places[:, a]) for a in range(3))
+    others = np.einsum("ki,kl->kil", rx * weights[0], taps * weights[2])
+    sizes = np.linalg.norm(others, axis=(1, 2))[:, None] + 1e-100
+    reach = sizes * weights[1]  # heard = reach ∘ gain·(the path's response) + CN(0, 1)
+    heard = np.einsum("kil,ijl->kj", others.conj(), left) / sizes + reach * gains[:, None] * tx
+    powers = np.sum(np.abs(heard) ** 2, axis=1, keepdims=True) / np.sum(reach**2, 1, keepdims=True)
+    powers = np.minimum(powers, 1.0) + 1e-100
+    unheard = 1 / (1 + powers * reach**2)
+    noise = np.sqrt(1 + _ROUGHNESS * powers * reach**2)
+    reach, heard = reach / noise, heard / noise
+
+    waves = np.concatenate([tx, _departures(axes[1])])
+    shrink = powers / (1 + powers * (reach**2 @ np.abs(waves.T) ** 2))
+    matches = (reach * heard) @ waves.conj().T
+    logs = shrink * np.abs(matches) ** 2 + np.log(shrink / powers * (1 - _NO_WAVE) / len(waves))
+    free = powers / (1 + powers * reach**2)
+    no_wave = np.sum(free * np.abs(reach * heard) ** 2 + np.log(free / powers), axis=1)
+    logs = np.column_stack([logs, no_wave + np.log(_NO_WAVE)])
+    chances = np.exp(logs - logs.max(axis=1, keepdims=True))
+    chances /= chances.sum(axis=1, keepdims=True)
+    of_waves, of_none, found = chances[:, :-1], chances[:, -1:], shrink * matches
+    expected = (of_waves * found) @ waves + of_none * free * reach * heard
+    second = (of_waves * (np.abs(found) ** 2 + shrink)) @ np.abs(waves) ** 2
+    second += of_none * (free + np.abs(free * reach * heard) ** 2)
+    doubt = unheard * (np.maximum(second - np.abs(expected) ** 2, 0) + _ROUGHNESS * powers)
+
+    sure = 1 - min(doubt.sum() / np.sum(unheard * second), 1)
+    moved = np.einsum("ki,kj,kl->ijl", rx, unheard * (expected - gains[:, None] * tx), taps)
+    faint = (mean - answer.path_weight * paths).reshape(shape)  # they lie round the paths
+    change = answer.path_weight * moved - (1 - sure) * unheard.min(axis=0)[:, None] * faint
+    error = answer.path_weight * shape[0] * shape[2] * doubt.sum()
+    strongest = powers.argmax()
+    resolved = doubt[strongest].sum() < 0.3 * unheard[strongest] @ second[strongest]
+    return Filled(mean + change.ravel(), float(error), bool(resolved))
+
+
+def _departures(axis: Axis) -> ComplexArray:
+    """Return the responses of departures well under a beamwidth apart, as they are measured."""
+    if axis.kind == ELEMENT:
+        return respond(axis, axis.grid)
+    return respond(axis, _finer(axis.grid.tobytes(), len(axis.coordinates)))
+
+
+@functools.lru_cache(maxsize=4)
+def _finer(packed: bytes, dimensions: int) -> np.ndarray:
+    grid = np.frombuffer(packed).reshape(-1, 3)[:, :dimensions]
+    parts = 8 if dimensions == 1 else 3 if len(grid) < 500 and dimensions == 2 else 1
+    steps = [np.diff(np.unique(along.round(9)), append=np.inf).min() for along in grid.T]
+    shifts = np.array(list(itertools.product(range(parts), repeat=dimensions))) / parts
+    return (grid[:, None] + shifts * np.nan_to_num(steps, posinf=0)).reshape(-1, dimensions)

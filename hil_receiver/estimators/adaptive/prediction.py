@@ -1,0 +1,53 @@
+"""The error that an estimate expects of itself, or None where it cannot vouch for one."""
+
+import numpy as np
+
+from hil_receiver.estimators.adaptive.faults.diagnosis import Faults
+from hil_receiver.estimators.adaptive.gaps import Filled
+from hil_receiver.estimators.adaptive.propagation import Propagation
+from hil_receiver.metrics import decibels
+
+_MOST_SWEPT_SATURATION = 0.4
+# The error, against the belief's variance: rays too faint to find, and what noiseless signs hide.
+_UNSEEN_RAYS, _UNSEEN_AMPLITUDES = 0.35, 1.6
+_REPAIRED = 1.25  # a model that needed mending is likely to be wrong in other ways too
+_AMPLITUDE_SPREAD = 0.2  # the variance of an antenna's relative amplitude, where nothing ties it
+_GAP_ERROR = 0.3  # of the power in directions that the axes cannot set apart as unmeasured
+
+
+def predicted_nmse_db(state: Propagation, filled: Filled, faults: Faults) -> float | None:
+    """Return the posterior's variance, widened for all that it does not describe.
+
+    Saturated converters behind swept beams leave errors in amplitude that nothing here describes.
+    """
+    if faults.unmodelled or (state.swept and state.saturation > _MOST_SWEPT_SATURATION):
+        return None
+    share, size = state.answer.geometry_share, len(filled.mean)
+    power = np.vdot(filled.mean, filled.mean).real / size
+    error = np.minimum(state.errors, 1).mean()
+    error *= 1 + _UNSEEN_RAYS * share + _UNSEEN_AMPLITUDES * state.scale_free * state.saturation**20
+    error += filled.error / size
+    if gap := state.step.hidden_gap:
+        error += max(_GAP_ERROR * gap, min(abs(1 - power - error), gap))
+    if state.offsets is not None:  # what they get wrong goes into the channel, unless paths tie it
+        error += (1 - share) * state.offsets.variance.sum(axis=1).mean() / state.unit**2
+    if state.scale_free:
+        error = max(error, power * _amplitude_error(state, faults))
+    error *= _REPAIRED if faults.stuck or faults.dead or state.doubts != type(state.doubts)() else 1
+    return decibels(error / (error + power + 1e-300))
+
+
+def _amplitude_error(state: Propagation, faults: Faults) -> float:
+    """Return the variance of an antenna's relative amplitude, which signs show only through noise.
+
+    Paths tie the amplitudes to the phases, unless the levels show that the amplitudes are off.
+    """
+    scores, information = faults.amplitudes
+    if len(scores) < 2 or not information.sum() > 0:
+        return 0.0
+    scores = scores - information * (scores.sum() / information.sum())
+    excess = np.sum(scores**2 - information)
+    spread = np.sqrt(2 * information @ information)
+    shown = excess / (information @ information) if excess > 3 * spread else 0.0
+    free = (1 - state.answer.path_weight) / (information.mean() + 1 / _AMPLITUDE_SPREAD)
+    return float(max(min(shown, _AMPLITUDE_SPREAD), free * (information.mean() > 1)))
