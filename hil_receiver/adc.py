@@ -10,7 +10,7 @@ from hil_receiver.support.array_types import RealArray
 from hil_receiver.support.checks import numeric_array, real_number, whole_number
 from hil_receiver.support.errors import InputError
 
-MAX_BITS = 7
+MAX_BITS = 7  # the odd levels up to ±127 fit an int8
 STEP_RANGE = (1e-9, 1e9)
 # The steps with the least squared error for a unit Gaussian, from 1 bit up, and that error
 # (Max, 1960).

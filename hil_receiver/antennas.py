@@ -21,7 +21,7 @@ from hil_receiver.support.errors import InputError, unknown_name
 
 KINDS = ("linear", "planar", "at", "separate")
 MAX_LENGTH = 1e4  # wavelengths, from the origin
-MAX_BEAMS = 4096
+MAX_BEAMS = 4096  # bounds the time and memory of a scan over them
 _ANY_SIZE = ("linear", "separate")
 _GAIN_RANGE = (1e-6, 1e6)
 _SAME_PLACE = 2e-3  # wavelengths; positions typed with three decimals still line up

@@ -4,7 +4,7 @@ import numpy as np
 
 from hil_receiver.support.array_types import RealArray
 
-ROLL_OFF = 0.25
+ROLL_OFF = 0.25  # usual in radio links; its tails fade within a few taps
 
 
 def raised_cosine(taps: RealArray) -> RealArray:

@@ -45,7 +45,7 @@ def zadoff_chu_sequence(length: int, root: int = 1) -> ComplexArray:
     return np.exp(-1j * np.pi * half_turns / length)
 
 
-class _Schedule(NamedTuple):
+class _BlockPlan(NamedTuple):
     block: ComplexArray
     columns: IntArray
     offsets: RealArray
@@ -379,7 +379,7 @@ class Training:
         return np.linalg.pinv(self.block, _CLOSE)
 
     @cached_property
-    def _own_schedule(self) -> _Schedule:
+    def _own_schedule(self) -> _BlockPlan:
         delayed = self.pilots
         if self.num_taps > 1:
             blocks = delayed.reshape(self.num_tx, -1, self.block_length)
@@ -388,7 +388,7 @@ class Training:
         return _schedule(delayed, self.num_taps)
 
 
-def _schedule(delayed: ComplexArray, num_taps: int) -> _Schedule:
+def _schedule(delayed: ComplexArray, num_taps: int) -> _BlockPlan:
     """Find the shortest block that the pilots repeat, up to a phase each."""
     width, count = delayed.shape
     lengths = (n for n in range(1, count + 1) if n == width or count % n == 0)
@@ -403,7 +403,7 @@ def _schedule(delayed: ComplexArray, num_taps: int) -> _Schedule:
         rest = np.linalg.svd(block)[0][:, length:]
         block = np.hstack([block, rest * math.sqrt(num_taps)])
     block = np.array(block, complex, order="C")
-    return _Schedule(read_only(block), read_only(columns), read_only(offsets), unitary)
+    return _BlockPlan(read_only(block), read_only(columns), read_only(offsets), unitary)
 
 
 def _repeats(pilots: ComplexArray, length: int) -> bool:

@@ -23,7 +23,7 @@ _MOST_CANCELLING = 4.0
 _NEARLY_STILL = 0.003  # wavelengths: within this, beams alone err by under −45 dB
 
 
-class _Fit(NamedTuple):
+class _PlaneWaves(NamedTuple):
     frequencies: RealArray  # [waves, dimensions]
     responses: ComplexArray  # [antennas, waves]
     inverse: ComplexArray  # their pseudo-inverse
@@ -51,7 +51,7 @@ class Slide:
         return _turned(basis, analysis, np.concatenate([shifts, cosines]), rows, wavelengths)
 
     @functools.cached_property
-    def _waves(self) -> _Fit | None:
+    def _waves(self) -> _PlaneWaves | None:
         """Add one wave at a time, and keep the number with the best information criterion."""
         array, size = self._array, self._array.size
         if not len(array.axes) or array.beam_grid is None or not self.channel.any():
@@ -86,15 +86,15 @@ def _turned(
     return basis.astype(turns.dtype) @ (analysis.astype(turns.dtype) @ rows * turns)
 
 
-def _fit(places: RealArray, frequencies: RealArray, columns: ComplexArray) -> _Fit:
+def _fit(places: RealArray, frequencies: RealArray, columns: ComplexArray) -> _PlaneWaves:
     responses = np.exp(1j * places @ frequencies.T)
     inverse = np.asarray(np.linalg.pinv(responses), complex)
     gains = inverse @ columns
     rest = columns - responses @ gains
-    return _Fit(frequencies, responses, inverse, gains, rest, _energy(rest))
+    return _PlaneWaves(frequencies, responses, inverse, gains, rest, _energy(rest))
 
 
-def _refined(places: RealArray, frequencies: RealArray, columns: ComplexArray) -> _Fit:
+def _refined(places: RealArray, frequencies: RealArray, columns: ComplexArray) -> _PlaneWaves:
     """Move all the waves together by Gauss-Newton steps, with their gains projected out."""
     fit, length = _fit(places, frequencies, columns), 1.0
     for _ in range(_STEPS):

@@ -23,10 +23,10 @@ def hil_client() -> Iterator[Client]:
 @pytest.fixture
 def hil_twin() -> Callable[..., list[Frame]]:
     """A function that returns frames from the twin: hil_twin(10, training, snr_db=5)."""
-    return _twin_frames
+    return twin_frames
 
 
-def _twin_frames(
+def twin_frames(
     count: int,
     training: Training | None = None,
     *,

@@ -11,15 +11,15 @@ from hil_receiver.estimators.result import PropagationPath
 from hil_receiver.support.array_types import RealArray
 
 if TYPE_CHECKING:
-    from simulator.channels.models import Model
+    from simulator.channels.models import ChannelModel
     from simulator.channels.rays import Rays
 
-Paths = Sequence[PropagationPath]
+TruePaths = Sequence[PropagationPath]
 MISSED_DEG = 180.0  # the error of a path that was not found; no direction is further off
 _ENDS = ("aoa", "aod")
 
 
-def model_paths(model: "Model", index: int) -> list[PropagationPath]:
+def model_paths(model: "ChannelModel", index: int) -> list[PropagationPath]:
     """Return the paths of frame `index`, strongest first. A model without rays has none."""
     if not model.has_rays:
         return []
@@ -49,7 +49,7 @@ def ray_paths(
     ]
 
 
-def angle_errors_deg(found: Paths, true: Paths) -> tuple[float | None, float | None]:
+def angle_errors_deg(found: TruePaths, true: TruePaths) -> tuple[float | None, float | None]:
     """Return how far the strongest path found is from its nearest true ray, at each end.
 
     Nearness counts both ends together. Separate antennas give the median over their users. An end
@@ -69,7 +69,7 @@ def angle_errors_deg(found: Paths, true: Paths) -> tuple[float | None, float | N
     return medians.get("aoa"), medians.get("aod")
 
 
-def _degrees_apart(path: PropagationPath | None, rays: Paths, end: str) -> RealArray:
+def _degrees_apart(path: PropagationPath | None, rays: TruePaths, end: str) -> RealArray:
     if path is None or getattr(path, f"{end}_deg") is None:
         return np.full(len(rays), MISSED_DEG)
     angles = [

@@ -16,7 +16,7 @@ from hil_receiver.cli.signals import Terminated, stopping_on_signals
 from hil_receiver.support.errors import HilError, InputError
 
 
-class _Warnings(logging.Handler):
+class _WarningPrinter(logging.Handler):
     """Prints warnings without tearing a progress bar."""
 
     def emit(self, record: logging.LogRecord) -> None:
@@ -44,7 +44,7 @@ def run_program(
     args = parser.parse_args(words or ["--help"])
 
     for name in ("hil_receiver", "simulator"):
-        logging.getLogger(name).handlers = [_Warnings(logging.WARNING)]
+        logging.getLogger(name).handlers = [_WarningPrinter(logging.WARNING)]
     try:
         with stopping_on_signals():
             return args.main(args) or 0

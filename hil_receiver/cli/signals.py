@@ -11,7 +11,7 @@ from types import FrameType
 from typing import Any
 
 _NAMES = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")  # the last is Windows closing a console
-_PATIENCE_S = 3.0
+_PATIENCE_S = 3.0  # a main thread that takes longer to see a signal is stuck
 
 
 class Terminated(KeyboardInterrupt):

@@ -11,7 +11,7 @@ from hil_receiver.reporting.summary import result_rows, setup_rows
 from hil_receiver.reporting.tally import YARDSTICKS, Tally
 from hil_receiver.runs.monitor import Monitor
 
-_REFRESH_S = 0.1
+_REFRESH_S = 0.1  # looks smooth, and costs a fast run little
 
 
 def print_rows(rows: Iterable[tuple[str, str]]) -> None:

@@ -30,7 +30,7 @@ _LEAST_NOISE = 0.05  # of the signal's RMS: without noise, signs let the estimat
 _TINY = 1e-12  # keeps the variance finite for a beam that no pilot reaches
 
 
-class _Beams:
+class _BeamMap:
     """The map from X [num_rx, num_tx, taps] to G, its adjoint, and their squared magnitudes."""
 
     def __init__(self, observation: Observation, scale: float) -> None:
@@ -69,7 +69,7 @@ def _along_tx(matrix: ComplexArray, x: ComplexArray) -> ComplexArray:
 
 def solve(observation: Observation, settings: Settings) -> Estimate:
     """Return the approximate posterior mean of H."""
-    beams = _Beams(observation, channel_scale(observation))
+    beams = _BeamMap(observation, channel_scale(observation))
     for step in _DAMPING_FACTORS:
         x, iterations, diverged = _pass_messages(observation, beams, settings.max_iterations, step)
         if not diverged:
@@ -78,7 +78,7 @@ def solve(observation: Observation, settings: Settings) -> Estimate:
 
 
 def _pass_messages(
-    observation: Observation, beams: _Beams, max_iterations: int, damped_step: float
+    observation: Observation, beams: _BeamMap, max_iterations: int, damped_step: float
 ) -> tuple[ComplexArray, int, bool]:
     """Return X, the iterations, and whether they were cut short by divergence."""
     training, likelihood, taps = observation.training, Likelihood(observation), beams.shape[2]

@@ -19,7 +19,7 @@ from hil_receiver.training import Training
 # Sizes within these factors of the nominal one count as nominal. Each is a little more than the
 # bias of its measurement, which takes the channel to be Gaussian, on a channel of one path.
 _BIAS_OF_POWER, _BIAS_OF_LEVELS, _BIAS_OF_SIGNS = 1.45, 1.25, 1.6
-_STANDARD_ERRORS = 3
+_STANDARD_ERRORS = 3  # so that chance rarely rescales a nominal channel
 _MOST_UNEVEN = 1.2  # mean(power²) / mean(power)² of pilots whose samples still pass for Gaussian
 # Beams gather a channel into a few samples, which clip and so hide up to this factor of its size.
 # Levels reveal beams by their kurtosis, which is 2 for a complex Gaussian. Signs do not.

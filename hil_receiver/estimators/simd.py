@@ -19,7 +19,7 @@ from hil_receiver.support.array_types import RealArray
 from hil_receiver.support.compiled import Function, watched
 
 Lanes = Any  # float32 [LANES] in Python, and a vector in compiled code
-LANES = 16
+LANES = 16  # one AVX-512 register; narrower processors split it
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 _INDICES = ir.VectorType(ir.IntType(32), LANES)
 

@@ -30,7 +30,7 @@ _TOLERANCES = {
     "rx2_inverted": 0.0,
 }
 _WORST_FIT_DB = -20.0
-_WIDEST_SPREAD_DB = 20.0
+_WIDEST_SPREAD_DB = 20.0  # a weaker chain is broken, and correcting it only adds noise
 _log = logging.getLogger(__name__)
 
 

@@ -8,7 +8,6 @@ to `LinkStatus.multibit_steps`.
 """
 
 from dataclasses import dataclass, field
-from functools import cached_property
 from statistics import median_low
 from typing import Any, NamedTuple
 
@@ -37,6 +36,7 @@ from hil_receiver.link.sync import Synchroniser
 from hil_receiver.metrics import decibels
 from hil_receiver.observation import noise_std_at, quantize
 from hil_receiver.support.array_types import BoolArray, ComplexArray, RealArray
+from hil_receiver.support.caching import cached_property
 from hil_receiver.support.errors import InputError
 
 CLIPPED = "the ADC clipped. Lower rx_gain_db or tx_gain_db, or add attenuation"

@@ -9,12 +9,12 @@ taps and a payload, and version 3 a payload with taps.
 
 import hashlib
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hil_receiver.support.array_types import ComplexArray, IntArray, RealArray
+from hil_receiver.support.caching import cached_property
 from hil_receiver.support.errors import InputError
 from hil_receiver.training import Training, zadoff_chu_sequence
 
@@ -31,7 +31,7 @@ _SOUNDING = 512  # shared among the transmit antennas
 _RINGING = 4  # at each edge of the quiet gap, where filters have not settled
 
 
-class _Plan(NamedTuple):
+class _SymbolMap(NamedTuple):
     """Symbol `sent_symbols[k]` carries slot `sent_slots[k]`; a cyclic prefix sends one again."""
 
     sent_symbols: IntArray
@@ -140,13 +140,13 @@ class BareLayout:
         return [pilots] * (self.num_pilot_slots // pilots) + [data] * (self.payload // data)
 
     @cached_property
-    def _plan(self) -> _Plan:
+    def _plan(self) -> _SymbolMap:
         if self.prefix:
             return self._prefixed(0, max(self._block_lengths), None)
         slots = np.arange(self.num_slots)
-        return _Plan(slots, slots, slots, slots[:0], self.num_slots)
+        return _SymbolMap(slots, slots, slots, slots[:0], self.num_slots)
 
-    def _prefixed(self, first: int, longest: int, group: int | None) -> _Plan:
+    def _prefixed(self, first: int, longest: int, group: int | None) -> _SymbolMap:
         """Send each block in pieces, each after its own prefix, with markers around each `group`.
 
         A marker has a gap on each side, so that no pilot's echo reaches it.
@@ -167,7 +167,7 @@ class BareLayout:
                     at = marked = markers[-1] + MARKER + prefix + 1
             block += length
         sent_symbols, sent_slots, slot_symbols = map(np.concatenate, (symbols, slots, read))
-        return _Plan(sent_symbols, sent_slots, slot_symbols, np.array(markers, int), at)
+        return _SymbolMap(sent_symbols, sent_slots, slot_symbols, np.array(markers, int), at)
 
 
 @dataclass(frozen=True)
@@ -315,14 +315,14 @@ class FrameLayout(BareLayout):
         }
 
     @cached_property
-    def _plan(self) -> _Plan:
+    def _plan(self) -> _SymbolMap:
         if self.prefix:
             group = max(GROUP, 8 * self.training.num_taps)
             return self._prefixed(int(self.sounding_symbols[-1]), group, group)
         slots = np.arange(self.num_slots)
         symbols = GUARD + PREAMBLE + QUIET + slots + slots // GROUP * MARKER
         markers = np.append(symbols[GROUP - 1 : -1 : GROUP], symbols[-1]) + 1
-        return _Plan(symbols, slots, symbols, markers, int(markers[-1]) + MARKER)
+        return _SymbolMap(symbols, slots, symbols, markers, int(markers[-1]) + MARKER)
 
     def _sequence(self, purpose: str, count: int, num_phases: int) -> ComplexArray:
         # Keyed by the training and the payload, so that two ends that disagree cannot lock.

@@ -93,7 +93,7 @@ def match_channels(
     search, expected = None, 0
     for frame in frames:
         if frame.observation is not None:
-            search = search or _Search(frame.observation.training, channels, count)
+            search = search or _ChannelBlock(frame.observation.training, channels, count)
             best = search.most_likely(frame, expected)
             if search.judge.carries(frame, channels[best]):
                 expected = best
@@ -149,7 +149,7 @@ class _Judge:
         return bool(abs(np.vdot(seen, channel)) ** 2 >= (1 - allowed) * energies)
 
 
-class _Search:
+class _ChannelBlock:
     """Holds a block of the channels as unit vectors, in the form in which frames show them."""
 
     def __init__(self, training: Training, channels: ChannelList, count: int | None) -> None:

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from hil_receiver.link.layout import BareLayout
 from hil_receiver.link.level import ADC_BITS, Level, mean_power
 from hil_receiver.observation import Observation, quantize
 from hil_receiver.support.array_types import BoolArray, ComplexArray, RealArray, read_only
+from hil_receiver.support.caching import cached_property
 
 
 @dataclass(frozen=True, eq=False)

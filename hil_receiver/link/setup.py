@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 from hil_receiver.link.calibration import Calibration
 from hil_receiver.link.capture import Capture
@@ -12,6 +11,7 @@ from hil_receiver.link.packets.waveform import Waveform
 from hil_receiver.link.plan import ArraySpec, plan_layout, plan_receiver, plan_snr_db
 from hil_receiver.link.receiver import Receiver
 from hil_receiver.profiles.profile import Profile
+from hil_receiver.support.caching import cached_property
 from hil_receiver.support.errors import InputError
 from hil_receiver.training import Training
 

@@ -19,8 +19,8 @@ SILENT_DB = -89.75
 TRACKING_LOOPS = ("quadrature_tracking_en", "rf_dc_offset_tracking_en", "bb_dc_offset_tracking_en")
 _LOWEST_RATE_HZ = 521e3  # with the FIR that pyadi-iio loads
 _LOWEST_WITHOUT_FIR_HZ, _MIDDLE_RATE_HZ, _HIGHEST_RATE_HZ = 2.084e6, 3_000_000, 61.44e6
-_WIDEST_HZ = 20e6
-_SYNTHESISER_STEP_HZ = 10
+_WIDEST_HZ = 20e6  # an AD9363's specified bandwidth
+_SYNTHESISER_STEP_HZ = 10  # an LO may read back this far from what was written
 _TIMING_REGISTERS = (0x6, 0x7)  # the delays of the data interface, receive and transmit
 # The radio sends Linux's numbers, and its EOPNOTSUPP, 95, has another on other systems.
 _REFUSALS = (errno.EINVAL, errno.ERANGE, errno.EACCES, 95)

@@ -2,7 +2,6 @@
 
 import time
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -16,6 +15,7 @@ from hil_receiver.link.plan import is_uncalibrated
 from hil_receiver.link.transmitter import Burst, array_burst, received_slots, synthetic_burst
 from hil_receiver.radios.rig import Rig
 from hil_receiver.support.array_types import ComplexArray
+from hil_receiver.support.caching import cached_property
 from hil_receiver.support.checks import numeric_array
 from hil_receiver.support.errors import InputError
 

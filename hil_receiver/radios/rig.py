@@ -14,7 +14,7 @@ from hil_receiver.support.errors import InputError
 
 _GOOD_PEAK_DBFS = (-26.0, -5.0)
 _TARGET_PEAK_DBFS = -12.0
-_LARGEST_GAIN_STEP_DB = 20.0
+_LARGEST_GAIN_STEP_DB = 20.0  # a peak near the noise says little about the level
 _log = logging.getLogger(__name__)
 
 

@@ -12,7 +12,7 @@ from hil_receiver.readers.units import HERTZ, SECONDS, split_unit
 from hil_receiver.readers.variables import complex_from
 from hil_receiver.support.errors import InputError, unknown_name
 
-Axes = tuple[str, ...]
+AxisNames = tuple[str, ...]
 
 _SPELLINGS = {
     "count": "count channel frame snapshot realization realisation trial batch packet drop "
@@ -36,7 +36,7 @@ def axis_named(label: str) -> str | None:
     return _NAMES.get(word) or _NAMES.get(word.removesuffix("s"))
 
 
-def parse_axes(axes: str | Sequence[str], allowed: Axes) -> Axes:
+def parse_axes(axes: str | Sequence[str], allowed: AxisNames) -> AxisNames:
     """Return the names in "count,rx,tx" or in a sequence."""
     if not isinstance(axes, Sequence):
         raise InputError(f"axes must be names such as {','.join(allowed[:3])!r}, not {axes!r:.40}.")
@@ -51,7 +51,10 @@ def parse_axes(axes: str | Sequence[str], allowed: Axes) -> Axes:
 
 
 def lengths_of(
-    shape: tuple[int, ...], axes: Axes, known: Mapping[str, int | None], column_major: bool = False
+    shape: tuple[int, ...],
+    axes: AxisNames,
+    known: Mapping[str, int | None],
+    column_major: bool = False,
 ) -> tuple[int, ...] | None:
     """Return the length of each named axis, or None if the names do not suit the shape.
 
@@ -79,13 +82,13 @@ def lengths_of(
     return min(options, key=lambda option: len(misfits(option)), default=None)
 
 
-def sizes_of(lengths: tuple[int, ...], axes: Axes, order: Axes) -> tuple[int, ...]:
+def sizes_of(lengths: tuple[int, ...], axes: AxisNames, order: AxisNames) -> tuple[int, ...]:
     """Return the shape that `arrange` gives."""
     named = list(zip(axes, lengths, strict=True))
     return tuple(math.prod(n for axis, n in named if axis == name) for name in order)
 
 
-def arrange(values: NDArray[Any], axes: Axes, order: Axes) -> NDArray[Any]:
+def arrange(values: NDArray[Any], axes: AxisNames, order: AxisNames) -> NDArray[Any]:
     """Return `values` with one axis for each name in `order`, and a "part" axis made complex.
 
     Axes of the same name are merged, the first slowest. A name that is absent gets length 1.

@@ -12,8 +12,8 @@ from hil_receiver.readers.axes import axis_named
 from hil_receiver.readers.variables import Sliced, Variable, from_records, part_fields, stack_cells
 from hil_receiver.support.errors import InputError, missing_extra
 
-_MAX_DEPTH = 8
-_MAX_OBJECTS = 200_000
+_MAX_DEPTH = 8  # links between groups may form a loop
+_MAX_OBJECTS = 200_000  # bounds the time for walking a file
 _MATLAB_NUMBERS = re.compile(r"|double|single|logical|u?int\d+")
 _BOOKKEEPING = ("MATLAB_", "OCTAVE_", "H5PATH", "DIMENSION_", "REFERENCE_", "_Netcdf")
 

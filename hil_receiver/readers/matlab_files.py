@@ -20,7 +20,7 @@ from hil_receiver.readers.variables import MAX_ENTRIES, Variable, check_entries,
 from hil_receiver.support.errors import InputError
 
 _MAX_BYTES = 16 * MAX_ENTRIES + 2**20
-_MAX_DEPTH = 32
+_MAX_DEPTH = 32  # of nested cells and structs; keeps the recursion short
 _SPARSE_CLASS, _LAST_PLAIN_CLASS = 5, 15
 _DATA_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
 

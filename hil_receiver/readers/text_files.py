@@ -15,7 +15,7 @@ from hil_receiver.readers.variables import Scale, Variable, check_entries, compl
 from hil_receiver.support.errors import InputError
 
 _ASSIGNMENT = re.compile(r"^[ \t]*([A-Za-z]\w*)[ \t]*=[ \t]*(?=\[|$)", re.MULTILINE)
-_MOST_VARIABLES = 64
+_MOST_VARIABLES = 64  # each is parsed, so a larger workspace is refused
 _ROW_NUMBERS = re.compile(r"|unnamed: ?0|index|idx|id|no\.?|n|#|rows?|ant(enna)?|sample")
 _ROWS_AND_COLUMNS = (("row", "col"), ("row", "column"), ("i", "j"), ("m", "n"))
 _MEASURED = re.compile(r"delay|tau|freq")

@@ -55,7 +55,7 @@ class Table:
 
 
 @dataclass(frozen=True)
-class _Row:
+class _TextLine:
     line: int
     text: str
     after_gap: bool = False
@@ -132,9 +132,9 @@ def parse_table(text: str, counts_are_values: bool = False) -> Table:
     return Table(values, names, labels, np.diff([*starts, len(rows)]).tolist(), notes, about)
 
 
-def _lines(text: str) -> tuple[list[_Row], str, list[str]]:
+def _lines(text: str) -> tuple[list[_TextLine], str, list[str]]:
     """Return the lines that hold something, the last comment above them, and every comment."""
-    lines: list[_Row] = []
+    lines: list[_TextLine] = []
     comment, comments, gap = "", [], False
     for number, raw in enumerate(text.split("\n"), 1):
         if ("#" in raw or "%" in raw) and (
@@ -150,12 +150,14 @@ def _lines(text: str) -> tuple[list[_Row], str, list[str]]:
         if re.fullmatch(r"\s*Columns? \d+( through \d+| and \d+)?:?\s*", line):
             raise InputError(f"line {number} wraps the columns. Save it with writematrix.")
         line = _OCTAVE_PAIR.sub(r"\1+\2j", line)
-        lines.append(_Row(number, _SPACED_IMAGINARY.sub(r"\1", _PADDED_UNIT.sub("", line)), gap))
+        lines.append(
+            _TextLine(number, _SPACED_IMAGINARY.sub(r"\1", _PADDED_UNIT.sub("", line)), gap)
+        )
         gap = False
     return lines, comment, comments
 
 
-def _without_totals(rows: list[_Row]) -> tuple[list[_Row], tuple[str, ...]]:
+def _without_totals(rows: list[_TextLine]) -> tuple[list[_TextLine], tuple[str, ...]]:
     """Drop the rows at the bottom that a word such as "Total" marks."""
     notes: tuple[str, ...] = ()
     while len(rows) > 1 and (word := next(filter(_TOTAL.fullmatch, rows[-1].cells), None)):
@@ -177,7 +179,7 @@ def _ends_in_sums(values: ComplexArray) -> bool:
     return not of_bits and not small and bool(np.all(errors <= 1e-3 * sizes.max(axis=0)))
 
 
-def _header(titles: list[_Row]) -> tuple[tuple[str, ...], list[_Row]]:
+def _header(titles: list[_TextLine]) -> tuple[tuple[str, ...], list[_TextLine]]:
     """Return the columns' names, and the other titles. A row of units joins the names above it."""
     last = titles[-1].cells
     if len(titles) < 2 or len(titles[-2].cells) != len(last) or not all(titles[-2].cells[1:]):
@@ -191,22 +193,22 @@ def _header(titles: list[_Row]) -> tuple[tuple[str, ...], list[_Row]]:
     return tuple(f"{n} ({u})" if u in UNITS else n for n, u in pairs), [*titles[:-2], titles[-1]]
 
 
-def _without_titles(rows: list[_Row]) -> tuple[list[_Row], list[_Row]]:
+def _without_titles(rows: list[_TextLine]) -> tuple[list[_TextLine], list[_TextLine]]:
     """Return the titles above the numbers, and the rows of numbers."""
 
-    def is_labelled(row: _Row) -> bool:
+    def is_labelled(row: _TextLine) -> bool:
         rest = row.cells[1:]
         return is_word(row.cells[0]) and any(rest) and not any(map(is_word, rest))
 
-    def numbers_in(row: _Row) -> list[bool]:
+    def numbers_in(row: _TextLine) -> list[bool]:
         return [bool(re.search(r"\d", cell)) and not is_word(cell) for cell in row.cells]
 
-    def has_remark(row: _Row) -> bool:
+    def has_remark(row: _TextLine) -> bool:
         numbers = numbers_in(row)
         like_last = sum(numbers) > 1 and numbers == numbers_in(rows[-1])
         return like_last or 2 * sum(numbers) + numbers[0] > len(numbers)
 
-    def is_mistyped(row: _Row) -> bool:
+    def is_mistyped(row: _TextLine) -> bool:
         """Under a header, a line with a value in it is a row, however many words it has."""
         headed = bool(titles) and len(titles[-1].cells) == len(row.cells) and all(titles[-1].cells)
         valued = any(numbers_in(row)) if len(row.cells) > 1 else re.search(r"\d\.\d+$", row.text)
@@ -214,8 +216,8 @@ def _without_titles(rows: list[_Row]) -> tuple[list[_Row], list[_Row]]:
 
     # "rx 0, 1+2j" looks like a title, but is a row if the table ends in one like it.
     labelled_width = len(rows[-1].cells) if rows and is_labelled(rows[-1]) else None
-    titles: list[_Row] = []
-    kept: list[_Row] = []
+    titles: list[_TextLine] = []
+    kept: list[_TextLine] = []
     patterns, gap = set(), False
     for row in rows:
         is_row = (
@@ -237,12 +239,14 @@ def _without_titles(rows: list[_Row]) -> tuple[list[_Row], list[_Row]]:
     return titles, kept
 
 
-def _is_spaced(row: _Row) -> bool:
+def _is_spaced(row: _TextLine) -> bool:
     """Where spaces separate the values, any sentence has cells."""
     return len(row.cells) > 1 and not re.search(r"[,;|\t]", row.text)
 
 
-def _trimmed(header: tuple[str, ...], rows: list[_Row]) -> tuple[tuple[str, ...], list[_Row]]:
+def _trimmed(
+    header: tuple[str, ...], rows: list[_TextLine]
+) -> tuple[tuple[str, ...], list[_TextLine]]:
     """Drop the empty columns at both sides, and refuse rows that are short."""
     filled = {k for row in rows for k, cell in enumerate(row.cells) if cell}
     if len(header) == len(rows[0].cells):  # "tx2" with nothing under it is values that are missing
@@ -259,7 +263,7 @@ def _trimmed(header: tuple[str, ...], rows: list[_Row]) -> tuple[tuple[str, ...]
     return header, [replace(row, cells=row.cells[first:last]) for row in rows]
 
 
-def _remarks(header: tuple[str, ...], rows: list[_Row]) -> list[int]:
+def _remarks(header: tuple[str, ...], rows: list[_TextLine]) -> list[int]:
     """Return the named columns, after the first, that hold only words."""
     if len(header) != len(rows[0].cells) or len(rows) < 2:
         return []
@@ -276,7 +280,7 @@ def _without(cells: tuple[str, ...], columns: list[int]) -> tuple[str, ...]:
     return tuple(cell for k, cell in enumerate(cells) if k not in columns)
 
 
-def _numbers_the_columns(rows: list[_Row], counts_are_values: bool) -> bool:
+def _numbers_the_columns(rows: list[_TextLine], counts_are_values: bool) -> bool:
     """Recognise the 0, 1, 2, … that pandas writes above a table, by how the rest is written."""
     top, rest = list(rows[0].cells), [cell for row in rows[1:] for cell in row.cells]
     if not rest or not top[-1].isdigit():
@@ -304,7 +308,7 @@ def _numbers_the_columns(rows: list[_Row], counts_are_values: bool) -> bool:
     )
 
 
-def _starts_with_index(rows: list[_Row]) -> bool:
+def _starts_with_index(rows: list[_TextLine]) -> bool:
     """Recognise row numbers that have no header, by how the rest is written."""
     side, rest = [row.cells[0] for row in rows], [cell for row in rows for cell in row.cells[1:]]
     if len(rows) < 2 or not rest or not counts_up(side):
@@ -315,18 +319,18 @@ def _starts_with_index(rows: list[_Row]) -> bool:
     )
 
 
-def _unbracketed(lines: list[_Row]) -> list[_Row]:
+def _unbracketed(lines: list[_TextLine]) -> list[_TextLine]:
     """Return the rows of NumPy's [[a b] [c d]], which may wrap, or of MATLAB's [a b; c d]."""
     while not lines[0].text.lstrip().startswith("["):
         lines = lines[1:]
     nested = "".join(line.text for line in lines[:2]).replace(" ", "").startswith("[[")
     rows, gap = [], False
     pending: list[str] = []
-    for line in [*lines, _Row(lines[-1].line, ";")]:
+    for line in [*lines, _TextLine(lines[-1].line, ";")]:
         gap = gap or line.after_gap or bool(re.match(r"\s*\[\[", line.text))
         for k, piece in enumerate(re.split(r"[\];]", line.text + ("" if nested else ";"))):
             if k and pending:
-                rows.append(_Row(line.line, " ".join(pending), gap))
+                rows.append(_TextLine(line.line, " ".join(pending), gap))
                 pending, gap = [], False
             pending += re.sub(r"[\[,]", " ", piece).split()
     return rows
@@ -358,7 +362,7 @@ def _delimited(mark: str) -> Callable[[str], list[str]]:
     return split
 
 
-def _refuse_mixed_decimal_marks(rows: list[_Row]) -> None:
+def _refuse_mixed_decimal_marks(rows: list[_TextLine]) -> None:
     commas = ((row.line, cell) for row in rows for cell in row.cells if "," in cell)
     found = next(commas, None)
     if found and any("." in cell for row in rows for cell in row.cells):

@@ -35,7 +35,7 @@ IN_MEMORY = Path("the array")
 
 
 @dataclass(frozen=True)
-class _Axes:
+class _SampleLayout:
     """How an array holds its samples.
 
     time, captures, parts  the axis of each, where there is one
@@ -144,7 +144,7 @@ def _chains(variable: Variable) -> int:
     return _axes(variable, None, apart=True).chains(variable)
 
 
-def _axes(variable: Variable, chains: int | None, apart: bool) -> _Axes:
+def _axes(variable: Variable, chains: int | None, apart: bool) -> _SampleLayout:
     shape, notes = variable.shape, []
     time = int(np.argmax(shape))
     stacked = apart and len(shape) == 3 and not variable.column_major
@@ -182,10 +182,10 @@ def _axes(variable: Variable, chains: int | None, apart: bool) -> _Axes:
     joined = captures in many and not apart
     if captures is not None and joined:
         notes.append(f"read as {shape[captures]} buffers, one after another")
-    return _Axes(time, captures, parts, interleaved, joined, tuple(notes))
+    return _SampleLayout(time, captures, parts, interleaved, joined, tuple(notes))
 
 
-def _streams(variable: Variable, axes: _Axes, path: Path) -> Iterator[Chunks]:
+def _streams(variable: Variable, axes: _SampleLayout, path: Path) -> Iterator[Chunks]:
     for note in axes.notes:
         _log.warning("%s: %s.", path.name, note)
     view = variable.view()
@@ -194,7 +194,7 @@ def _streams(variable: Variable, axes: _Axes, path: Path) -> Iterator[Chunks]:
     yield from [itertools.chain.from_iterable(captures)] if axes.joined else captures
 
 
-def _chunks(variable: Variable, view: Any, axes: _Axes, capture: int, path: Path) -> Chunks:
+def _chunks(variable: Variable, view: Any, axes: _SampleLayout, capture: int, path: Path) -> Chunks:
     shape = variable.shape
     length = shape[axes.time] // 2 * 2 if axes.interleaved else shape[axes.time]
     step = 2 * max(1, CHUNK_BYTES // (16 * axes.chains(variable)))

@@ -54,7 +54,7 @@ CaptureSource = str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | Arra
 
 
 @dataclass(frozen=True)
-class _Hints:
+class _SampleHints:
     datatype: str | None
     variable: str | None
     apart: bool
@@ -79,7 +79,7 @@ def open_samples(
               is taken to hold the consecutive buffers of one capture.
     coding    of unsigned codes, from `CODINGS`; by default, the one that the values show
     """
-    hints = _Hints(datatype, variable, apart, packed_type(datatype, coding))
+    hints = _SampleHints(datatype, variable, apart, packed_type(datatype, coding))
     if datatype is not None and hints.packed is None:
         component_named(datatype)
     paths = capture_paths(capture)
@@ -103,7 +103,7 @@ def capture_paths(capture: CaptureSource) -> list[Path]:
     return paths
 
 
-def _open_path(path: Path, hints: _Hints) -> SampleFile:
+def _open_path(path: Path, hints: _SampleHints) -> SampleFile:
     try:
         if str(path) == "-":
             if sys.stdin is None or sys.stdin.isatty():
@@ -119,7 +119,7 @@ def _open_path(path: Path, hints: _Hints) -> SampleFile:
         raise InputError(f"cannot read {path}: {error.strerror or error}.") from None
 
 
-def _open_file(path: Path, hints: _Hints) -> SampleFile:
+def _open_file(path: Path, hints: _SampleHints) -> SampleFile:
     datatype, variable = hints.datatype, hints.variable
     alone = path.suffix == DATA and datatype is not None and not path.with_suffix(META).exists()
     files = None if alone or hints.packed else find_sigmf(path)
@@ -153,7 +153,7 @@ def _open_file(path: Path, hints: _Hints) -> SampleFile:
 
 
 def _raw(
-    path: Path, pieces: Callable[[], Iterable[bytes]], sample: bytes, hints: _Hints
+    path: Path, pieces: Callable[[], Iterable[bytes]], sample: bytes, hints: _SampleHints
 ) -> SampleFile:
     packed = hints.packed
     component = np.dtype("i1") if packed else choose_component(path, hints.datatype, sample)
@@ -168,7 +168,7 @@ def _raw(
     )
 
 
-def _open_stream(path: Path, pieces: Iterator[bytes], hints: _Hints) -> SampleFile:
+def _open_stream(path: Path, pieces: Iterator[bytes], hints: _SampleHints) -> SampleFile:
     """Raw samples are decoded as they come. A container needs seeking, so it is stored first."""
     datatype, head = hints.datatype, bytearray()
     for piece in pieces:
@@ -184,7 +184,7 @@ def _open_stream(path: Path, pieces: Iterator[bytes], hints: _Hints) -> SampleFi
     return _raw(path, lambda: everything, bytes(head), hints)
 
 
-def _spooled(path: Path, pieces: Iterator[bytes], hints: _Hints) -> SampleFile:
+def _spooled(path: Path, pieces: Iterator[bytes], hints: _SampleHints) -> SampleFile:
     folder = tempfile.TemporaryDirectory(prefix="hil-", ignore_cleanup_errors=True)
     with contextlib.ExitStack() as on_failure:
         copy = Path(on_failure.enter_context(folder)) / path.name
@@ -221,7 +221,7 @@ def holds_arrays(path: Path, start: bytes) -> bool:
     return is_table or binary_reader(path, start) is not None
 
 
-def _check_raw(path: Path, start: bytes, hints: _Hints) -> None:
+def _check_raw(path: Path, start: bytes, hints: _SampleHints) -> None:
     if not start:
         raise InputError(f"{path} is empty. Record or copy it again.")
     if hints.datatype is None and (kind := unsupported_kind(start)):

@@ -48,7 +48,7 @@ _IN_LINK = (
     *("clipped", "multibit_steps", "warnings"),
 )
 _BESIDE_LINK = tuple(f.name for f in dataclasses.fields(LinkStatus) if f.name not in _IN_LINK)
-_MOST_WARNINGS = 5
+_MOST_WARNINGS = 5  # further damaged frames are only counted
 
 
 class Recorder:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from hil_receiver.antennas import AntennaArray
-from hil_receiver.reporting.panels import Scale
+from hil_receiver.reporting.panels import PlotAxis
 from hil_receiver.support.array_types import ComplexArray, RealArray
 
 _ENDS = {
@@ -28,8 +28,8 @@ class Scan:
 
     end: str
     beams: ComplexArray
-    axis: Scale
-    elevation: Scale | None = None
+    axis: PlotAxis
+    elevation: PlotAxis | None = None
     line: RealArray | None = None  # the unit vector along a line
 
     @property
@@ -63,11 +63,11 @@ def scan(array: AntennaArray, end: str) -> Scan:
     """Return the scan of the array at end "rx" or "tx", with about four cells to a beamwidth."""
     antenna, name, _ = _ENDS[end]
     if not len(array.axes):
-        return Scan(end, np.eye(array.size, dtype=complex)[None], Scale(antenna, whole=True))
+        return Scan(end, np.eye(array.size, dtype=complex)[None], PlotAxis(antenna, whole=True))
     aperture, norm = np.ptp(array.coordinates, axis=0).max(), math.sqrt(array.size)
     if len(array.axes) == 1:
         cells = 2 * round(np.clip(4 * aperture + 2, 32, 512))
-        axis = Scale(f"cos({name})", -1, 2 / cells)
+        axis = PlotAxis(f"cos({name})", -1, 2 / cells)
         cosines = axis.start + axis.step * np.arange(cells + 1)
         beams: ComplexArray = np.exp(2j * np.pi * np.outer(cosines, array.coordinates[:, 0]))
         return Scan(end, beams[None] / norm, axis, line=array.axes[0])
@@ -75,5 +75,5 @@ def scan(array: AntennaArray, end: str) -> Scan:
     first = -180 if array.axes[:, 1].any() else 0  # with no depth, back is the same as front
     azimuths, elevations = np.arange(first, 180.1, step), np.arange(-90, 90.1, step)
     beams = np.array([array.response(np.radians(azimuths), up).T for up in np.radians(elevations)])
-    axes = Scale(f"{name} azimuth (°)", first, step), Scale("elevation (°)", -90, step)
+    axes = PlotAxis(f"{name} azimuth (°)", first, step), PlotAxis("elevation (°)", -90, step)
     return Scan(end, beams / norm, *axes)

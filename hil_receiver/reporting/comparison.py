@@ -12,7 +12,7 @@ from hil_receiver.reporting.tally import PREDICTED, REFERENCE, TRUTH
 from hil_receiver.reporting.words import Row
 from hil_receiver.support.errors import InputError
 
-MOST_RUNS = 20
+MOST_RUNS = 20  # more curves cannot be told apart
 _HEADLINES = (
     *("method", "frames", "unscored", "NMSE", "floor"),
     *("caution", "angles", "BER", "data", "warning"),

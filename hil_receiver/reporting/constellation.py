@@ -4,7 +4,7 @@ import numpy as np
 
 from hil_receiver.support.array_types import ComplexArray
 
-MOST_SYMBOLS = 2000
+MOST_SYMBOLS = 2000  # enough to show the clouds, and keeps a report small
 
 
 class SymbolSample:

@@ -14,7 +14,7 @@ from hil_receiver.pipeline.info import RunInfo
 from hil_receiver.pipeline.outcome import DROPPED, Outcome
 from hil_receiver.reporting.accuracy import bench_part, yardstick_channels, yardsticks
 from hil_receiver.reporting.live_server import LiveServer
-from hil_receiver.reporting.panels import Curves, Heatmap, Scale
+from hil_receiver.reporting.panels import Curves, Heatmap, PlotAxis
 from hil_receiver.reporting.summary import result_rows, setup_rows
 from hil_receiver.reporting.tally import PREDICTED, Record, Tally
 from hil_receiver.reporting.views import frame_panels, frame_views
@@ -130,7 +130,7 @@ def _spectrum(info: RunInfo, outcome: Outcome) -> dict[str, Any]:
     power, rate_hz = outcome.frame.spectrum, bench_part(info, "radio").get("sample_rate_hz")
     assert power is not None
     label, span = ("offset (MHz)", rate_hz / 1e6) if rate_hz else ("frequency / sample rate", 1)
-    axis = Scale(label, -span / 2, span / len(power))
+    axis = PlotAxis(label, -span / 2, span / len(power))
     curves = Curves("spectrum", "Spectrum of the capture", axis, {"": power})
     return {"kind": "curves", **asdict(curves)}
 

@@ -6,7 +6,7 @@ from hil_receiver.support.array_types import RealArray
 
 
 @dataclass(frozen=True)
-class Scale:
+class PlotAxis:
     """One axis of a picture. Cell k is centred on start + k·step.
 
     A `whole` axis counts things, such as antennas.
@@ -25,8 +25,8 @@ class Heatmap:
     name: str
     title: str
     values: RealArray
-    x: Scale
-    y: Scale
+    x: PlotAxis
+    y: PlotAxis
     colours: str
     limits: tuple[float, float]
     markers: list[tuple[float, float]] = field(default_factory=list)
@@ -38,7 +38,7 @@ class Curves:
 
     name: str
     title: str
-    x: Scale
+    x: PlotAxis
     series: dict[str, RealArray]
     least: float | None = None
     quantity: str = "power (dB)"

@@ -11,13 +11,13 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from hil_receiver.reporting.history import LINK_SERIES, History
-from hil_receiver.reporting.panels import Curves, Heatmap, Scale
+from hil_receiver.reporting.panels import Curves, Heatmap, PlotAxis
 from hil_receiver.reporting.tally import FLOOR, REFERENCE, TRUTH
 from hil_receiver.support.array_types import ComplexArray
 
 _WIDTH_INCHES, _ROW_INCHES, _DPI, _ACROSS = 13, 2.9, 100, 4
 _TRUE, _ESTIMATED, _MISSED = "#444444", "#1f77b4", "#d62728"
-_MOST_DOTS = 32
+_MOST_DOTS = 32  # more markers would hide the line
 _LEAST_SPAN_DB = 10  # of a curve's axis, so that a tenth of a dB does not look like a fault
 
 
@@ -85,7 +85,7 @@ def _draw_curves(axes: Any, curves: Curves) -> None:
     axes.legend(fontsize=8, framealpha=0.6)
 
 
-def _label(drawn: Any, axis: Scale) -> None:
+def _label(drawn: Any, axis: PlotAxis) -> None:
     drawn.set_label_text(axis.label)
     if axis.whole:
         drawn.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
@@ -137,7 +137,7 @@ def history_figure(
             top.plot(frames[chosen], np.full(chosen.sum(), 0.96), marker, label=label, **style)
     if top.get_legend_handles_labels()[0]:
         top.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, markerscale=1.5)
-    _label(column[-1].xaxis, Scale("frame", whole=True))
+    _label(column[-1].xaxis, PlotAxis("frame", whole=True))
     return _png(figure)
 
 
@@ -165,7 +165,7 @@ def comparison_figure(
             lines.append(distribution.ecdf(values[np.isfinite(values)], color=colour, ls=dashes))
             labels.append(literal(run))
     by_frame.set_ylabel(label)
-    _label(by_frame.xaxis, Scale("frame", whole=True))
+    _label(by_frame.xaxis, PlotAxis("frame", whole=True))
     distribution.set(xlabel=label, ylabel="share of frames at or below")
     for axes in (by_frame, distribution):
         axes.grid(alpha=0.3)

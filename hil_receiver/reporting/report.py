@@ -21,7 +21,7 @@ from hil_receiver.reporting.history import History
 from hil_receiver.reporting.summary import result_rows, setup_rows
 from hil_receiver.reporting.tally import Record
 from hil_receiver.reporting.true_paths import true_paths
-from hil_receiver.reporting.views import FLOOR_DB, Paths, frame_panels, frame_views
+from hil_receiver.reporting.views import FLOOR_DB, PathRecords, frame_panels, frame_views
 from hil_receiver.support.array_types import ComplexArray
 
 FrameArrays = Sequence[ComplexArray | None]
@@ -151,7 +151,7 @@ def _frame_notes(info: RunInfo, record: Record) -> Iterator[str]:
         yield f"<p>The {relative_angles(info)}.</p>"
 
 
-def _gain_db(path: Record, among: Paths) -> float:
+def _gain_db(path: Record, among: PathRecords) -> float:
     strongest = max(math.hypot(*each["gain"]) for each in among)
     return 2 * decibels(math.hypot(*path["gain"]) / strongest)
 
@@ -160,7 +160,7 @@ def _cell(key: str, value: float) -> str:
     return f"{value if key == 'doppler' else round(value, 2):z.4g}"
 
 
-def _path_table(heading: str, paths: Paths, columns: dict[str, str]) -> str:
+def _path_table(heading: str, paths: PathRecords, columns: dict[str, str]) -> str:
     if not paths:
         return ""
     keys = [key for key in columns if any(path.get(key) is not None for path in paths)]

@@ -9,15 +9,15 @@ import numpy as np
 from hil_receiver.antennas import AntennaArray
 from hil_receiver.metrics import best_scale
 from hil_receiver.reporting.beams import Scan, scan
-from hil_receiver.reporting.panels import Curves, Heatmap, Scale
+from hil_receiver.reporting.panels import Curves, Heatmap, PlotAxis
 from hil_receiver.support.array_types import ComplexArray, RealArray
 
 Panel = Curves | list[Heatmap]
-Paths = Sequence[Mapping[str, Any]]
+PathRecords = Sequence[Mapping[str, Any]]
 
 FLOOR_DB = -30.0
-_DELAY = Scale("delay (taps)", whole=True)
-_BINS_A_TAP = 8
+_DELAY = PlotAxis("delay (taps)", whole=True)
+_BINS_A_TAP = 8  # makes the frequency response a smooth curve
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,14 +26,14 @@ class View:
 
     label: str
     channel: ComplexArray
-    paths: Paths = ()
+    paths: PathRecords = ()
 
 
 def frame_views(
     estimate: ComplexArray,
     yardsticks: Mapping[str, ComplexArray | None],
-    paths: Paths = (),
-    true_paths: Paths = (),
+    paths: PathRecords = (),
+    true_paths: PathRecords = (),
 ) -> list[View]:
     """Return the first yardstick at hand, if any, and then the estimate at its best scale."""
     estimate = _nominal(estimate)
@@ -59,18 +59,20 @@ def frame_panels(
     matrices = {view.label: view.channel[tap] for view in views}
     values = {label: np.linalg.svd(matrix, compute_uv=False) for label, matrix in matrices.items()}
     rows = {v.label: _decibels(np.mean(np.abs(v.channel) ** 2, axis=2).sum(axis=0)) for v in views}
-    index = Scale("index", 1, whole=True)
+    index = PlotAxis("index", 1, whole=True)
     return [
         *(_delay_panels(views, scans) if wideband else ()),
         *_entry_panels(list(matrices.values()), of_tap),
         *_direction_panels(views, scans),
         Curves("singular", f"Singular values{of_tap}", index, values, 0, "amplitude (linear)"),
-        Curves("antennas", "Power by receive antenna", Scale("receive antenna", whole=True), rows),
+        Curves(
+            "antennas", "Power by receive antenna", PlotAxis("receive antenna", whole=True), rows
+        ),
     ]
 
 
 def _entry_panels(matrices: Sequence[ComplexArray], of_tap: str) -> list[Panel]:
-    axes = Scale("transmit antenna", whole=True), Scale("receive antenna", whole=True)
+    axes = PlotAxis("transmit antenna", whole=True), PlotAxis("receive antenna", whole=True)
     peak = float(np.ceil(2 * np.abs(matrices).max())) / 2 or 1.0  # steady from frame to frame
     return [
         [Heatmap(name, title, measure(matrix), *axes, colours, limits) for matrix in matrices]
@@ -120,7 +122,7 @@ def _delay_panels(views: Sequence[View], scans: Sequence[Scan]) -> list[Panel]:
         v.label: _decibels(np.abs(np.fft.fftshift(np.fft.fft(v.channel[:, rx, tx], bins))) ** 2)
         for v in views
     }
-    frequency = Scale("frequency (cycles a tap)", -0.5, 1 / bins)
+    frequency = PlotAxis("frequency (cycles a tap)", -0.5, 1 / bins)
     panels: list[Panel] = [
         Curves("profile", "Delay profile", _DELAY, profiles),
         Curves("response", f"Frequency response, RX {rx} TX {tx}", frequency, responses),
@@ -140,8 +142,8 @@ def _power_maps(
     name: str,
     title: str,
     powers: Sequence[Any],
-    x: Scale,
-    y: Scale,
+    x: PlotAxis,
+    y: PlotAxis,
     points: Iterable[Iterable[tuple[float | None, float | None]]],
 ) -> list[Heatmap]:
     markers = [[(a, b) for a, b in own if a is not None and b is not None] for own in points]

@@ -19,7 +19,7 @@ from hil_receiver.pipeline.info import RunInfo
 from hil_receiver.readers.noise import read_noise_stds
 from hil_receiver.readers.pilots import read_pilots
 from hil_receiver.recording.matlab import export_run
-from hil_receiver.recording.own_levels.reading import LevelHints, Levels, read_levels
+from hil_receiver.recording.own_levels.reading import LevelFile, LevelHints, read_levels
 from hil_receiver.recording.own_levels.thresholds import ThresholdUnits, read_thresholds
 from hil_receiver.recording.run_folder import RunFolder
 from hil_receiver.runs.monitor import Monitor
@@ -175,7 +175,7 @@ def step_from_levels(levels: RealArray, bits: int) -> float:
     return float(np.interp(np.abs(levels).mean(), sizes, steps))
 
 
-def _read(path: Path, options: LevelsOptions) -> tuple[Levels, float]:
+def _read(path: Path, options: LevelsOptions) -> tuple[LevelFile, float]:
     """Return the levels, and the factor by which the file's pilots were brought to unit power."""
     num_tx = fixed_size(options.tx_array, options.num_tx)
     is_own, conjugated, pilot_scale = options.training not in (None, *KINDS), None, 1.0
@@ -223,7 +223,7 @@ def _read(path: Path, options: LevelsOptions) -> tuple[Levels, float]:
 
 
 def _thresholds(
-    path: Path, options: LevelsOptions, levels: Levels, units: ThresholdUnits
+    path: Path, options: LevelsOptions, levels: LevelFile, units: ThresholdUnits
 ) -> tuple[ComplexArray | None, list[str]]:
     if options.thresholds == "none" or (options.thresholds is None and not levels.has_others):
         return None, []
@@ -280,7 +280,7 @@ def _adc(
     return Adc(options.bits, step_from_levels(parts, options.bits) * rms)
 
 
-def _truth(options: LevelsOptions, levels: Levels) -> ChannelSource | None:
+def _truth(options: LevelsOptions, levels: LevelFile) -> ChannelSource | None:
     if options.channels is None:
         options.warn_unused(["bandwidth_hz", *names_in(ChannelFileOptions)], "without --channels")
         return None

@@ -144,7 +144,7 @@ def keep(
 
     Ctrl-C is the usual end of a run that is `endless`, so there it is not raised again.
     """
-    keeper = _Keeper(path, stop)
+    keeper = _FrameCollector(path, stop)
     try:
         work(keeper)
     except (KeyboardInterrupt, HilError) as error:
@@ -161,7 +161,7 @@ def keep(
     return keeper.result()
 
 
-class _Keeper(Monitor):
+class _FrameCollector(Monitor):
     def __init__(self, path: Path | None, stop: threading.Event | None) -> None:
         self.records: list[dict[str, Any]] = []
         self._rows: list[tuple[ComplexArray | None, ...]] = []

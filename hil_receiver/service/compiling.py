@@ -7,7 +7,7 @@ from typing import Any
 
 notices = logging.getLogger(__name__)
 _NOTICE = "compiling for this processor, which can take a minute or two; later runs start at once"
-_NOTICE_AFTER_S = 4.0
+_NOTICE_AFTER_S = 4.0  # a shorter wait needs no explanation
 
 
 class _Compiler:

@@ -22,10 +22,10 @@ from hil_receiver.service.receiving import DataHeader
 from hil_receiver.support.errors import HilError, ServiceError
 from hil_receiver.training import CUSTOM
 
-MAX_ATTEMPTS = 8
+MAX_ATTEMPTS = 8  # a frame that kills the service must not do so for ever
 _BATCH_FRAMES, _BATCH_MEASUREMENTS = 128, 2**17
-_FIRST_CONTACT_S = 4.0
-_TICK_S = 0.05
+_FIRST_CONTACT_S = 4.0  # a wrong address should fail quickly
+_TICK_S = 0.05  # how soon a timeout or a stop is noticed
 _BUSY_PAUSE_S = (0.01, 0.5)
 _LIMITS_OF_VERSION = {
     1: "version 1, which has one bit, one tap, built-in pilots and ideal lines, with no chain "
@@ -101,7 +101,7 @@ class Exchange:
         ticket = Ticket(
             seen,
             settings,
-            (requests.Form.of(seen), settings, extra is None),
+            (requests.RequestForm.of(seen), settings, extra is None),
             max(1, min(_BATCH_FRAMES, fitting)),
             requests.version_for(seen, settings, extra),
             extra,

@@ -11,7 +11,7 @@ from hil_receiver.estimators.traits import traits_of
 from hil_receiver.service.local import ServiceProcess, local_service
 
 
-class _Keeper:
+class _ServiceKeeper:
     """Keeps one service. One that has been replaced ends when its last run does."""
 
     def __init__(self) -> None:
@@ -48,7 +48,7 @@ class _Keeper:
             old.close()
 
 
-_keeper = _Keeper()
+_keeper = _ServiceKeeper()
 atexit.register(_keeper.close)
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_keeper.forget)

@@ -7,7 +7,7 @@ from typing import Any
 
 import zmq
 
-_SPIN_S = 0.0006
+_SPIN_S = 0.0006  # covers the reply to a small request
 
 
 def poll(poller: zmq.Poller, wait_s: float, soon: bool) -> list[tuple[Any, int]]:

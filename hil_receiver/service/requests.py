@@ -23,7 +23,7 @@ from hil_receiver.training import CUSTOM, Training
 
 MAX_HEADER_BYTES = {1: 2**16, 2: 2**19, 3: 2**19}
 MAX_MEMORY_BYTES = 2**24  # of a track
-MAX_FRAMES = 256
+MAX_FRAMES = 256  # bounds how long one request holds a worker
 MAX_MEASUREMENTS = 2**22  # in one request, over all its frames
 MAX_WORK = 2**30  # measurements × passes
 
@@ -41,7 +41,7 @@ _OWN_KEYS = (*_TRAINING_KEYS[:4], "block_length")
 _CACHED_HEADERS, _CACHED_ARRAYS, _CACHED_PILOTS = 16, 8, 2
 
 
-class Form(NamedTuple):
+class RequestForm(NamedTuple):
     """All but the values of a frame. Frames that agree in this can share a request."""
 
     levels: LevelsForm
@@ -197,8 +197,8 @@ class RequestHeader:
 def encode_request(
     request_id: int, frames: Sequence[Observation], settings: Settings, extra: Extra = None
 ) -> bytes:
-    """The frames must agree in their `Form`."""
-    form = Form.of(frames[0])
+    """The frames must agree in their `RequestForm`."""
+    form = RequestForm.of(frames[0])
     varying: dict[str, Any] = {"op": "estimate", "noise_std": [frame.noise_std for frame in frames]}
     payload = form.levels.write(frames)
     if form.levels.bits > 1:
@@ -219,7 +219,7 @@ def encode_request(
 
 
 @functools.lru_cache(_CACHED_HEADERS)
-def _fixed_header(form: Form, settings: Settings) -> bytes:
+def _fixed_header(form: RequestForm, settings: Settings) -> bytes:
     training = form.training.to_json()
     training.pop("pilots", None)
     header = {"num_rx": form.levels.shape[0], "training": training, "settings": settings.to_json()}

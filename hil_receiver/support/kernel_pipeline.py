@@ -53,7 +53,7 @@ class _SubroutineLibrary(JITCodeLibrary):
         super()._finalize_final_module()
 
 
-class _Pipeline(Compiler):
+class _SharingCompiler(Compiler):
     library_class: Any
     library_name: str
 
@@ -74,9 +74,9 @@ class _Pipeline(Compiler):
                 gc.enable()
 
 
-class KernelPipeline(_Pipeline):
+class KernelPipeline(_SharingCompiler):
     library_class, library_name = _KernelLibrary, "kernel"
 
 
-class SubroutinePipeline(_Pipeline):
+class SubroutinePipeline(_SharingCompiler):
     library_class, library_name = _SubroutineLibrary, "subroutine"

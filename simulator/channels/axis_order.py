@@ -5,7 +5,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from hil_receiver.readers.axes import Axes, arrange, sizes_of
+from hil_receiver.readers.axes import AxisNames, arrange, sizes_of
 from hil_receiver.readers.variables import Scale
 from hil_receiver.support.checks import MAX_ANTENNAS
 from hil_receiver.support.errors import InputError
@@ -22,7 +22,7 @@ class Hints:
     num_tx: int | None = None
     num_taps: int | None = None
     axis: int | None = None
-    axes: Axes | None = None
+    axes: AxisNames | None = None
     subcarrier: int | None = None
 
 
@@ -30,7 +30,7 @@ class Hints:
 class AxisOrder:
     """A name and a length for each axis, and what was assumed to arrive at them."""
 
-    axes: Axes
+    axes: AxisNames
     lengths: tuple[int, ...]
     notes: tuple[str, ...] = ()
     scale: Scale | None = None  # the delays or frequencies, with an axis for each of `axes`

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hil_receiver.readers.array_files import Variables, choose_variable, number_named
-from hil_receiver.readers.axes import Axes
+from hil_receiver.readers.axes import AxisNames
 from hil_receiver.readers.units import HERTZ, SECONDS, plain_name, split_unit
 from hil_receiver.readers.variables import Scale
 from hil_receiver.support.checks import numeric_array
@@ -66,7 +66,7 @@ def find_companions(
     )
 
 
-def aligned(scale: Scale, axes: Axes, lengths: tuple[int, ...], along: str) -> Scale | None:
+def aligned(scale: Scale, axes: AxisNames, lengths: tuple[int, ...], along: str) -> Scale | None:
     """Return the scale with one axis for each of `axes`, or None if its shape does not suit them.
 
     It varies along the axis `along`, and perhaps along others, most likely those that count.

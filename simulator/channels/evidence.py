@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hil_receiver.readers.axes import Axes
+from hil_receiver.readers.axes import AxisNames
 from hil_receiver.readers.variables import Scale, Variable, complex_from
 from hil_receiver.support.errors import InputError
 from simulator.channels.axis_order import AxesQuestion, AxisOrder, Hints, distinct
@@ -18,7 +18,7 @@ from simulator.channels.shapes import is_uneven, order_by_shape
 from simulator.channels.spectra import delay_share, is_smooth
 
 
-def _orders(*listed: str) -> list[Axes]:
+def _orders(*listed: str) -> list[AxisNames]:
     return [tuple(order.split(",")) for order in listed]
 
 
@@ -36,7 +36,7 @@ _SIONNA = {
 }
 _MATLAB_5G, _QUADRIGA = _orders("count,path,tx,rx", "rx,tx,path,count")
 _NAMED_PATHS = {"pathgains": _MATLAB_5G, "coeff": _QUADRIGA}
-_MOST_ENERGY = 0.9
+_MOST_ENERGY = 0.9  # at short delays; antennas and frames spread theirs
 _MANY_CHANNELS = 4  # these hardly share a direction by chance
 _SMOOTH = "its values are smooth, as they are on subcarriers"
 
@@ -140,7 +140,7 @@ def _varies_along(scale: Scale, along: str, ndim: int, hints: Hints) -> bool:
     return ndim > 3 or rising or (hints.num_taps or 1) > 1
 
 
-def _named(axes: Axes, along: str, shape: tuple[int, ...]) -> AxisOrder:
+def _named(axes: AxisNames, along: str, shape: tuple[int, ...]) -> AxisOrder:
     return AxisOrder(axes, shape).renamed("x", along)
 
 

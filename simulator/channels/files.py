@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from hil_receiver.link.plan import ArraySpec
 from hil_receiver.readers.array_files import Variables, choose_variable, describe, open_arrays
 from hil_receiver.readers.touchstone_files import S_PARAMETERS
 from hil_receiver.readers.variables import Scale, Variable, check_entries, stack_of
@@ -24,7 +25,7 @@ from simulator.channels.companions import Companions, ScaleSpec, find_companions
 from simulator.channels.evidence import find_order
 from simulator.channels.ports import chosen_ports
 from simulator.channels.rays import Rays
-from simulator.channels.request import ArraySpec, ChannelRequest, Ports
+from simulator.channels.request import ChannelRequest, Ports
 from simulator.channels.sampling import as_taps, check_finite, kind_of
 from simulator.channels.shapes import usual_axes
 

@@ -15,10 +15,10 @@ from simulator.channels.spectra import fibres
 
 MAX_FREQUENCIES = 2**13  # the work grows with their square
 _OVERSAMPLING = 2  # delays tried in each tap
-_MOST_DELAYS = 384
+_MOST_DELAYS = 384  # each round solves a system of this size
 _ROUNDS = 40
 _FLOOR = 1e-9  # the least noise, as a share of the power; it keeps the solves well conditioned
-_BLOCK = 512
+_BLOCK = 512  # delays at a time, which bounds the memory
 
 
 def interpolate(

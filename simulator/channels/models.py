@@ -29,7 +29,7 @@ _CHANNEL_STREAM, _STRETCH_STREAM, _HEADING_STREAM = 0x4348, 0x5354, 0x4844
 
 
 @dataclass(frozen=True)
-class Model:
+class ChannelModel:
     """One of `MODELS` between two arrays. Frame k's channel depends only on these and on k.
 
     bandwidth_hz  taps a second; None is the model's own
@@ -125,7 +125,7 @@ def draw_channel(model: str, num_rx: int, num_tx: int, rng: np.random.Generator)
     if model == "rayleigh":
         return _rayleigh((num_rx, num_tx), rng)
     ends = default_array(num_rx), default_array(num_tx)
-    return normalize(Model(model, *ends).draw_rays(rng).channel(*ends))
+    return normalize(ChannelModel(model, *ends).draw_rays(rng).channel(*ends))
 
 
 def has_elevation(array: AntennaArray) -> bool:
@@ -138,12 +138,12 @@ def _rayleigh(shape: tuple[int, ...], rng: np.random.Generator) -> ComplexArray:
 
 
 @functools.lru_cache(maxsize=4)
-def _batch(model: Model, first: int, size: int) -> ComplexArray:
+def _batch(model: ChannelModel, first: int, size: int) -> ComplexArray:
     return model.unrelated(range(first, first + size))
 
 
 @functools.lru_cache(maxsize=4096)
-def _stretch(model: Model, user: int, number: int) -> Stretch:
+def _stretch(model: ChannelModel, user: int, number: int) -> Stretch:
     rng = np.random.default_rng([model.seed, _STRETCH_STREAM, number + 1, user])
     return Stretch.draw(number, model.draw_rays(rng), rng)
 

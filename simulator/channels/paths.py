@@ -16,7 +16,7 @@ from simulator.channels.taps import MOST_DEFAULT_TAPS, check_ray_energy, percent
 
 _DEFAULT_ENERGY = 0.99  # a pulse's tails fall fast, so this costs few taps
 _LONGEST_S = 1e-2  # 3,000 km; larger numbers are not seconds
-_JUDGED_CHANNELS = 200
+_JUDGED_CHANNELS = 200  # a sample of them is enough to choose the taps
 _HOW = "--path-delays, as in --path-delays 0,30,70ns or --path-delays 'tau ns'"
 
 

@@ -13,7 +13,7 @@ from simulator.channels.models import has_elevation
 from simulator.channels.rays import Rays, joined, lead_taps, link_ends
 from simulator.channels.taps import check_ray_energy
 
-_DEFAULT_BANDWIDTH_HZ = 100e6
+_DEFAULT_BANDWIDTH_HZ = 100e6  # a tap is then 10 ns, or 3 m of path
 _COLUMNS = 11
 _RUN, _DELAY, _POWER_DBM, _PHASE, _DEPARTURE_DEG, _ARRIVAL_DEG = 0, 2, 3, 4, 5, 7
 _DEPARTURE_ELEVATION_DEG, _ARRIVAL_ELEVATION_DEG = 6, 8

@@ -1,11 +1,11 @@
 """The checked arguments of `open_channels` and `load_channels`."""
 
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, Self
 
 from hil_receiver.antennas import AntennaArray, fixed_size
+from hil_receiver.link.plan import ArraySpec
 from hil_receiver.readers.axes import parse_axes
 from hil_receiver.readers.positions import positions_path
 from hil_receiver.support.checks import MAX_TAPS, check_size, real_number, whole_number
@@ -14,7 +14,6 @@ from simulator.channels.axis_order import AXIS_NAMES, Hints
 from simulator.channels.companions import ScaleSpec
 from simulator.channels.models import DEFAULT_ANTENNAS
 
-ArraySpec = AntennaArray | str | os.PathLike[str] | None
 Ports = str | Sequence[int] | None
 _COUNTING_AXES = {None: None, 0: 0, "first": 0, -1: -1, 2: -1, "last": -1}
 

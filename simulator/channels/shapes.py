@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hil_receiver.readers.axes import Axes, lengths_of
+from hil_receiver.readers.axes import AxisNames, lengths_of
 from hil_receiver.readers.variables import Variable
 from hil_receiver.support.errors import InputError
 from simulator.channels.axis_order import AXIS_NAMES, AxesQuestion, AxisOrder, Hints, distinct
@@ -22,7 +22,7 @@ _SIONNA = ("count", "count", "rx", "count", "tx", "count", "subcarrier")
 _AXIS_OPTION = "--channel-axis first or last (in Python, axis=0 or axis=-1)"
 
 
-def usual_axes(ndim: int, column_major: bool) -> Axes | None:
+def usual_axes(ndim: int, column_major: bool) -> AxisNames | None:
     """Return the axes of an array that this project wrote, or that a caller hands over."""
     stacks = (_LAST, _TAPS_LAST) if column_major else (_FIRST, _TAPS_FIRST)
     return {2: ("rx", "tx"), 3: stacks[0], 4: stacks[1]}.get(ndim)
@@ -40,7 +40,7 @@ def order_by_shape(variable: Variable, values: NDArray[Any], hints: Hints) -> Ax
     return _by_shape(variable, values, declared, hints)
 
 
-def _as_named(variable: Variable, axes: Axes, hints: Hints) -> AxisOrder:
+def _as_named(variable: Variable, axes: AxisNames, hints: Hints) -> AxisOrder:
     shape, rows = variable.shape, variable.block_rows
     if rows is not None and rows < shape[0] and len(set(axes) - {"part"}) > 2:
         shape = (shape[0] // rows, rows, shape[1])

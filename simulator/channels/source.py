@@ -13,20 +13,21 @@ from numpy.typing import ArrayLike
 
 from hil_receiver.antennas import AntennaArray
 from hil_receiver.estimators.result import PropagationPath
+from hil_receiver.link.plan import ArraySpec
 from hil_receiver.metrics import normalize
 from hil_receiver.support.array_types import ComplexArray
 from hil_receiver.support.checks import check_size, real_number, whole_number
 from hil_receiver.support.errors import InputError, unknown_name
 from simulator.channels.companions import ScaleSpec
 from simulator.channels.files import Reading, read_array, read_file
-from simulator.channels.models import DEFAULT_MODEL, MODELS, URBAN_MICRO, Model
+from simulator.channels.models import DEFAULT_MODEL, MODELS, URBAN_MICRO, ChannelModel
 from simulator.channels.rays import Rays
-from simulator.channels.request import ArraySpec, ChannelRequest, Ports
+from simulator.channels.request import ChannelRequest, Ports
 from simulator.channels.taps import check_ray_energy
 from simulator.true_paths import model_paths, ray_paths
 
 _log = logging.getLogger(__name__)
-_ENERGY_DRAWS = 50
+_ENERGY_DRAWS = 50  # enough for a warning, and too few to delay the start
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +43,7 @@ class Channels:
     tx_array: AntennaArray
     num_taps: int
     seed: int
-    source: Model | ComplexArray
+    source: ChannelModel | ComplexArray
     reading: str = ""
     note: str = ""
     listed_rays: Sequence[Rays] | None = None
@@ -55,27 +56,27 @@ class Channels:
     @property
     def stored(self) -> ComplexArray | None:
         """A file's channels before they are normalised; None for a model."""
-        return None if isinstance(self.source, Model) else self.source
+        return None if isinstance(self.source, ChannelModel) else self.source
 
     @property
     def count(self) -> int | None:
         """How many channels a file holds; None for a model, which never runs out."""
-        return None if isinstance(self.source, Model) else len(self.source)
+        return None if isinstance(self.source, ChannelModel) else len(self.source)
 
     @property
     def motion(self) -> float | None:
         """Wavelengths a frame, if these channels are one moving scene of a model."""
-        return self.source.motion if isinstance(self.source, Model) else None
+        return self.source.motion if isinstance(self.source, ChannelModel) else None
 
     def __getitem__(self, index: int) -> ComplexArray:
-        if isinstance(self.source, Model):
+        if isinstance(self.source, ChannelModel):
             return self.source.channel(index)
         return normalize(self.source[index % len(self.source)].astype(complex), wideband=True)
 
     def rays(self, index: int) -> Rays | None:
         """Return the rays that add up to frame `index`'s channel, but for its scale, if any do."""
         separate = "separate" in (self.rx_array.kind, self.tx_array.kind)
-        if isinstance(self.source, Model) and self.source.has_rays and not separate:
+        if isinstance(self.source, ChannelModel) and self.source.has_rays and not separate:
             return self.source.rays(index)
         if self.listed_rays and not separate:
             return self.listed_rays[index % len(self.listed_rays)]
@@ -83,7 +84,7 @@ class Channels:
 
     def paths(self, index: int) -> list[PropagationPath]:
         """Return the rays of frame `index`, as an estimator would report them. @private"""
-        if isinstance(self.source, Model):
+        if isinstance(self.source, ChannelModel):
             return model_paths(self.source, index)
         if (rays := self.rays(index)) is None:
             return []
@@ -93,7 +94,7 @@ class Channels:
     def identity(self) -> list[Any]:
         """Return JSON values that change whenever the channels do. Files count by content."""
         source = self.source
-        if isinstance(source, Model):
+        if isinstance(source, ChannelModel):
             plain = [self.name, *self.shape, self.seed]
             more: dict[str, Any] = {"bandwidth_hz": source.bandwidth_hz, "motion": source.motion}
         else:
@@ -187,7 +188,7 @@ def _from_model(name: str, request: ChannelRequest, seed: int, motion: float | N
     check_size(rx.size, tx.size, 1, num_taps)
     if motion is not None:
         motion = real_number("the motion in wavelengths a frame", motion, 0, 100)
-    model = Model(name, rx, tx, seed, num_taps, request.bandwidth_hz, motion)
+    model = ChannelModel(name, rx, tx, seed, num_taps, request.bandwidth_hz, motion)
     if motion is not None and not model.has_rays:
         raise InputError(
             "--motion needs rays, which rayleigh and two `separate` ends lack. Try nyusim."

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from hil_receiver.support.array_types import BoolArray, ComplexArray
 
-_MOST_FIBRES = 256
+_MOST_FIBRES = 256  # a sample of a large array is evidence enough
 _FEWEST_SUBCARRIERS = 8  # fewer cannot be told from antennas
 _JUMP = 30  # times the median squared step; noise alone exceeds it once in 10⁹
 _UNLIKE = 4  # times the median power

@@ -22,7 +22,7 @@ _USUAL_COUNT = 200
 
 
 @dataclass(frozen=True, eq=False)
-class Survey:
+class ChannelSurvey:
     """`figures` gives each figure's PERCENTILES. With taps, ranks are of the taps side by side."""
 
     title: str
@@ -45,7 +45,7 @@ def check_destination(path: Path, force: bool) -> None:
         raise InputError(f"there is no folder {path.parent} for --out. Make it first.")
 
 
-def survey(source: Channels, count: int, advance: Callable[[], object]) -> Survey:
+def survey(source: Channels, count: int, advance: Callable[[], object]) -> ChannelSurvey:
     """Describe the first `count` channels. `advance` is called after each."""
     rows = []
     with threadpool_limits(
@@ -57,7 +57,7 @@ def survey(source: Channels, count: int, advance: Callable[[], object]) -> Surve
     names = ["nuclear norm", "rank for 99% of the energy", "RMS delay spread in taps"]
     table = np.percentile(rows, PERCENTILES, axis=0).T.tolist()
     taps = f" with {source.num_taps} taps" * (source.num_taps > 1)
-    return Survey(
+    return ChannelSurvey(
         "{}: {} channel{} of {}×{}{}, at unit mean gain".format(
             source.name, count, "s" * (count != 1), *source.shape, taps
         ),

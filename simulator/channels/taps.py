@@ -9,7 +9,7 @@ from hil_receiver.readers.variables import check_entries
 from hil_receiver.support.array_types import ComplexArray, IntArray, RealArray
 from simulator.channels.rays import Rays
 
-ENOUGH_ENERGY = 0.9
+ENOUGH_ENERGY = 0.9  # with less, what the taps leave out is above −10 dB
 _DEFAULT_ENERGY, MOST_DEFAULT_TAPS = 0.95, 64
 
 

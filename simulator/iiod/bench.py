@@ -7,6 +7,7 @@ from typing import Self, TypedDict, Unpack
 
 import numpy as np
 
+from hil_receiver.profiles.backends import backend_traits
 from hil_receiver.profiles.profile import Profile
 from hil_receiver.support.array_types import ComplexArray
 from hil_receiver.support.checks import real_number, whole_number
@@ -16,11 +17,11 @@ from simulator.iiod.board import Board
 from simulator.iiod.scene import hidden_channel
 from simulator.iiod.server import Fault, RadioServer
 
-DEFAULT_PPM = 50.0
+DEFAULT_PPM = 50.0  # two crystals, each within 25 ppm
 _CABLE_LOSS_DB, _AIR_LOSS_DB = 30.0, 40.0
 
 
-class LinkOptions(TypedDict, total=False):
+class AirOptions(TypedDict, total=False):
     echoes: Sequence[tuple[float, complex]]  # (delay in symbols, gain) of each reflection
     loss_db: float | None  # from transmit port to receive port
     ideal_chains: bool  # every chain has the same gain and phase, instead of random ones
@@ -44,10 +45,10 @@ class EmulatedBench:
         port: int = 0,
         seed: int = 0,
         ppm: float = DEFAULT_PPM,
-        **link: Unpack[LinkOptions],
+        **link: Unpack[AirOptions],
     ) -> None:
         bench = profile.bench
-        if profile.radio.backend != "pluto":
+        if not backend_traits(profile.radio.backend).needs_libiio:
             raise InputError(
                 f"{profile.path.name} has no Pluto to emulate. Name a bench such as pluto_cable."
             )

@@ -19,7 +19,7 @@ from simulator.iiod.board import Board
 from simulator.iiod.tree import Device, refuse
 
 FAULTS = ("stall", "drop", "short-read", "late-waveform")
-_LONGEST_LINE = 1024
+_LONGEST_LINE = 1024  # far more than any of libiio's commands
 _LONGEST_VALUE = 2**16
 _RETRY_S = 0.05  # iiod tries a busy device 500 times, 100 µs apart
 

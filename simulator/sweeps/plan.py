@@ -7,7 +7,7 @@ import json
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -25,10 +25,11 @@ from hil_receiver.profiles.profile import Profile, load_profile
 from hil_receiver.runs.options import TrainingOptions
 from hil_receiver.runs.setup import choose_training
 from hil_receiver.support.array_types import ComplexArray
+from hil_receiver.support.caching import cached_property
 from hil_receiver.support.checks import check_size, whole_number
 from hil_receiver.support.errors import InputError
 from hil_receiver.training import KINDS, Training
-from simulator.channels.models import Model
+from simulator.channels.models import ChannelModel
 from simulator.channels.rays import Rays
 from simulator.channels.source import Channels
 from simulator.sweeps.batch import (
@@ -48,7 +49,7 @@ from simulator.true_paths import ray_paths
 BATCH = 10  # trials that are sent, seeded and saved together, unless they make a track
 MAX_POINTS = 10_000
 MAX_BATCH_ENTRIES = 2**24
-_PERCENTILE_DRAWS = 1000
+_PERCENTILE_DRAWS = 1000  # leaves a hundred draws above the 90th percentile
 _OTHER_ROWS = (BOUND, TRACKED, TRUE_CHANNEL, DATA_AIDED)
 
 
@@ -180,7 +181,7 @@ class Plan:
         """Return the trials' channels, and their paths where the bound applies to them."""
         arrays, model = (source.rx_array, source.tx_array), source.source
         plain = source.name == "few-path" and source.num_taps == 1 and not source.motion
-        if not plain or not isinstance(model, Model) or source.rays(0) is None:
+        if not plain or not isinstance(model, ChannelModel) or source.rays(0) is None:
             return [source[k] for k in trials], []
         rays = [model.draw_rays(np.random.default_rng([self.seed, 1, k])) for k in trials]
         return [normalize(paths.channel(*arrays)) for paths in rays], rays

@@ -8,12 +8,12 @@ from hil_receiver.estimators.reception import RECEIVING_METHOD
 from hil_receiver.estimators.settings import Settings, unused_options
 from hil_receiver.estimators.tracking import TRACKING_METHOD
 from hil_receiver.estimators.traits import METHODS, OPTIONS, traits_of
+from hil_receiver.link.plan import ArraySpec
 from hil_receiver.profiles.profile import Profile, load_profile
 from hil_receiver.runs.options.pilots import USUAL_TRAINING
 from hil_receiver.runs.setup import choose_payload
 from hil_receiver.support.errors import InputError
 from hil_receiver.training import KINDS
-from simulator.channels.request import ArraySpec
 from simulator.channels.source import Channels, open_channels
 from simulator.sweeps.options import (
     USUAL_SNRS_DB,

@@ -19,7 +19,7 @@ from hil_receiver.reporting.plots import literal
 from hil_receiver.reporting.words import TRAININGS, counted
 from simulator.sweeps.batch import BOUND, DATA_AIDED, TRACKED, TRUE_CHANNEL
 from simulator.sweeps.options import FIGURE_FORMATS
-from simulator.sweeps.table import ANGLE_ERRORS, Row, axis_names, format_value
+from simulator.sweeps.table import ANGLE_ERRORS, ResultRow, axis_names, format_value
 from simulator.true_paths import MISSED_DEG
 
 METRICS = {
@@ -56,11 +56,11 @@ _STYLE: Any = {
 }
 _log = logging.getLogger(__name__)
 
-Series = dict[str, list[tuple[Any, Row]]]
+Series = dict[str, list[tuple[Any, ResultRow]]]
 
 
 def plot_metric(
-    rows: Sequence[Row], metric: str, path: Path, title: str, along: str | None = None
+    rows: Sequence[ResultRow], metric: str, path: Path, title: str, along: str | None = None
 ) -> None:
     """Draw a curve for each method `along` an axis, by default the longest.
 
@@ -142,7 +142,7 @@ def discard_figure(path: Path) -> None:
         path.with_suffix(f".{ending}").unlink(missing_ok=True)
 
 
-def arrange(rows: Sequence[Row], along: str | None) -> tuple[str, dict[str, Series]]:
+def arrange(rows: Sequence[ResultRow], along: str | None) -> tuple[str, dict[str, Series]]:
     """Return the axis to draw along, and the curves of each panel by its caption.
 
     Each other setting gets a panel. Where there is one method only, a few settings share one.
@@ -169,7 +169,7 @@ def arrange(rows: Sequence[Row], along: str | None) -> tuple[str, dict[str, Seri
     return along, panels
 
 
-def _place(row: Row, names: list[str]) -> dict[str, Any]:
+def _place(row: ResultRow, names: list[str]) -> dict[str, Any]:
     place = {"size": f"{row['num_rx']}×{row['num_tx']}"}
     return place | {name: row[name] for name in names if name not in ("num_rx", "num_tx")}
 
@@ -194,7 +194,9 @@ def _style(name: str, number: int) -> dict[str, Any]:
     }
 
 
-def _draw_curve(axes: Any, curve: list[tuple[Any, Row]], metric: str, style: dict[str, Any]) -> Any:
+def _draw_curve(
+    axes: Any, curve: list[tuple[Any, ResultRow]], metric: str, style: dict[str, Any]
+) -> Any:
     named = isinstance(curve[0][0], str)
     curve = curve if named else sorted(curve, key=lambda pair: pair[0])
     x = [literal(place) if named else place for place, _ in curve]

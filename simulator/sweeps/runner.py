@@ -12,7 +12,7 @@ from hil_receiver.estimators.traits import traits_of
 from hil_receiver.reporting.words import MODULATIONS, counted, listed, waveform_name
 from simulator.sweeps.plan import Plan
 from simulator.sweeps.state import State
-from simulator.sweeps.table import Row, tabulate, tabulate_by_frame, write_csv
+from simulator.sweeps.table import ResultRow, tabulate, tabulate_by_frame, write_csv
 from simulator.sweeps.workers import Workers
 
 # Given a sweep's name and its trials, done and in all. What it yields is told of each batch's.
@@ -26,7 +26,7 @@ _log = logging.getLogger(__name__)
 class SweepTables(NamedTuple):
     """The rows of each file by its name, and what a reader must know of trials that were reused."""
 
-    files: dict[str, list[Row]]
+    files: dict[str, list[ResultRow]]
     notes: list[str]
 
 
@@ -64,7 +64,7 @@ def run_sweep(
     return SweepTables(tables, notes)
 
 
-def _reuse_notes(plan: Plan, rows: list[Row], share: str) -> list[str]:
+def _reuse_notes(plan: Plan, rows: list[ResultRow], share: str) -> list[str]:
     notes = [f"Stored results were reused for {share} trials. --restart measures them again."]
     if not all(traits_of(name).built_in for name in plan.methods):
         notes.append("If a library or a data file of your method has changed, they are stale.")

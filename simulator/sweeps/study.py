@@ -10,7 +10,7 @@ from simulator.sweeps.plan import Plan
 from simulator.sweeps.planning import choose_plan
 from simulator.sweeps.plots import METRICS, discard_figure, plot_metric
 from simulator.sweeps.runner import BY_FRAME, RESULTS, Progress, notes_of, run_sweep, title_of
-from simulator.sweeps.table import Row, format_table, has_figure
+from simulator.sweeps.table import ResultRow, format_table, has_figure
 from simulator.sweeps.workers import open_workers
 
 _PRINTED = {
@@ -21,7 +21,7 @@ _PRINTED = {
 _AXIS_OF_FLAG = {"self_calibrate": "calibration_frames"}
 
 
-def run_study(options: SweepOptions, progress: Progress) -> tuple[list[Row], str]:
+def run_study(options: SweepOptions, progress: Progress) -> tuple[list[ResultRow], str]:
     """Run the sweep, and save its files in `options.out`, if any. Return its rows and summary."""
     plan = choose_plan(options)
     along, title = _axis(options.along, plan), title_of(plan)
@@ -45,7 +45,11 @@ def run_study(options: SweepOptions, progress: Progress) -> tuple[list[Row], str
 
 
 def _save_figures(
-    tables: dict[str, list[Row]], folder: Path, options: SweepOptions, title: str, along: str | None
+    tables: dict[str, list[ResultRow]],
+    folder: Path,
+    options: SweepOptions,
+    title: str,
+    along: str | None,
 ) -> list[str]:
     """Draw each metric that was measured, and return the names of the files."""
     stems = {metric.removesuffix("_db").removesuffix("_deg"): metric for metric in METRICS}

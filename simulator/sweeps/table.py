@@ -18,12 +18,12 @@ from simulator.sweeps.batch import Point, Results, Score
 from simulator.sweeps.plan import Plan
 from simulator.true_paths import MISSED_DEG
 
-Row = dict[str, Any]
+ResultRow = dict[str, Any]
 Groups = Sequence[Sequence[Score]]  # trials, in groups that are independent of each other
 ANGLE_ERRORS = ("aoa_error_deg", "aod_error_deg")
 
 
-def tabulate(plan: Plan, results: Results) -> list[Row]:
+def tabulate(plan: Plan, results: Results) -> list[ResultRow]:
     rows = []
     for point, method, batches in _joined(plan, results):
         alone = plan.trials_are_independent(point)
@@ -32,7 +32,7 @@ def tabulate(plan: Plan, results: Results) -> list[Row]:
     return _without_empty_extras(rows)
 
 
-def tabulate_by_frame(plan: Plan, results: Results) -> list[Row]:
+def tabulate_by_frame(plan: Plan, results: Results) -> list[ResultRow]:
     """Return a row for each frame of a track, averaged over the tracks."""
     rows = []
     for point, method, tracks in _joined(plan, results):
@@ -42,17 +42,17 @@ def tabulate_by_frame(plan: Plan, results: Results) -> list[Row]:
     return _without_empty_extras(rows)
 
 
-def axis_names(rows: Sequence[Row]) -> list[str]:
+def axis_names(rows: Sequence[ResultRow]) -> list[str]:
     """Return the columns that say where a row was measured."""
     names = list(rows[0])
     return names[: names.index("method")]
 
 
-def has_figure(rows: Sequence[Row], metric: str) -> bool:
+def has_figure(rows: Sequence[ResultRow], metric: str) -> bool:
     return any(row.get(metric) is not None for row in rows)
 
 
-def write_csv(rows: Sequence[Row], path: Path) -> None:
+def write_csv(rows: Sequence[ResultRow], path: Path) -> None:
     text = io.StringIO()
     writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
     writer.writeheader()
@@ -61,13 +61,13 @@ def write_csv(rows: Sequence[Row], path: Path) -> None:
         file.write(text.getvalue().encode())
 
 
-def format_table(rows: Sequence[Row], metric: str) -> str:
+def format_table(rows: Sequence[ResultRow], metric: str) -> str:
     """Return one metric as text, with a line for each point and a column for each method."""
     names = axis_names(rows)
     varied = [name for name in names if len({row[name] for row in rows}) > 1] or ["snr_db"]
     lossy = any(row["locked"] < row["trials"] for row in rows)
     methods = list(dict.fromkeys(row["method"] for row in rows if row[metric] is not None))
-    points: dict[tuple[Any, ...], dict[str, Row]] = {}
+    points: dict[tuple[Any, ...], dict[str, ResultRow]] = {}
     for row in rows:
         points.setdefault(tuple(row[name] for name in names), {})[row["method"]] = row
     table = [[*varied, *["locked"] * lossy, *methods]]
@@ -83,7 +83,7 @@ def format_value(value: Any) -> str:
     return f"{value:g}" if isinstance(value, float) else str(value)
 
 
-def _cell(row: Row | None, metric: str) -> str:
+def _cell(row: ResultRow | None, metric: str) -> str:
     if row is None or row[metric] is None:
         return "-"
     mean, high = row[metric], row[f"{metric}_high"]
@@ -106,13 +106,13 @@ def _joined(plan: Plan, results: Results) -> Iterator[tuple[Point, str, list[lis
     return ((points[number], method, batches) for (number, method), batches in joined.items())
 
 
-def _statistics(groups: Groups, plan: Plan) -> Row:
+def _statistics(groups: Groups, plan: Plan) -> ResultRow:
     trials = [score for group in groups for score in group]
     seconds = [score.seconds for score in trials if score.seconds is not None]
     source = plan.channels[0]
     in_sequence = source.motion is not None or source.count is not None  # a file may be one scene
 
-    def mean(name: str, field: str, per_decade: int | None = None) -> Row:
+    def mean(name: str, field: str, per_decade: int | None = None) -> ResultRow:
         return _mean_columns(name, _pooled(_values(groups, field), in_sequence), per_decade)
 
     row = {
@@ -130,7 +130,7 @@ def _statistics(groups: Groups, plan: Plan) -> Row:
     return row
 
 
-def _without_empty_extras(rows: list[Row]) -> list[Row]:
+def _without_empty_extras(rows: list[ResultRow]) -> list[ResultRow]:
     """Leave out the columns that most sweeps have no use for, where this one has none either."""
     extras = (*ANGLE_ERRORS, "rate_with_half_noise")
     empty = tuple(name for name in extras if all(row[name] is None for row in rows))
@@ -150,9 +150,9 @@ def _pooled(groups: Sequence[Sequence[float]], in_sequence: bool) -> PooledMean:
     return pooled
 
 
-def _mean_columns(name: str, pooled: PooledMean, per_decade: int | None) -> Row:
+def _mean_columns(name: str, pooled: PooledMean, per_decade: int | None) -> ResultRow:
     """Return the mean and its interval. In dB, the interval is taken on the mean's log."""
-    row: Row = dict.fromkeys((name, f"{name}_low", f"{name}_high"))
+    row: ResultRow = dict.fromkeys((name, f"{name}_low", f"{name}_high"))
     if not pooled.count:
         return row
     centre = pooled.mean if per_decade is None else per_decade / 10 * decibels(pooled.mean)
@@ -164,13 +164,13 @@ def _mean_columns(name: str, pooled: PooledMean, per_decade: int | None) -> Row:
     return row
 
 
-def _median_columns(name: str, groups: list[list[float]], in_sequence: bool) -> Row:
+def _median_columns(name: str, groups: list[list[float]], in_sequence: bool) -> ResultRow:
     """Return the median, which a few missed paths do not swamp, and Woodruff's interval.
 
     That is the interval of the share of trials below the median, turned back into angles. A method
     that never gave a path has no figure.
     """
-    row: Row = dict.fromkeys((name, f"{name}_low", f"{name}_high"))
+    row: ResultRow = dict.fromkeys((name, f"{name}_low", f"{name}_high"))
     values = [value for group in groups for value in group]
     if all(value == MISSED_DEG for value in values):
         return row
@@ -184,7 +184,7 @@ def _median_columns(name: str, groups: list[list[float]], in_sequence: bool) -> 
     return row
 
 
-def _bit_errors(groups: Groups, in_sequence: bool) -> Row:
+def _bit_errors(groups: Groups, in_sequence: bool) -> ResultRow:
     count = BitErrors(in_sequence)
     for group in groups:
         count.add(sum(s.bit_errors or 0 for s in group), sum(s.payload_bits or 0 for s in group))

@@ -22,7 +22,7 @@ from simulator.sweeps.trials import run_batch
 Finished = Iterator[tuple[tuple[int, int], Scores]]
 Workers = Callable[[Iterable[Batch]], Finished]
 
-_PATIENCE_SECONDS = 15
+_PATIENCE_SECONDS = 15  # a wrong address or an empty cluster should fail soon
 _WAKE_SECONDS = 0.5  # on Windows, Ctrl-C does not end a wait
 _MOST_ON_WINDOWS = 61  # a limit of ProcessPoolExecutor
 _RESUME = "Run the same command again to resume."

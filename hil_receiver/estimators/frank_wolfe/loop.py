@@ -138,7 +138,7 @@ def frank_wolfe_batch(
             steps = steps if steps < _MOST_POWER_STEPS else _MOST_POWER_STEPS
             length = find_vertex(gradient, width, search, way, steps)
             reach = radius / math.sqrt(length) if length > 0 else 0.0
-            gain = _step(width, g, gradient, curvature, a, v, gamma, reach) / shrink
+            gain = _step(g, gradient, curvature, a, v, gamma, reach) / shrink
             if filtered:  # with γ = 2/(t + 2), vertex t ends with a weight in proportion to t + 1
                 _add_vertex(channel, (t + 1) * reach, search, c, taps, num_tx, outer)
 
@@ -167,7 +167,6 @@ def _interleave(matrix: RealArray, width: int, scale: float, out: RealArray) -> 
 
 @inlined
 def _step(
-    width: int,
     g: RealArray,
     gradient: RealArray,
     curvature: RealArray,
@@ -180,6 +179,7 @@ def _step(
 
     Return L's gain by the trapezoid rule, in the gradient's units.
     """
+    width = len(v) // 2
     back, gain, rows = splat(-gamma), splat(0.0), len(g) // (2 * width)
     for tile in range(width // LANES):
         j = tile * LANES

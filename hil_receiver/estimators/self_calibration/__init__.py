@@ -28,7 +28,7 @@ FEWEST_RESPONSES = 5  # frames × users; fewer fit some gains whatever they hold
 MOST_FRAMES, MOST_MEASUREMENTS = 400, 2**21
 _ENOUGH_FRAMES = 50  # for full accuracy; so many are read, however large they are
 _ENDS = ("receive", "transmit")
-_MOST_STEPS = 25
+_MOST_STEPS = 25  # bounds the time if the gains do not settle
 _NOISE_FLOOR = 0.25  # half the usual: only the strongest path is wanted, and without bias
 # Where one wave leaves this much of a response, and `adaptive` gives pure paths so little weight,
 # the rest is diffuse. Further paths would only fit it, and spoil the gains.

@@ -26,15 +26,15 @@ class Guess(NamedTuple):
     frequency: float
 
 
-class Scores(NamedTuple):
+class LagScores(NamedTuple):
     """For each lag: the best score if it passes 1, its carrier offset, and the power at all."""
 
     best: RealArray
     frequencies: RealArray
     background: RealArray
 
-    def between(self, first: int, stop: int) -> "Scores":
-        return Scores(*(values[first:stop] for values in self))
+    def between(self, first: int, stop: int) -> "LagScores":
+        return LagScores(*(values[first:stop] for values in self))
 
 
 class AmbiguitySearch:
@@ -65,7 +65,7 @@ class AmbiguitySearch:
         self._parts = whole.T.reshape(_PARTS, -1, len(whole)).astype(np.complex64)
         self._work = _aligned((size, 2, LANES)), _aligned((size, 1, LANES))
 
-    def scores(self, samples: ComplexArray, present: slice) -> Scores:
+    def scores(self, samples: ComplexArray, present: slice) -> LagScores:
         """Score each lag at which the waveform fits in [chains, n]. Outside `present` are zeros."""
         from hil_receiver.link.packets import kernels
 
@@ -91,9 +91,9 @@ class AmbiguitySearch:
             kernels.score_lags(
                 np.ascontiguousarray(spectra), plan, grid, limits, self._work, outputs
             )
-        return Scores(best[:count], self._frequencies[bins[:count]], background[:count])
+        return LagScores(best[:count], self._frequencies[bins[:count]], background[:count])
 
-    def peaks(self, scores: Scores, first: int) -> list[int]:
+    def peaks(self, scores: LagScores, first: int) -> list[int]:
         """Return the lags from `first` on that no higher peak overlaps, in rising order."""
         left, peaks = scores.best.copy(), []
         left[:first] = 0
@@ -102,12 +102,12 @@ class AmbiguitySearch:
             left[max(lag - self.spacing + 1, 0) : lag + self.spacing] = 0
         return sorted(peaks)
 
-    def contrast(self, scores: Scores, lag: int) -> float:
+    def contrast(self, scores: LagScores, lag: int) -> float:
         """How far a peak stands above its surroundings, which other traffic raises too."""
         around = scores.background[max(lag - self._length // 2, 0) : lag + self._length // 2]
         return float(scores.best[lag] / (around.mean() + 1e-30))
 
-    def guesses(self, samples: ComplexArray, scores: Scores, lag: int) -> list[Guess]:
+    def guesses(self, samples: ComplexArray, scores: LagScores, lag: int) -> list[Guess]:
         """Return a peak and its close rivals, best first. Repeats and chirps both have rivals."""
         first = max(lag - self._length // 2, 0)
         around = scores.best[first : lag + self._length // 2]

@@ -23,7 +23,7 @@ def score_lags(
     scratch: tuple[RealArray, RealArray],
     outputs: tuple[RealArray, IntArray, RealArray],
 ) -> None:
-    """Fill `outputs` from overlapping blocks' spectra [blocks, chains, size]; see `Scores`."""
+    """Fill `outputs` from overlapping blocks' spectra [blocks, chains, size]; see `LagScores`."""
     templates, order, twiddles = plan
     num_offsets, shift, summed, stride = grid
     work, power = scratch

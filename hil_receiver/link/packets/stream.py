@@ -8,7 +8,7 @@ import numpy as np
 from hil_receiver.frames import Frame
 from hil_receiver.link.capture import Capture, signs_of
 from hil_receiver.link.level import is_one_bit
-from hil_receiver.link.packets.ambiguity import Scores
+from hil_receiver.link.packets.ambiguity import LagScores
 from hil_receiver.link.packets.capture import Excerpt, PacketCapture
 from hil_receiver.link.packets.fit import Match
 from hil_receiver.link.packets.sync import PacketSynchroniser
@@ -106,7 +106,7 @@ class PacketFinder:
             yield replace(frame, time_s=start / self._rate_hz if self._rate_hz else None)
 
     def _confirmed(
-        self, signs: ComplexArray, scores: Scores, peaks: list[int]
+        self, signs: ComplexArray, scores: LagScores, peaks: list[int]
     ) -> dict[int, list[Match]]:
         """Test the peaks, the most distinct first. Lags in a match count from `margin` before."""
         search, found, failures = self._sync.search, {}, 0

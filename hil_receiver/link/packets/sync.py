@@ -10,7 +10,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from hil_receiver.link.level import chain_powers, stuck_chains
-from hil_receiver.link.packets.ambiguity import AmbiguitySearch, Guess, Scores
+from hil_receiver.link.packets.ambiguity import AmbiguitySearch, Guess, LagScores
 from hil_receiver.link.packets.fit import Match, PacketFit, Projection, energy
 from hil_receiver.link.packets.significance import MOST_TAPS, is_packet
 from hil_receiver.link.packets.waveform import Waveform
@@ -42,7 +42,7 @@ class PacketSynchroniser:
         """Search one waveform's length, so that the kernel is compiled or loaded."""
         self.search.scores(self.waveform.templates[:1].astype(np.complex64), slice(None))
 
-    def confirm(self, levels: ComplexArray, scores: Scores, lag: int) -> list[Match]:
+    def confirm(self, levels: ComplexArray, scores: LagScores, lag: int) -> list[Match]:
         """Return the matches of a peak and its rivals, best first, or none if it is no packet."""
         peak = Guess(lag, float(scores.frequencies[lag]))
         even = self.balanced(levels, lag)

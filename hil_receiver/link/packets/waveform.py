@@ -1,10 +1,9 @@
 """A known waveform, as the search, the estimators and the transmitter each need it."""
 
-from functools import cached_property
-
 import numpy as np
 
 from hil_receiver.support.array_types import ComplexArray
+from hil_receiver.support.caching import cached_property
 from hil_receiver.support.checks import MAX_OWN_ENTRIES, MAX_TAPS, whole_number
 from hil_receiver.support.errors import InputError
 from hil_receiver.training import Training

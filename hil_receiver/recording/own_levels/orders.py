@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
 
-from hil_receiver.readers.axes import Axes, arrange, lengths_of, sizes_of
+from hil_receiver.readers.axes import AxisNames, arrange, lengths_of, sizes_of
 from hil_receiver.readers.variables import Variable
 from hil_receiver.support.array_types import ComplexArray
 from hil_receiver.support.errors import InputError
@@ -18,7 +18,7 @@ _STACKS = [ORDER, ("rx", "pilot", "count"), ("count", "pilot", "rx"), ("pilot", 
 class LevelOrder(NamedTuple):
     """A name and a length for each axis."""
 
-    axes: Axes
+    axes: AxisNames
     lengths: tuple[int, ...]
 
     @property
@@ -37,7 +37,7 @@ class LevelOrder(NamedTuple):
 
 def possible_orders(
     variable: Variable,
-    axes: Axes | None,
+    axes: AxisNames | None,
     num_rx: int | None,
     num_pilots: int | None,
     training_for: Callable[[int], Training],
@@ -129,13 +129,13 @@ def _streams(variable: Variable, num_rx: int | None, num_pilots: int | None) -> 
     return orders if parts == 1 else [_with_parts(*each, at) for at in (3, 2, 1) for each in orders]
 
 
-def _with_parts(axes: Axes, lengths: tuple[int, ...], at: int) -> LevelOrder:
+def _with_parts(axes: AxisNames, lengths: tuple[int, ...], at: int) -> LevelOrder:
     return LevelOrder((*axes[:at], "part", *axes[at:]), (*lengths[:at], 2, *lengths[at:]))
 
 
-def _orders(ndim: int, column_major: bool, num_rx: int | None) -> list[Axes]:
-    one_antenna: list[Axes] = [("count", "pilot"), ("pilot", "count")] if num_rx == 1 else []
-    orders: dict[int, list[Axes]] = {
+def _orders(ndim: int, column_major: bool, num_rx: int | None) -> list[AxisNames]:
+    one_antenna: list[AxisNames] = [("count", "pilot"), ("pilot", "count")] if num_rx == 1 else []
+    orders: dict[int, list[AxisNames]] = {
         1: [("pilot",)],
         2: [("rx", "pilot"), ("pilot", "rx"), *one_antenna],
         3: [_STACKS[column_major], _STACKS[not column_major], *_STACKS[2:]],

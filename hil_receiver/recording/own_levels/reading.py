@@ -64,7 +64,7 @@ class LevelHints:
 
 
 @dataclass(frozen=True, eq=False)
-class Levels:
+class LevelFile:
     """`values` is complex64 [count, num_rx, num_pilots], odd in I and Q, or NaN where missing.
 
     `name` is their array's, and `has_others` says that the file holds more arrays.
@@ -94,7 +94,9 @@ class _Candidate(NamedTuple):
         return f"{f'--packing {packing} ' if packing else ''}--axes {self.order}"
 
 
-def read_levels(path: Path, training_for: Callable[[int], Training], hints: LevelHints) -> Levels:
+def read_levels(
+    path: Path, training_for: Callable[[int], Training], hints: LevelHints
+) -> LevelFile:
     """Read one frame or a stack. `training_for(num_pilots)` says what was sent."""
     training_for = functools.cache(training_for)
     with _opened(path, hints) as variables:
@@ -115,7 +117,7 @@ def read_levels(path: Path, training_for: Callable[[int], Training], hints: Leve
         training = _convention(training, hints.conjugated, chosen.scores[coding], notes)
     notes += misfit_notes(levels, training)
     how = f"{describe(path, name, variable)} read as {chosen.order}"
-    return Levels(levels, training, name, len(variables) > 1, how, notes)
+    return LevelFile(levels, training, name, len(variables) > 1, how, notes)
 
 
 @contextlib.contextmanager

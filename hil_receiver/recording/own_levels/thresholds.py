@@ -17,7 +17,7 @@ from hil_receiver.readers.array_files import Variables, describe, open_arrays
 from hil_receiver.readers.units import plain_name
 from hil_receiver.readers.variables import Variable, complex_from
 from hil_receiver.recording.own_levels.fits import CLEAR, explained, first_frames
-from hil_receiver.recording.own_levels.reading import Levels
+from hil_receiver.recording.own_levels.reading import LevelFile
 from hil_receiver.support.array_types import ComplexArray
 from hil_receiver.support.errors import InputError
 
@@ -43,7 +43,7 @@ class ThresholdUnits:
 
 
 def read_thresholds(
-    path: Path, levels: Levels, units: ThresholdUnits, asked: bool
+    path: Path, levels: LevelFile, units: ThresholdUnits, asked: bool
 ) -> tuple[ComplexArray | None, list[str]]:
     """Return [count or 1, num_rx, num_pilots or 1] in the units of σ, and what was assumed.
 
@@ -78,7 +78,7 @@ def read_thresholds(
     return values * signs.unit_of(values, units, notes), notes
 
 
-def _fitting(variables: Variables, levels: Levels, alone: bool) -> dict[str, list[ComplexArray]]:
+def _fitting(variables: Variables, levels: LevelFile, alone: bool) -> dict[str, list[ComplexArray]]:
     """Return each array that could be thresholds, in each of its forms, the likeliest first."""
     found = {}
     for name, variable in variables.items():
@@ -115,7 +115,7 @@ def _forms(variable: Variable, shape: tuple[int, ...]) -> list[ComplexArray]:
     ]
 
 
-def _not_found(variables: Variables, levels: Levels, asked: bool) -> list[str]:
+def _not_found(variables: Variables, levels: LevelFile, asked: bool) -> list[str]:
     """Refuse a file that was asked for, or note an array that only has the name."""
     named = [name for name in variables if _CERTAIN_NAME.fullmatch(plain_name(name))]
     _, rows, columns = levels.values.shape
@@ -129,7 +129,7 @@ def _not_found(variables: Variables, levels: Levels, asked: bool) -> list[str]:
 class _Signs:
     """The signs of the first frames, less all that a channel explains."""
 
-    def __init__(self, levels: Levels) -> None:
+    def __init__(self, levels: LevelFile) -> None:
         frames = np.nan_to_num(first_frames(levels.values))
         self._training, self._shape = levels.training, frames.shape
         self._rest = self._unexplained(np.sign(frames.real) + 1j * np.sign(frames.imag))

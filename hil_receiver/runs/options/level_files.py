@@ -61,6 +61,6 @@ class LevelFileOptions(Options):
         Option(
             real(*STEP_RANGE),
             "The ADC's step, in any units, such as ADC counts. Give --noise-std and --thresholds "
-            "in the same units. Default: found from the levels.",
+            "in the same units, or state the noise by --snr-db. Default: found from the levels.",
         ),
     ] = None
