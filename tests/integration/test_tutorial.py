@@ -1,4 +1,4 @@
-"""The tutorial and its notebook print what they say that they will."""
+"""The README, the tutorial and its notebook print what they say that they will."""
 
 import copy
 import re
@@ -23,7 +23,14 @@ def matches(shown, printed):
     return same_words and figures(printed) == pytest.approx(figures(shown), rel=0.03, abs=2e-4)
 
 
-def test_each_command_prints_the_lines_shown(tmp_path):
+def test_after_the_readme_each_command_prints_the_lines_shown(tmp_path):
+    readme = (ROOT / "README.md").read_text("utf-8")
+    for flags in re.findall(r"^scripts/run (.*?)#", readme, re.MULTILINE):
+        if "--live" not in flags:  # which runs until it is stopped
+            done = command("hil-rx", "run", *shlex.split(flags), cwd=tmp_path)
+            assert done.returncode == 0, f"{flags}\n{done.stderr}"
+    assert (tmp_path / "runs/first/report.html").exists()
+
     text = (ROOT / "docs/tutorial.md").read_text("utf-8")
     steps = re.findall(r"^\$ (.*)\n((?:[^$`].*\n)*)", text, re.MULTILINE)
     assert len(steps) >= 9
