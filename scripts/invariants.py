@@ -30,6 +30,10 @@ FAULTS = (
     "tone",
     "carrier",
 )
+# By how much a case's pooled NMSE may break each invariant. More pilots or bits change the noise
+# that an estimate sees, so those need room for chance.
+LIMITS_DB = {"order": 0.2, "silence": 0.2, "more pilots": 0.5, "more bits": 0.5}
+LIMITS_DB |= {"behind": 1.0, "optimism": 3.0}
 Rng = np.random.Generator
 
 

@@ -84,7 +84,7 @@ def _coherent_power(schedule: Schedule, values: ComplexArray) -> float | None:
         if ordered_pairs < 2 * _FEWEST_PAIRS:
             return None
         return (float(np.vdot(sums, sums).real) - energy) / ordered_pairs
-    sent, sizes = np.count_nonzero(schedule.amplitudes), np.abs(schedule.amplitudes)
+    sent, sizes = schedule.count, np.abs(schedule.amplitudes)
     spare, present = 1 - schedule.rank / sent, counts.sum() / (sent * len(counts))
     if spare < 0.25:
         return None

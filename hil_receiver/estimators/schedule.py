@@ -45,9 +45,19 @@ class Schedule:
         return self.training.block if self.own is None else self.own
 
     @cached_property
+    def count(self) -> int:
+        """The pilots that are not silent."""
+        return int(np.count_nonzero(self.amplitudes))
+
+    @cached_property
+    def constant(self) -> ComplexArray:
+        """The row of G [1, columns] whose samples are nearest to a constant."""
+        return self.amplitudes.conj().sum(axis=0, keepdims=True)
+
+    @cached_property
     def power(self) -> float:
         """The mean power of the pilots that are not silent."""
-        return float(np.sum(np.abs(self.amplitudes) ** 2) / np.count_nonzero(self.amplitudes))
+        return float(np.sum(np.abs(self.amplitudes) ** 2) / self.count)
 
     @cached_property
     def rank(self) -> int:
@@ -177,7 +187,9 @@ def folded(observation: Observation, schedule: Schedule) -> tuple[ComplexArray, 
     A quarter turn only swaps and flips levels. This one takes the slot's level to the first
     quadrant, where its intervals then hold for w·g + noise. Where nothing was measured, w is 0.
     """
-    turns = schedule.gather(observation.signs).conj() * (0.5 + 0.5j)
+    turns = schedule.gather(observation.signs)
+    np.conjugate(turns, out=turns)
+    turns *= np.complex64(0.5 + 0.5j)
     weights = turns * schedule.amplitudes[:, None]
     if observation.phases is not None:
         weights *= np.exp(1j * schedule.gather(observation.phases).astype(float))

@@ -8,15 +8,14 @@ import numpy as np
 from hil_receiver.estimators.adaptive.axes import Weights
 from hil_receiver.estimators.adaptive.beamspace import power
 from hil_receiver.support.array_types import ComplexArray, RealArray
-from hil_receiver.support.compiled import compiled
+from hil_receiver.support.compiled import compiled, in_place
 
 
 class Belief(NamedTuple):
-    """Each entry's mean and variance without its own z, and the fit's variance with it. Flat."""
+    """Each entry's mean and variance without its own z. Flat."""
 
     means: ComplexArray
     variances: RealArray
-    errors: RealArray
 
 
 @compiled
@@ -41,30 +40,32 @@ def leave_own_out(
     weights: RealArray,
     unknown: float,
     widest: float,
-) -> tuple[ComplexArray, RealArray, RealArray, float]:
+) -> tuple[ComplexArray, RealArray, float, float]:
     """Return the fields of a `Belief`, which is the fit less its Onsager term, and its mean power.
 
-    An entry without a measurement gets the variance `unknown`, and none is widened past `widest`.
+    Last comes the fit's own summed variance. An entry without a measurement gets the variance
+    `unknown`, and none is widened past `widest`.
     """
     size = len(z)
-    means, variances, errors = np.empty(size, np.complex128), np.empty(size), np.empty(size)
-    energy = match = own_energy = heard = trusted = count = 0.0
+    means, variances = np.empty(size, np.complex128), np.empty(size)
+    energy = error = match = own_energy = heard = trusted = count = 0.0
     for n in range(size):
-        means[n], variances[n], errors[n] = fitted[n], unknown, unknown
+        means[n], variances[n], spread = fitted[n], unknown, unknown
         if weights[n] > 0:
             own, inverse = max(leverage[n], 1e-30), 1 / weights[n]
-            rest, errors[n] = 1 / (1 - own), own * inverse * inverse
+            rest, spread = 1 / (1 - own), own * inverse * inverse
             means[n] = complex(
                 (fitted[n].real - z[n].real * own * inverse) * rest,
                 (fitted[n].imag - z[n].imag * own * inverse) * rest,
             )
-            variances[n] = errors[n] * rest
+            variances[n] = spread * rest
             trust = 1 / (variances[n] + inverse * inverse)
             match += trust * inverse * (means[n].real * z[n].real + means[n].imag * z[n].imag)
             own_energy += trust * power(means[n])
             heard += trust * inverse * inverse * power(z[n])
             trusted += trust
             count += 1
+        error += min(spread, 1.0)
     # A belief can be tested on the very z that it left out. Where it fails, it is scaled down and
     # widened to what it does achieve, and so cannot run away.
     factor, more = 1.0, 0.0
@@ -78,10 +79,11 @@ def leave_own_out(
             means[n] = complex(factor * means[n].real, factor * means[n].imag)
             variances[n] = max(min(variances[n] + more, widest), variances[n])
         energy += power(means[n]) + variances[n]
-    return means, variances, errors, energy / size
+    return means, variances, energy / size, error
 
 
 @compiled
+@in_place
 def approach(
     mean: ComplexArray,
     variance: RealArray,

@@ -6,6 +6,7 @@ well, and so does a response that is no wave at all. The honest value is their p
 
 import functools
 import itertools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -33,8 +34,12 @@ class Filled(NamedTuple):
 def fill_gaps(linear: Linear, answer: Answer) -> Filled:
     """Return the answer's mean, with each path averaged over the departures that it may have."""
     (z, axes, weights), (gains, places), mean = linear, answer.paths, answer.fit.mean
-    squares = weights[1] ** 2
-    if not len(gains) or not answer.path_weight or squares.min() > _GAP * squares.mean():
+    sent = weights[1].tolist()
+    if (
+        not len(gains)
+        or not answer.path_weight
+        or min(sent) ** 2 > _GAP * math.hypot(*sent) ** 2 / len(sent)
+    ):
         return Filled(mean)
     shape, paths = [len(along) for along in weights[:3]], sum_paths(axes, gains, places, len(z))
     left = (z - flat_weights(weights) * paths).reshape(shape)

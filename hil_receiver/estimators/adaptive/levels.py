@@ -56,7 +56,16 @@ class Levels:
         return not len(self._edges)
 
     def constant(self) -> ComplexArray:
-        """Return the pattern in G [num_rx, columns] that mimics an offset best."""
+        """Return the pattern in G [num_rx, columns] that mimics an offset best.
+
+        It has one row where all are alike, up to a factor.
+        """
+        if (
+            self._observation.phases is None
+            and self._observation.mask is None
+            and not self._observation.rx_array.has_gains
+        ):
+            return self._schedule.constant
         return np.einsum("bij,bij->ij", self.turns, self.weights.conj())
 
     def move_thresholds(self, offsets: ComplexArray) -> None:
@@ -94,7 +103,11 @@ class Levels:
         """Return what the levels say against the model, given that belief."""
         factors = np.empty(4 * self.weights.size)
         nats = self._absorbed(mean, variance, sigma, factors)[3]
-        return weigh(self.weights, self.turns, factors, mean, variance, self._schedule, nats)
+        slots, count = (
+            (self.weights, self.turns, self._schedule.pilots),
+            self._schedule.training.num_pilots,
+        )
+        return weigh(slots, factors, (mean, variance), count, nats)
 
     def _is_sharp(self, sigma: float) -> bool:
         """Whether an entry has so many levels with so little noise that one pass misjudges it."""

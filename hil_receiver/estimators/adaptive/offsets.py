@@ -8,17 +8,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from hil_receiver.estimators.adaptive.evidence import (
-    APART_I,
-    APART_Q,
-    CONSTANT_I,
-    CONSTANT_Q,
-    Evidence,
-)
+from hil_receiver.estimators.adaptive.evidence import APART, CONSTANT, Evidence
 from hil_receiver.estimators.adaptive.levels import Levels
 from hil_receiver.support.array_types import ComplexArray, RealArray
 
-CONSTANT, APART = [CONSTANT_I, CONSTANT_Q], [APART_I, APART_Q]
 _SETTLED = 0.03  # a step's mean square, against the offsets' variance
 
 

@@ -1,10 +1,12 @@
 """The error that an estimate expects of itself, or None where it cannot vouch for one."""
 
+import math
+
 import numpy as np
 
 from hil_receiver.estimators.adaptive.faults.diagnosis import Faults
 from hil_receiver.estimators.adaptive.gaps import Filled
-from hil_receiver.estimators.adaptive.propagation import Propagation
+from hil_receiver.estimators.adaptive.propagation import NO_DOUBTS, Propagation
 from hil_receiver.metrics import decibels
 
 _MOST_SWEPT_SATURATION = 0.4
@@ -23,8 +25,8 @@ def predicted_nmse_db(state: Propagation, filled: Filled, faults: Faults) -> flo
     if faults.unmodelled or (state.swept and state.saturation > _MOST_SWEPT_SATURATION):
         return None
     share, size = state.answer.geometry_share, len(filled.mean)
-    power = np.vdot(filled.mean, filled.mean).real / size
-    error = np.minimum(state.errors, 1).mean()
+    power = float(np.vdot(filled.mean, filled.mean).real) / size
+    error = state.error / size
     error *= 1 + _UNSEEN_RAYS * share + _UNSEEN_AMPLITUDES * state.scale_free * state.saturation**20
     error += filled.error / size
     if gap := state.step.hidden_gap:
@@ -33,7 +35,7 @@ def predicted_nmse_db(state: Propagation, filled: Filled, faults: Faults) -> flo
         error += (1 - share) * state.offsets.variance.sum(axis=1).mean() / state.unit**2
     if state.scale_free:
         error = max(error, power * _amplitude_error(state, faults))
-    error *= _REPAIRED if faults.stuck or faults.dead or state.doubts != type(state.doubts)() else 1
+    error *= _REPAIRED if faults.stuck or faults.dead or state.doubts != NO_DOUBTS else 1
     return decibels(error / (error + power + 1e-300))
 
 
@@ -42,12 +44,10 @@ def _amplitude_error(state: Propagation, faults: Faults) -> float:
 
     Paths tie the amplitudes to the phases, unless the levels show that the amplitudes are off.
     """
-    scores, information = faults.amplitudes
-    if len(scores) < 2 or not information.sum() > 0:
+    totals = faults.totals
+    if totals is None or len(state.mean) < 2:
         return 0.0
-    scores = scores - information * (scores.sum() / information.sum())
-    excess = np.sum(scores**2 - information)
-    spread = np.sqrt(2 * information @ information)
-    shown = excess / (information @ information) if excess > 3 * spread else 0.0
-    free = (1 - state.answer.path_weight) / (information.mean() + 1 / _AMPLITUDE_SPREAD)
-    return float(max(min(shown, _AMPLITUDE_SPREAD), free * (information.mean() > 1)))
+    clear = totals.gains > 3 * math.sqrt(totals.gains_variance)
+    shown = min(2 * totals.gains / totals.gains_variance, _AMPLITUDE_SPREAD) if clear else 0.0
+    free = (1 - state.answer.path_weight) / (totals.gains_information + 1 / _AMPLITUDE_SPREAD)
+    return max(shown, free * (totals.gains_information > 1))

@@ -27,10 +27,12 @@ from hil_receiver.estimators.scale import channel_scale
 from hil_receiver.estimators.schedule import schedule_of
 from hil_receiver.observation import Observation
 from hil_receiver.support.array_types import ComplexArray, RealArray
-from hil_receiver.support.compiled import compiled
+from hil_receiver.support.compiled import compiled, in_place
 
 _MOST_ROUNDS = 30
-_SETTLED = 0.05  # a round's change, as a share of the predicted error
+# A round's change, as a share of the predicted error. Where the converters are nearly linear, the
+# next change would be far smaller still. At a high SNR the amplitudes creep instead.
+_SETTLED, _SETTLED_IF_LINEAR = 0.05, 0.9
 _STEP, _MOMENTUM = 0.7, 0.2
 # Noiseless signs leave the amplitudes free to drift, the more so the fewer the blocks. So σ has a
 # floor, which is higher without the geometry. These are for one block.
@@ -74,14 +76,14 @@ class Propagation:
     unit     a received pilot's RMS
     swept    the pilots are beams, and the levels are `scale_free`: they give only G/σ
     linear   the problem that the prior was given, and `answer` its answer
-    errors   the variance of each entry of that answer
+    error    the summed variance of that answer
     offsets  the comparators' offsets as estimated so far, if they are in doubt
     first_round  its problem and its paths
     """
 
     linear: Linear
     answer: Answer
-    errors: RealArray
+    error: float
     first_round: tuple[Linear, Paths]
 
     def __init__(
@@ -100,7 +102,7 @@ class Propagation:
         self.levels = Levels(observation, schedule, self.scale)
         self.unit, self._coarseness = self.scale * math.sqrt(nominal), 2**-amplitude_bits
 
-        repeats = np.count_nonzero(schedule.amplitudes) / schedule.rank
+        repeats = schedule.count / schedule.rank
         blocks, rounding = min(math.ceil(repeats), _ENOUGH_BLOCKS), self.unit * self._coarseness
         self.least_sigma = rounding * min(
             max(NOISE_STD_LIMITS[0], _NOISE_FLOOR / blocks), _RESOLVED / repeats
@@ -170,7 +172,7 @@ class Propagation:
             self._best = (
                 self.linear,
                 self.answer,
-                self.errors,
+                self.error,
                 self.sigma,
                 self._floor,
                 self.offsets,
@@ -178,7 +180,7 @@ class Propagation:
             self._best_belief = self.mean.copy(), self.variance.copy(), self._was_tempered
         if not nats < self._best_nats - _STRAYED_NATS + _STRAYED_SHARE * self._best_nats:
             return False
-        self.linear, self.answer, self.errors, self.sigma, self._floor, self.offsets = self._best
+        self.linear, self.answer, self.error, self.sigma, self._floor, self.offsets = self._best
         self.mean[:], self.variance[:], self._was_tempered = self._best_belief
         if self.offsets is not None:
             self.levels.move_thresholds(self.offsets.mean)
@@ -208,27 +210,30 @@ class Propagation:
         before = 0 if first else self.answer.fit.mean
         self.answer = answer = prior(linear)
         unknown = 1 - 0.99 * answer.geometry_share
-        *parts, energy = leave_own_out(
-            *answer.fit, linear.z, flat_weights(linear.weights), unknown, 1.0
+        weights = flat_weights(linear.weights)
+        means, variances, energy, self.error = leave_own_out(
+            *answer.fit, linear.z, weights, unknown, 1.0
         )
-        self.errors, self._was_tempered = parts[2], tempered
+        self._was_tempered = tempered
         scale = 1 / math.sqrt(max(energy, 1e-6) if self.scale_free else max(energy / MOST_POWER, 1))
         if not self.schedule.unitary and not self.blind:
             # Here the norm is only roughly known from the fit, and noise shows the scale better.
             scale **= saturation**2
-        goal = self.step.to_levels(answer.fit, Belief(*parts))
+        goal = self.step.to_levels(answer.fit, Belief(means, variances))
         pace = (
             scale,
             1.0 if first else self._pace,
             _MOMENTUM * saturation * (self.rounds > 2) * (self._pace == _STEP),
         )
-        approach(self.mean.ravel(), self.variance.ravel(), self._velocity, *goal[:2], pace)
+        approach(self.mean.ravel(), self.variance.ravel(), self._velocity, *goal, pace)
         self._floor = self._unstructured_floor * max(1 - 2 * answer.geometry_share, 0)
 
-        # At high SNR the amplitudes creep, so a smaller change still matters.
-        change = answer.fit.mean - before
-        small = _SETTLED * (1 - saturation) * self.errors.sum()
-        settled = not first and not tempered and np.vdot(change, change).real <= small
+        settled = False
+        if not first and not tempered:
+            change = answer.fit.mean - before
+            quick = self.schedule.unitary and not self.swept
+            small = max(_SETTLED, quick * _SETTLED_IF_LINEAR * (1 - saturation) ** 2)
+            settled = np.vdot(change, change).real <= small * (1 - saturation) * self.error
         if first:
             self.first_round = linear, answer.paths
         if self.offsets is not None:
@@ -255,6 +260,7 @@ def _scale(observation: Observation, sigma: float, nominal: float) -> float:
 
 
 @compiled
+@in_place
 def _temper(z: ComplexArray, rows: RealArray, columns: RealArray, allowed: float) -> bool:
     """If z holds more signal energy than `allowed`, take it to be so noisy that it does not."""
     energy = 0.0

@@ -55,13 +55,15 @@ def judge_paths(
     tensor, share = channel.reshape(-1, *channel.shape[-2:]), answer.geometry_share
     rough = share <= TRUSTED or (len(paths.gains) > 2 and share < _DOUBTFUL)
     if rough:
-        paths = _clear(paths, tensor, axes, arrays)
+        paths = _clear(paths, tensor, axes)
     if not len(paths.gains):
         return Geometry(False if share > TRUSTED else _doubted(z, answer))
     if rough or len(paths.gains) > 1:
         # A panel taken for a line turns each path into a few sharp ones, which the blend accepts.
-        ends = _ends(tensor, axes, paths.places[np.abs(paths.gains).argmax()])
-        if any(map(_suggests_other_layout, arrays, ends, [rough] * 2)):
+        views = _ends(tensor, axes, paths.places[np.abs(paths.gains).argmax()])
+        if any(
+            _suggests_other_layout(a, *view, rough) for a, view in zip(arrays, views, strict=True)
+        ):
             return Geometry(False)
     mean = answer.fit.mean
     rest = mean - sum_paths(axes, *paths, len(mean))
@@ -81,23 +83,22 @@ def _doubted(z: ComplexArray, answer: Answer) -> bool | None:
     return False if clear and answer.geometry_share < _DOUBTFUL else None
 
 
-def _waves(axes: Axes, place: RealArray) -> list[ComplexArray]:
-    """Return a path's response at each end, as it stands in the channel."""
-    return [respond(axes[a], place[None, a], measured=False)[0] for a in (0, 1)]
+def _ends(tensor: ComplexArray, axes: Axes, place: RealArray) -> list[tuple[ComplexArray, float]]:
+    """Return what each end's antennas hold of a path, given its place on the other axes.
 
-
-def _ends(tensor: ComplexArray, axes: Axes, place: RealArray) -> list[ComplexArray]:
-    """Return what each end's antennas hold of a path, given its place on the other axes."""
+    Each has the norm 1/√size, and comes with the share of it that the path's own wave explains.
+    """
     matrix = tensor[0]
     if len(tensor) > 1:
-        matrix = np.tensordot(respond(axes[2], place[None, 2], measured=False)[0], tensor, 1)
-    rx, tx = _waves(axes, place)
-    return [matrix @ tx.conj(), rx.conj() @ matrix]
+        matrix = np.tensordot(respond(axes[2], place[2:3], measured=False)[0], tensor, 1)
+    rx, tx = (respond(axes[a], place[a : a + 1], measured=False)[0].conj() for a in (0, 1))
+    views = matrix @ tx, rx @ matrix
+    along = abs(rx @ views[0]) ** 2
+    energies = [float(np.vdot(view, view).real) * len(view) + 1e-300 for view in views]
+    return [(view * e**-0.5, min(along / e, 1.0)) for view, e in zip(views, energies, strict=True)]
 
 
-def _clear(
-    paths: Paths, tensor: ComplexArray, axes: Axes, arrays: tuple[AntennaArray, AntennaArray]
-) -> Paths:
+def _clear(paths: Paths, tensor: ComplexArray, axes: Axes) -> Paths:
     """Return the paths that are a clear wave at each end, however much is left beside them.
 
     On real arrays each element errs, so that low rank fits better than any sum of waves. The best
@@ -106,10 +107,8 @@ def _clear(
     kept = []
     for k, place in enumerate(paths.places):
         chances = [
-            2 * len(axis.grid) * (1 - _share(end, wave)) ** (array.size - 1)
-            for axis, array, end, wave in zip(
-                axes, arrays, _ends(tensor, axes, place), _waves(axes, place), strict=False
-            )
+            2 * len(axis.grid) * (1 - share) ** (len(view) - 1)
+            for axis, (view, share) in zip(axes, _ends(tensor, axes, place), strict=False)
             if len(axis.coordinates)
         ]
         if chances and max(chances) < _CHANCE ** (1 / len(chances)):
@@ -117,20 +116,20 @@ def _clear(
     return Paths(paths.gains[kept], paths.places[kept])
 
 
-def _share(response: ComplexArray, wave: ComplexArray) -> float:
-    energy = np.vdot(response, response).real * len(wave) + 1e-300
-    return min(abs(np.vdot(wave, response)) ** 2 / energy, 1.0)
-
-
-def _suggests_other_layout(array: AntennaArray, response: ComplexArray, rough: bool) -> bool:
-    if not array.grid or array.size < 8:  # a smaller array cannot tell two waves from a panel
+def _suggests_other_layout(
+    array: AntennaArray, view: ComplexArray, stated: float, rough: bool
+) -> bool:
+    # An array of under eight cannot tell two waves from a panel.
+    if not array.grid or array.size < 8 or stated > 0.9:
         return False
-    unit = (response / (np.linalg.norm(response) * math.sqrt(array.size) + 1e-300)).astype("c8")
-    stated = _one_wave_share(unit, array.grid)
-    if stated > 0.9:
+    unit = view.astype(np.complex64)
+    others = [grid for grid in _layouts(array.size) if grid != array.grid]
+    least = max(_EXPLAINED, 1 - (_LEFT**0.5 if rough else _LEFT) * (1 - stated))
+    best = max((_one_wave_share(unit, grid) for grid in others), default=0.0)
+    if best <= least:
         return False
-    best = max((_one_wave_share(unit, grid) for grid in _layouts(array.size)), default=0.0)
-    return best > _EXPLAINED and 1 - best < (_LEFT**0.5 if rough else _LEFT) * (1 - stated)
+    stated = _one_wave_share(unit, array.grid)  # the path may be one of several there
+    return 1 - best < (_LEFT**0.5 if rough else _LEFT) * (1 - stated)
 
 
 @functools.lru_cache(maxsize=16)
@@ -170,6 +169,11 @@ def _describe(
                 user, gain = int(there[0]), gain * math.sqrt(array.size)
             if axis.kind == ELEMENT or not first:
                 directions.append((None, None, False))
+                continue
+            if array.kind == "linear" and array.spacing == (0.5,):  # the usual case, in short
+                cosine = math.remainder(sign * there[0], 2 * math.tau) / math.tau
+                directions.append((math.degrees(math.acos(cosine)), None, False))
+                gain *= cmath.exp(1j * there[0] * first[0])
                 continue
             frequency = [sign * x for x in there[: len(first)]]
             directions.append(array.direction(frequency))

@@ -46,8 +46,9 @@ def conclude(observation: Observation, state: Propagation, faults: Faults = NO_F
     mean = filled.mean
     scale = state.scale / max(float(np.vdot(mean, mean).real) / len(mean) / MOST_POWER, 1.0) ** 0.5
     channel = state.step.channel(mean * scale)
-    error = float(np.minimum(state.errors, 1).sum())
-    fits, paths, share = judge_paths(observation, state.linear, state.answer, channel, scale, error)
+    fits, paths, share = judge_paths(
+        observation, state.linear, state.answer, channel, scale, state.error
+    )
     overruled = observation.noise_std is None or faults.stated is not None
     return Estimate(
         channel,

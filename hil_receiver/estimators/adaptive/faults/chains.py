@@ -14,12 +14,14 @@ _CHANCE = 2e-4  # that a working chain would look as bad
 _DRAWS, _MOST_PILOTS = 256, 128
 _LEAST_NOISE = 0.2  # of the signal: it lets a few hundred draws stand for all channels
 _HEARD = 2.0  # standard deviations, without which a working antenna looks silent too
-_CLEAR, _FAINT = 2.8, 0.45  # standard deviations, and a share of the expected amplitude
+_CLEAR, _HINT = 2.9, 1.8  # standard deviations by which an antenna's gain falls short
+_FAINT = 0.45  # of the expected amplitude
+_PATHS_DECIDE = 0.7  # their share of the fit
 
 
 def stuck_chains(state: Propagation, evidence: Evidence) -> list[int]:
     """Return the antennas whose I or Q never changes, where a channel would hardly do that."""
-    if not np.abs(evidence.agreement).max() > 1 - 1e-9:
+    if not evidence.totals.most_agreement > 1 - 1e-9:
         return []
     seen, stuck = state.observation, []
     constant = np.abs(evidence.agreement) > 1 - 1e-9
@@ -81,13 +83,17 @@ def silent_chains(state: Propagation, evidence: Evidence) -> tuple[list[int], fl
 
     Then comes how unlikely such a fade is, in nats, if powers spread as those of the others do.
     """
-    information = np.maximum(evidence.information[:, GAIN], 1e-100)
-    missing = evidence.along[:, GAIN] < -_CLEAR * np.sqrt(information)
-    suspects = missing & (evidence.along[:, GAIN] < -_FAINT * information)
     # The fit may have followed the silence, with low rank or with a path for each beam.
-    fitted = state.answer.fit.mean.reshape(len(information), -1).view(float)
-    powers = np.einsum("ij,ij->i", fitted, fitted)
-    suspects |= powers < _FAINT**2 * powers.mean()
+    rough = state.answer.geometry_share < _PATHS_DECIDE
+    totals = evidence.totals
+    hinted = totals.faintest < _FAINT**2 and (rough or totals.weakest_gain < -_HINT)
+    if not hinted and totals.weakest_gain > -_CLEAR:
+        return [], 0.0
+    information = np.maximum(evidence.information[:, GAIN], 1e-100)
+    change = evidence.along[:, GAIN] / information
+    surprise = change * np.sqrt(information)
+    faint = evidence.powers < _FAINT**2 * evidence.powers.mean()
+    suspects = (surprise < -_CLEAR) & (change < -_FAINT) | faint & (rough | (surprise < -_HINT))
     if not suspects.any():
         return [], 0.0
     energy, spread = _signal_energy(state)

@@ -17,7 +17,7 @@ def sentences(faults: Faults, state: Propagation, allowed_for: bool) -> tuple[st
         return done if allowed_for else _USE_ADAPTIVE
 
     said, training, schedule = [], state.observation.training, state.schedule
-    if schedule.rank < min(training.width, np.count_nonzero(schedule.amplitudes)):
+    if schedule.rank < min(training.width, schedule.count):
         unknowns = "antennas" + " × taps" * (training.num_taps > 1)
         said.append(
             f"The pilots have rank {schedule.rank}, for {training.width} transmit {unknowns}. "
@@ -25,13 +25,13 @@ def sentences(faults: Faults, state: Propagation, allowed_for: bool) -> tuple[st
             "Give each antenna pilots of its own."
         )
     said += [
-        f"Receive antenna {row} is stuck. Its I or Q never changes. {outcome('It was left out.')} "
-        "Check its comparator, and the DC level in front of it."
+        f"Receive antenna {row} (counting from 0) is stuck. Its I or Q never changes. "
+        f"{outcome('It was left out.')} Check its comparator, and the DC level in front of it."
         for row in faults.stuck
     ]
     said += [
-        f"Receive antenna {row} seems dead. Its bits hold only noise, while the others hold the "
-        f"signal. {outcome('It was left out.')} Check its cable and its amplifier."
+        f"Receive antenna {row} (counting from 0) seems dead. Its bits hold only noise, while the "
+        f"others hold the signal. {outcome('It was left out.')} Check its cable and amplifier."
         for row in faults.dead
     ]
     if faults.offsets and state.offsets is not None:

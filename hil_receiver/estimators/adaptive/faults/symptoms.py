@@ -1,0 +1,131 @@
+"""Cheap tests of a fit's scores, which say what may be wrong with its model."""
+
+import math
+
+import numpy as np
+
+from hil_receiver.estimators.adaptive.belief import flat_weights
+from hil_receiver.estimators.adaptive.evidence import Evidence, Totals
+from hil_receiver.estimators.adaptive.geometry import sum_paths
+from hil_receiver.estimators.adaptive.propagation import Propagation
+from hil_receiver.support.array_types import ComplexArray, RealArray
+from hil_receiver.support.compiled import compiled, in_place
+
+_SURE = 3.1  # standard deviations, which chance passes once in a thousand frames
+# A needless try costs only time, so less is enough for one. Offsets that pass for rays are the
+# hardest to see, and the commonest fault.
+_WORTH_A_TRY, _RAYS_WORTH_A_TRY = 2.6, 1.9
+_LEAST_CORRELATION = 0.1  # a long frame proves the smallest flaw, so it must also matter
+_MOST_LAGS = 32
+_MOST_ENERGY = 4.0  # of one arrival, against the mean
+
+
+def as_normal(chi_squared: float, freedom: float) -> float:
+    """Return the standard deviations that are as unlikely (Wilson and Hilferty, 1931)."""
+    spread = 2 / (9 * freedom)
+    return ((max(chi_squared, 0) / freedom) ** (1 / 3) - 1 + spread) / math.sqrt(spread)
+
+
+def noise_change(totals: Totals) -> int:
+    """Return 1 if the noise seems stronger than the model says, −1 if weaker, and else 0."""
+    clear = totals.excess**2 > _WORTH_A_TRY**2 * totals.excess_variance
+    return clear * (1 if totals.excess > 0 else -1)
+
+
+def _dispersion(totals: Totals) -> float:
+    """Return how much wider the scores are than the model says. That makes every sum wider too."""
+    return max(1 + totals.excess / (totals.expected + 1e-300), 1.0)
+
+
+def suggests_offsets(state: Propagation, totals: Totals) -> bool:
+    """Whether the comparators may have offsets: each its own, or one that they share."""
+    unit = _dispersion(totals)
+    for each, freedom, common in (totals[-6:-3], totals[-3:]):
+        if (
+            freedom
+            and max(as_normal(each / unit, freedom), as_normal(common / unit, 2)) > _WORTH_A_TRY
+        ):
+            return True
+    if not state.schedule.unitary or state.doubts.colour:
+        return False
+    # Behind a unitary block they look like rays with one departure and every arrival, and so the
+    # later rounds fit them. They are looked for in what the first round's paths left.
+    (z, axes, weights), paths = state.first_round
+    if len(paths.gains):
+        z = z - flat_weights(weights) * sum_paths(axes, *paths, len(z))
+    constant = state.levels.constant()
+    if len(state.step.columns):
+        constant = state.schedule.unmix(constant)
+    rows = len(weights[0])
+    energy = _along_constant(z.reshape(rows, -1), constant, np.empty(rows, complex))
+    return as_normal(2.05 * energy, 2 * rows) > _RAYS_WORTH_A_TRY  # 0.05 makes up for the cap
+
+
+@compiled
+@in_place
+def _along_constant(left: ComplexArray, constant: ComplexArray, each: ComplexArray) -> float:
+    """Return the energy along each antenna's `constant`, against that in the other directions.
+
+    True rays fill a few arrivals only, so it is summed over the arrivals with a cap on each.
+    """
+    rows, level, count = len(left), 1e-300, 0
+    for i in range(rows):
+        along, size = 0j, 1e-300
+        for j in range(left.shape[1]):
+            value, pattern = left[i, j], constant[i if len(constant) > 1 else 0, j]
+            along += value * pattern.conjugate()
+            size += pattern.real * pattern.real + pattern.imag * pattern.imag
+            level += value.real * value.real + value.imag * value.imag
+            count += value != 0
+        each[i] = along * size**-0.5
+        level -= (along.real * along.real + along.imag * along.imag) / size
+    level, total = max(level, 1e-300) * rows / max(count - rows, 1), 0.0
+    for k in range(rows):
+        along, turn = 0j, complex(math.cos(math.tau * k / rows), math.sin(math.tau * k / rows))
+        for i in range(rows):
+            along = along * turn + each[i]
+        total += min((along.real * along.real + along.imag * along.imag) / level, _MOST_ENERGY)
+    return total
+
+
+def drift(totals: Totals) -> float | None:
+    """Return the cycles a pilot by which the phase clearly turns, if it does."""
+    clear = totals.drift**2 > _SURE**2 * _dispersion(totals) * totals.drift_variance > 0
+    return totals.drift / totals.drift_variance / math.tau if clear else None
+
+
+def shared_signal(evidence: Evidence) -> float | None:
+    """Return the correlation of the scores between antennas, if it is clear."""
+    totals = evidence.totals
+    chance, variance = totals.shared_by_chance, totals.shared_variance
+    fitted = totals.unfitted / (totals.expected + 1e-300)  # fewer scores are then free
+    if not (chance > 0 and variance > 0 and fitted > 0):
+        return None
+    surprise = as_normal(2 * totals.shared / fitted * chance / variance, 2 * chance**2 / variance)
+    if not surprise > _SURE:
+        return None
+    powers: RealArray = np.sum(evidence.parts[:, :64, :4096].astype(float) ** 2, axis=(0, 2))
+    pairs = (powers.sum() ** 2 - powers @ powers) / 2
+    correlation = math.sqrt(max(totals.shared - fitted * chance, 0) / pairs)
+    return min(correlation, 1.0) if correlation > _LEAST_CORRELATION else None
+
+
+def noise_colour(state: Propagation, evidence: Evidence) -> tuple[complex, ...]:
+    """Return the correlation of the scores at each lag, for as long as it is clear."""
+    variance = evidence.totals.neighbours_variance
+    if not evidence.totals.neighbours > (_SURE**2 / 2 + 2) * variance:
+        return ()
+    scores, phases = evidence.scores, state.observation.phases
+    if phases is not None:
+        scores = scores * np.exp(-1j * phases)
+    total = float(np.vdot(scores, scores).real)
+    # Each fitted parameter takes a little of the noise out, which correlates what is left.
+    fitted = float(state.answer.fit.leverage.sum()) / np.count_nonzero(scores)
+    chance, lags = math.sqrt(variance) / total, []
+    least = max(_WORTH_A_TRY * chance + fitted / (1 - min(fitted, 0.9)), _LEAST_CORRELATION)
+    for lag in range(1, min(_MOST_LAGS, scores.shape[1] // 4) + 1):
+        correlation = complex(np.vdot(scores[:, :-lag], scores[:, lag:])) / total
+        if abs(correlation) < (least if lag == 1 else max(2 * chance, _LEAST_CORRELATION / 5)):
+            break
+        lags.append(correlation)
+    return tuple(lags)
