@@ -25,7 +25,9 @@ def qpsk(*shape):
 
 def observe(channels, snr_db=0, training=ZC, bits=1, **arrays):
     rng, sigma = np.random.default_rng(0), 10 ** (-snr_db / 20)
-    blocks = training.pilots.reshape(training.num_tx, -1, training.block_length)
+    blocks = training.pilots.reshape(
+        training.num_tx, -1, min(training.block_length, training.num_pilots)
+    )
     delayed = [np.roll(blocks, tap, 2).reshape(len(blocks), -1) for tap in range(training.num_taps)]
     adc = Adc.for_rms(bits, np.sqrt(0.5 + sigma**2))
     for channel in channels:
@@ -183,3 +185,86 @@ def test_swept_beams_at_high_snr_escape_their_trap_and_predict_nothing():
     errors = [nmse_db(h, result.channel) for h, result in zip(channels, results, strict=True)]
     assert np.median(errors) < -20
     assert {result.predicted_nmse_db for result in results} == {None}
+
+
+@pytest.mark.parametrize(
+    ("pilots", "within_db"),
+    [
+        (np.hstack([ZC.pilots, ZC.pilots / 2]), -1.5),
+        (np.pad(ZC.pilots, ((0, 0), (0, 16))), 0.5),
+        (ZC.pilots * np.linspace(0.3, 1, 64), 1),
+        (np.random.default_rng(9).normal(size=(16, 64, 2)) @ [1, 1j], 1.5),
+        (qpsk(16, 16), 7.5),
+        (qpsk(16, 8), 12),
+    ],
+)
+def test_any_pilots_do_about_as_well_as_their_energy_allows(pilots, within_db):
+    channels = draw(count=30)
+    error, results = run(channels, 5, Training.from_pilots(pilots))
+    assert error < run(channels, 5)[0] + within_db
+    predicted = decibels(np.mean([10 ** (result.predicted_nmse_db / 10) for result in results]))
+    assert -2 < predicted - error < 6
+
+
+def test_one_transmitter_gains_from_many_pilots_at_a_high_snr():
+    channels = draw("few-path", 12, num_tx=1)
+    few, many = (run(channels, 30, Training.zadoff_chu(1, count))[0] for count in (4, 256))
+    assert many < few - 2
+
+
+def rebuilt(result, rx, tx):
+    def wave(array, azimuth, elevation):
+        return array.response(np.radians(azimuth or 0), np.radians(elevation or 0))
+
+    return sum(
+        p.gain
+        * wave(rx, p.aoa_deg, p.aoa_elevation_deg)
+        @ wave(tx, p.aod_deg, p.aod_elevation_deg).conj().T
+        for p in result.paths
+    )
+
+
+@pytest.mark.parametrize(
+    "array",
+    [
+        AntennaArray.at(RING.positions + np.array([3.3, -1.7, 0.4])),
+        AntennaArray.at(np.outer(np.arange(16) + 2.6, [0.3, 0.4])),
+        AntennaArray.linear(16, 0.4),
+    ],
+)
+def test_paths_rebuild_the_channel_by_the_documented_formula(array):
+    rays = Rays(np.array([0.8j, -0.6]), *np.radians([[70, 120], [50, 100], [35, 20], [45, 60]]))
+    for ends in ((array, LINE), (LINE, array)):
+        channel = rays.channel(*ends)
+        (result,) = run(channel[None], 10, rx_array=ends[0], tx_array=ends[1])[1]
+        assert np.mean(np.abs(rebuilt(result, *ends) - channel) ** 2) < 0.02
+
+
+def test_an_end_with_one_antenna_has_no_direction():
+    channel = LINE.response(np.radians(60))[None]
+    ((path,),) = (result.paths for result in run(channel, 10, Training.zadoff_chu(1, 16))[1])
+    assert (path.aoa_deg, path.aod_deg) == (pytest.approx(60, abs=1), None)
+
+
+@pytest.mark.parametrize("snr_db", [0, 10, 20])
+@pytest.mark.parametrize("rest", ["diffuse", "at the receiver's elements"])
+def test_a_clear_path_outlives_a_rest_of_any_size(rest, snr_db):
+    panel, rng = AntennaArray.planar(6, 4), np.random.default_rng(0)
+    arrival, departure = panel.response(1.2, 0.3), LINE.response(2.0).conj().T
+    errors = rng.normal(size=(8, 24, 16 if rest == "diffuse" else 1, 2)) @ [1, 1j] / np.sqrt(2)
+    channels = np.sqrt(0.65) * arrival * departure + np.sqrt(0.35) * errors * departure
+    results = run(channels, snr_db, rx_array=panel)[1]
+    found = [
+        (r.paths[0].aoa_deg, r.paths[0].aoa_elevation_deg, r.paths[0].aod_deg) for r in results
+    ]
+    np.testing.assert_allclose(
+        found, [np.degrees([1.2, 0.3, 2])] * 8, atol=2.5 if rest == "diffuse" else 8
+    )
+    if snr_db == 10:
+        left = [
+            np.linalg.norm(h - rebuilt(r, panel, LINE)) / np.linalg.norm(h)
+            for h, r in zip(channels, results, strict=True)
+        ]
+        assert np.mean([r.path_share for r in results]) == pytest.approx(
+            1 - np.mean(np.square(left)), abs=0.12
+        )

@@ -14,6 +14,7 @@ _MOST_SWEPT_SATURATION = 0.4
 _UNSEEN_RAYS, _UNSEEN_AMPLITUDES = 0.35, 1.6
 _REPAIRED = 1.25  # a model that needed mending is likely to be wrong in other ways too
 _AMPLITUDE_SPREAD = 0.2  # the variance of an antenna's relative amplitude, where nothing ties it
+_FEW_ANTENNAS, _DEEP_FADE, _CLEAN = 4, 0.02, 0.7  # the last two are shares of the power and the fit
 _GAP_ERROR = 0.3  # of the power in directions that the axes cannot set apart as unmeasured
 
 
@@ -22,21 +23,45 @@ def predicted_nmse_db(state: Propagation, filled: Filled, faults: Faults) -> flo
 
     Saturated converters behind swept beams leave errors in amplitude that nothing here describes.
     """
-    if faults.unmodelled or (state.swept and state.saturation > _MOST_SWEPT_SATURATION):
+    if (
+        faults.unmodelled
+        or faults.unsure
+        or (state.swept and state.saturation > _MOST_SWEPT_SATURATION)
+    ):
         return None
     share, size = state.answer.geometry_share, len(filled.mean)
-    power = float(np.vdot(filled.mean, filled.mean).real) / size
-    error = state.error / size
+    power, error = float(np.vdot(filled.mean, filled.mean).real) / size, state.error / size
     error *= 1 + _UNSEEN_RAYS * share + _UNSEEN_AMPLITUDES * state.scale_free * state.saturation**20
-    error += filled.error / size
+    error += filled.error / size + _missing_antennas(state)
     if gap := state.step.hidden_gap:
         error += max(_GAP_ERROR * gap, min(abs(1 - power - error), gap))
     if state.offsets is not None:  # what they get wrong goes into the channel, unless paths tie it
         error += (1 - share) * state.offsets.variance.sum(axis=1).mean() / state.unit**2
+    if _may_hide_a_dead_antenna(state, faults, error):
+        return None
     if state.scale_free:
         error = max(error, power * _amplitude_error(state, faults))
-    error *= _REPAIRED if faults.stuck or faults.dead or state.doubts != NO_DOUBTS else 1
+    if faults.stuck or faults.dead or state.doubts != NO_DOUBTS:
+        error *= _REPAIRED
     return decibels(error / (error + power + 1e-300))
+
+
+def _missing_antennas(state: Propagation) -> float:
+    """Return the error of the paths at antennas without a measurement, beyond the belief's."""
+    rows = state.linear.weights[0].tolist()
+    missing, unknown = rows.count(0), 1.0
+    if state.observation.rx_array.kind != "separate" and missing < len(rows):
+        unknown = min(_FEW_ANTENNAS / (len(rows) - missing), 1) ** 2
+    return state.answer.geometry_share * unknown * missing / len(rows)
+
+
+def _may_hide_a_dead_antenna(state: Propagation, faults: Faults, error: float) -> bool:
+    """Whether an antenna is so faint that it may be dead, which would be most of the error."""
+    rows, array = state.linear.weights[0], state.observation.rx_array
+    if faults.totals is None or faults.totals.faintest > _DEEP_FADE + error or not rows.all():
+        return False
+    on_array = array.kind != "separate" and array.size > 2 * _FEW_ANTENNAS
+    return error < 0.7 / array.size and not (on_array and state.answer.geometry_share > _CLEAN)
 
 
 def _amplitude_error(state: Propagation, faults: Faults) -> float:

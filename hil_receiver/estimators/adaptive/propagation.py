@@ -231,7 +231,7 @@ class Propagation:
         settled = False
         if not first and not tempered:
             change = answer.fit.mean - before
-            quick = self.schedule.unitary and not self.swept
+            quick = self.schedule.unitary and not self.swept and self.offsets is None
             small = max(_SETTLED, quick * _SETTLED_IF_LINEAR * (1 - saturation) ** 2)
             settled = np.vdot(change, change).real <= small * (1 - saturation) * self.error
         if first:

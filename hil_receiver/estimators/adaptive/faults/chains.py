@@ -8,9 +8,8 @@ from hil_receiver.estimators.adaptive.evidence import GAIN, Evidence
 from hil_receiver.estimators.adaptive.propagation import Propagation
 from hil_receiver.estimators.schedule import schedule_of
 from hil_receiver.observation import Observation
-from hil_receiver.support.array_types import ComplexArray, RealArray
+from hil_receiver.support.array_types import BoolArray, ComplexArray, IntArray, RealArray
 
-_CHANCE = 2e-4  # that a working chain would look as bad
 _DRAWS, _MOST_PILOTS = 256, 128
 _LEAST_NOISE = 0.2  # of the signal: it lets a few hundred draws stand for all channels
 _HEARD = 2.0  # standard deviations, without which a working antenna looks silent too
@@ -19,30 +18,28 @@ _FAINT = 0.45  # of the expected amplitude
 _PATHS_DECIDE = 0.7  # their share of the fit
 
 
-def stuck_chains(state: Propagation, evidence: Evidence) -> list[int]:
-    """Return the antennas whose I or Q never changes, where a channel would hardly do that."""
+def constant_chains(state: Propagation, evidence: Evidence) -> dict[int, float]:
+    """Return the antennas whose I or Q never changes, each with the chance of that by a channel."""
     if not evidence.totals.most_agreement > 1 - 1e-9:
-        return []
-    seen, stuck = state.observation, []
+        return {}
+    seen, chances = state.observation, {}
     constant = np.abs(evidence.agreement) > 1 - 1e-9
     sent = np.flatnonzero(state.schedule.sent)
     sent = sent[:: -(-len(sent) // _MOST_PILOTS)]
-    samples = _plausible_samples(state, ~constant.any(axis=1))[:, sent]
+    working = ~constant.any(axis=1)
+    if 2 * working.sum() < len(working):  # so many faults at once are less likely than such a wave
+        working = ~constant.all(axis=1)
+    samples = _plausible_samples(state, working)[:, sent]
     for row in np.flatnonzero(constant.any(axis=1)).tolist():
-        present = sent if seen.mask is None else sent[seen.mask[row, sent]]
-        levels = seen.levels[row, present]
-        parts = constant[row] & [
-            not np.ptp(part(levels)) if len(levels) else False for part in (np.real, np.imag)
-        ]
-        if (
-            parts.any()
-            and _chance(state, row, parts, samples[:, np.isin(sent, present)], present) < _CHANCE
-        ):
-            stuck.append(row)
-    return stuck
+        present = np.ones(len(sent), bool) if seen.mask is None else seen.mask[row, sent]
+        levels = seen.levels[row, sent[present]]
+        parts = constant[row] & [len(set(levels.real)) == 1, len(set(levels.imag)) == 1]
+        if parts.any():
+            chances[row] = _chance(state, row, parts, samples[:, present], sent[present])
+    return chances
 
 
-def _plausible_samples(state: Propagation, working: RealArray) -> ComplexArray:
+def _plausible_samples(state: Propagation, working: BoolArray) -> ComplexArray:
     """Return what antennas might hear: half with any channel, and half with one like the others'.
 
     A wave that leaves the transmitter head-on gives many antennas the same sample again and again.
@@ -60,7 +57,7 @@ def _plausible_samples(state: Propagation, working: RealArray) -> ComplexArray:
 
 
 def _chance(
-    state: Propagation, row: int, parts: RealArray, samples: ComplexArray, pilots: RealArray
+    state: Propagation, row: int, parts: BoolArray, samples: ComplexArray, pilots: IntArray
 ) -> float:
     """Return the probability that these parts of an antenna's samples keep their signs."""
     seen = state.observation
@@ -84,7 +81,7 @@ def silent_chains(state: Propagation, evidence: Evidence) -> tuple[list[int], fl
     Then comes how unlikely such a fade is, in nats, if powers spread as those of the others do.
     """
     # The fit may have followed the silence, with low rank or with a path for each beam.
-    rough = state.answer.geometry_share < _PATHS_DECIDE
+    rough = state.answer.geometry_share < _PATHS_DECIDE or state.saturation > 0.5
     totals = evidence.totals
     hinted = totals.faintest < _FAINT**2 and (rough or totals.weakest_gain < -_HINT)
     if not hinted and totals.weakest_gain > -_CLEAR:

@@ -16,9 +16,9 @@ from hil_receiver.estimators.adaptive.evidence import Evidence, Totals
 from hil_receiver.estimators.adaptive.faults import symptoms
 from hil_receiver.estimators.adaptive.faults.carrier import large_offset
 from hil_receiver.estimators.adaptive.faults.chains import (
+    constant_chains,
     nats_of_noise,
     silent_chains,
-    stuck_chains,
 )
 from hil_receiver.estimators.adaptive.propagation import NO_DOUBTS, Doubts, Propagation
 from hil_receiver.observation import Observation
@@ -32,6 +32,7 @@ _LEAST_NOISE_RATIO = 1.4  # a smaller error of σ costs nothing
 _NEARLY_NOISELESS = 4.5  # times the least σ of the fit: there its own errors count as noise
 _CLEAN = 0.8  # a geometry with this share of the fit predicts one antenna or pilot from the others
 _MOST_FAULTS = 6
+_STUCK, _PERHAPS_STUCK = 2e-4, 0.02  # chances that a working chain would be as constant
 
 
 class Faults(NamedTuple):
@@ -41,6 +42,7 @@ class Faults(NamedTuple):
     stated       the σ that the levels contradict
     carrier      an offset, in cycles a pilot
     interferer   the correlation of the scores between antennas
+    unsure       an antenna may be stuck, but the frame is too short to tell
     totals       the last test of the fit
     """
 
@@ -50,6 +52,7 @@ class Faults(NamedTuple):
     stated: float | None = None
     carrier: float | None = None
     interferer: float | None = None
+    unsure: bool = False
     totals: Totals | None = None
 
     @property
@@ -95,12 +98,15 @@ def diagnose(observation: Observation, fit: Fitter) -> tuple[Propagation, Faults
     """Return the fit that allows for all it can, and the faults."""
     state = fit(observation, NO_DOUBTS)
     model = _Model(NO_FAULTS, state, state.evidence())
-    if stuck := stuck_chains(state, model.evidence):
+    chances = constant_chains(state, model.evidence)
+    if stuck := [row for row, chance in chances.items() if chance < _STUCK]:
         faults, fewer = Faults(tuple(stuck)), _without(observation, stuck)
         if fewer is None:
             return state, faults._replace(interferer=0.0)
         state = fit(fewer, NO_DOUBTS)
         model = _Model(faults, state, state.evidence())
+    if chances and any(_STUCK <= chance < _PERHAPS_STUCK for chance in chances.values()):
+        model = model.finding(unsure=True)
 
     steps = [model]
     while True:

@@ -1,0 +1,69 @@
+"""A few of the random cases of scripts/check_invariants.py, for every method."""
+
+import importlib.util
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from hil_receiver import Training
+from hil_receiver.estimators.schedule import schedule_of
+from hil_receiver.estimators.traits import METHODS
+from tests.helpers import ROOT
+
+spec = importlib.util.spec_from_file_location("invariants", ROOT / "scripts" / "invariants.py")
+suite = sys.modules["invariants"] = importlib.util.module_from_spec(spec)
+spec.loader.exec_module(suite)
+LIMITS = suite.LIMITS_DB
+
+
+def first_cases(count, wanted):
+    cases = (suite.random_case(seed) for seed in range(10_000))
+    return [next(case for case in cases if wanted(case)) for _ in range(count)]
+
+
+def quick(case):
+    """Few frames of few measurements, at an SNR where every method soon settles."""
+    entries = case.rx.size * case.tx.size * case.taps
+    return entries >= 96 and case.rx.size * case.num_pilots <= 1024 and case.snr_db <= 10
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_order_and_silence_change_nothing_and_more_information_does_not_hurt(method):
+    for case in first_cases({"adaptive": 8, "pga": 1, "ml": 1}.get(method, 3), quick):
+        for name, loss in suite.changes(case, method):
+            assert loss <= LIMITS[name], f"{name}: {case}"
+
+
+@pytest.mark.parametrize("pilots", ["zc", "dft", "ramp", *suite.PILOTS])
+def test_adaptive_is_not_behind_and_predicts_its_error(pilots):
+    for case in first_cases(2, lambda case: quick(case) and case.pilots == pilots):
+        results = case.estimates("adaptive")
+        best = min(case.error_db(case.estimates(name)) for name in ("frank-wolfe", "gamp"))
+        assert case.error_db(results) - best <= LIMITS["behind"], str(case)
+        assert (case.optimism_db(results) or 0) <= LIMITS["optimism"], str(case)
+
+
+@pytest.mark.parametrize("fault", suite.FAULTS)
+def test_a_fault_does_not_leave_a_confident_prediction(fault):
+    def checkable(case):
+        return quick(case) and case.rx.size >= 8 and case.num_pilots >= 4 * case.tx.size * case.taps
+
+    for case in (replace(case, fault=fault) for case in first_cases(3, checkable)):
+        assert (case.optimism_db(case.estimates("adaptive")) or 0) <= LIMITS["optimism"], str(case)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_a_schedule_holds_exactly_the_pilots_that_were_sent(seed):
+    rng = np.random.default_rng(seed)
+    num_tx, taps, kinds = rng.integers(1, 6), rng.choice([1, 1, 3]), rng.integers(1, 400)
+    often = (rng.random(400) ** rng.choice([1, 8]) * kinds).astype(int)
+    pilots = suite.gaussian(rng, num_tx, kinds)[:, often] * suite.gaussian(rng, 400)
+    training = Training.from_pilots(pilots * (rng.random(400) < 0.9), taps)
+    schedule, channel = schedule_of(training), suite.gaussian(rng, *training.channel_shape(2))
+    slots = schedule.amplitudes[:, None] * schedule.mix(training.stack(channel))
+    np.testing.assert_allclose(schedule.scatter(slots), training.receive(channel), atol=5e-3)
+    assert schedule.amplitudes.size <= 2 * 400 + 400
+    sent = training.block[:, training.columns]
+    assert schedule.rank == np.linalg.matrix_rank(sent, 1e-4 * np.linalg.norm(sent, 2))
