@@ -31,8 +31,9 @@ _ENDS = ("receive", "transmit")
 _MOST_STEPS = 25  # bounds the time if the gains do not settle
 _NOISE_FLOOR = 0.25  # half the usual: only the strongest path is wanted, and without bias
 # Where one wave leaves this much of a response, and `adaptive` gives pure paths so little weight,
-# the rest is diffuse. Further paths would only fit it, and spoil the gains.
-_MOST_LEFT, _LEAST_PATHS = 0.3, 0.5
+# the rest is diffuse. Further paths would only fit it, and spoil the gains. The built-in models
+# have weights above 0.75 even at −5 dB, and one wave with a Gaussian rest of 40% has about 0.5.
+_MOST_LEFT, _LEAST_PATHS = 0.3, 0.7
 _CHECKED_FRAMES, _MOST_MISFITS = 20, 0.6
 
 Arrays = tuple[AntennaArray, AntennaArray]
