@@ -145,7 +145,7 @@ def _prediction(info: RunInfo, tally: Tally, measured: dict[str, str]) -> str:
             break  # the row above is over the same frames
         if frames:
             same = f"In the {counted(frames, 'frame')} with both, it predicts {predicted_db:.2f} dB"
-            return f"{text}. {same} and has {real_db:.2f} dB {words}"
+            return f"{text}. {same}, and the NMSE is {real_db:.2f} dB {words}"
     return text
 
 

@@ -144,7 +144,7 @@ def history_figure(
 def _draw_symbols(axes: Any, symbols: ComplexArray) -> None:
     for stream in symbols:
         axes.plot(stream.real, stream.imag, ".", ms=3, mew=0, alpha=0.6)
-    colours = ", a colour for each stream" * (len(symbols) > 1)
+    colours = ",\na colour for each stream" * (len(symbols) > 1)
     axes.set_title(f"{symbols.size:,} soft symbols of the run{colours}", fontsize=10)
     axes.set(xlabel="I", ylabel="Q", xlim=(-2, 2), ylim=(-2, 2), aspect="equal")
     axes.grid(alpha=0.3)

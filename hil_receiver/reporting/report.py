@@ -39,7 +39,7 @@ _FOOTNOTE = (
     "Quantised samples carry no absolute amplitude, so NMSE and the pictures use the complex scale "
     "that fits each estimate best. NMSE is averaged over frames as a ratio. Angles assume the "
     "stated arrays, by default half-wavelength lines. Circles mark the paths in the tables. A "
-    "path's gain and Doppler shift count from those of the strongest path."
+    "path's gain and Doppler shift are relative to those of the strongest path."
 )
 
 

@@ -125,7 +125,7 @@ def _delay_panels(views: Sequence[View], scans: Sequence[Scan]) -> list[Panel]:
     frequency = PlotAxis("frequency (cycles a tap)", -0.5, 1 / bins)
     panels: list[Panel] = [
         Curves("profile", "Delay profile", _DELAY, profiles),
-        Curves("response", f"Frequency response, RX {rx} TX {tx}", frequency, responses),
+        Curves("response", f"Frequency response of H[{rx}, {tx}]", frequency, responses),
     ]
     for end in scans:
         if end.beams.shape[2] == 1:  # one antenna's picture would repeat the delay profile

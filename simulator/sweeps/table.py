@@ -88,11 +88,11 @@ def _cell(row: ResultRow | None, metric: str) -> str:
         return "-"
     mean, high = row[metric], row[f"{metric}_high"]
     if metric == "ber":  # the interval reaches further up than down
-        return f"{mean:.2g} +{high - mean:.1g}" if mean else f"0 +{high:.2g}"
+        return f"{mean:.2g} (<{high:.2g})"
     if metric in ANGLE_ERRORS and mean == MISSED_DEG:
         return "no path"
     if metric in ANGLE_ERRORS:
-        return f"{mean:.3g}" + ("" if high is None else f" +{high - mean:.3g}")
+        return f"{mean:.3g}" + ("" if high is None else f" (<{high:.3g})")
     return f"{mean:z.1f}" + ("" if high is None else f" ±{high - mean:.1f}")
 
 

@@ -38,7 +38,7 @@ def test_the_links_warnings_are_counted_among_all_frames_and_keep_their_chain():
 def test_a_rare_warning_is_counted_but_is_no_fault():
     rows = summary([warned("An interferer is present. Switch it off."), *[CLEAN] * 299])
     assert "warning" not in rows and "Switch" not in rows["checks"]
-    assert "1 of 300 frames checked, as chance may give: An interferer" in rows["checks"]
+    assert "1 of 300 frames checked, which chance can explain: An interferer" in rows["checks"]
     assert summary([CLEAN] * 7)["checks"] == "no fault found in 7 frames checked"
 
 

@@ -88,7 +88,8 @@ def test_a_prediction_is_compared_with_the_real_error_of_the_same_frames():
     assert "with both" not in summary(both)["NMSE"]
     lines = [*both, record(nmse_db=0), record(predicted_nmse_db=-5)]
     assert summary(lines)["NMSE"].endswith(
-        "2 frames with both, it predicts -20.00 dB and has -12.60 dB against the true channel"
+        "2 frames with both, it predicts -20.00 dB, and the NMSE is -12.60 dB against the true "
+        "channel"
     )
 
 

@@ -356,10 +356,10 @@ def test_the_printed_bit_error_rate_has_its_upper_limit():
         "ml",
         "0",
         "0.012",
-        "+0.008",
+        "(<0.02)",
         "5",
         "0",
-        "+0.001",
+        "(<0.001)",
     ]
 
 
