@@ -4,7 +4,6 @@ import logging
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,6 @@ from hil_receiver.link.capture import Capture, FrameSearch
 from hil_receiver.link.layout import GUARD, PREAMBLE, FrameLayout
 from hil_receiver.link.level import mean_power, peak
 from hil_receiver.link.lock import CUT_SHORT, Lock, Miss
-from hil_receiver.link.plan import ProfileSpec, plan_calibration, plan_profile
 from hil_receiver.link.resample import Resampler
 from hil_receiver.link.setup import LinkSetup
 from hil_receiver.link.transmitter import synthetic_burst
@@ -25,22 +23,6 @@ from hil_receiver.training import Training
 _PIECE = 2**16  # samples taken from a chunk at a time, so that a huge one is never copied
 _RATE_RATIOS = (0.5, 64.0)  # of a capture's rate to the profile's; below, the signal would not fit
 _log = logging.getLogger(__name__)
-
-
-def find_frames(
-    chunks: Iterable[ComplexArray],
-    profile: ProfileSpec,
-    training: Training,
-    num_rx: int,
-    *,
-    sample_rate_hz: float | None = None,
-    **choices: Any,
-) -> Iterator[Frame]:
-    """`frames_in`, for a listener with these fields of `LinkSetup`."""
-    profile = plan_profile(profile)
-    choices["calibration"] = plan_calibration(profile, choices.get("calibration"))
-    setup = LinkSetup(profile, training, num_rx, listen=True, **choices)
-    return frames_in(chunks, setup, sample_rate_hz)
 
 
 def frames_in(

@@ -4,7 +4,6 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from statistics import median
-from typing import Any
 
 from hil_receiver.frames import Frame
 from hil_receiver.link.capture import CLIPPED, SILENT
@@ -13,12 +12,10 @@ from hil_receiver.link.lock import NO_PREAMBLE
 from hil_receiver.link.matching import NOT_AS_SENT
 from hil_receiver.link.setup import LinkSetup
 from hil_receiver.metrics import decibels
-from hil_receiver.profiles.profile import Profile
 from hil_receiver.radios.benches import Bench, start_bench
 from hil_receiver.radios.libiio import installed_version, load_libraries
 from hil_receiver.support.array_types import ComplexArray
 from hil_receiver.support.errors import HilError
-from hil_receiver.training import Training
 
 _FRAMES, _CHANGING_FRAMES = 10, 40  # a waveform that is seldom late takes more to catch
 _LEAST_LOCKED = 0.8  # a sound link may lose a frame or two to interference
@@ -44,13 +41,6 @@ def check_libraries() -> Finding:
         return _failure("libraries", error)
     versions = [f"{name} {installed_version(name)}" for name in ("pyadi-iio", "pylibiio")]
     return Finding("libraries", f"{', '.join(versions)}, libiio {iio.version[0]}.{iio.version[1]}")
-
-
-def check_bench(
-    profile: Profile, training: Training, num_rx: int, **options: Any
-) -> Iterator[Finding]:
-    """`check_setup`, for these fields of `LinkSetup`."""
-    return check_setup(LinkSetup(profile, training, num_rx, **options))
 
 
 def check_setup(setup: LinkSetup) -> Iterator[Finding]:

@@ -20,14 +20,14 @@ from hil_receiver.support.array_types import ComplexArray
 from hil_receiver.support.checks import check_size
 from hil_receiver.support.errors import InputError
 from simulator.channels import ray_lists
+from simulator.channels.axis_evidence import find_order
 from simulator.channels.axis_order import AxisOrder, Hints
+from simulator.channels.axis_shapes import usual_axes
 from simulator.channels.companions import Companions, ScaleSpec, find_companions
-from simulator.channels.evidence import find_order
 from simulator.channels.ports import chosen_ports
 from simulator.channels.rays import Rays
 from simulator.channels.request import ChannelRequest, Ports
 from simulator.channels.sampling import as_taps, check_finite, kind_of
-from simulator.channels.shapes import usual_axes
 
 _log = logging.getLogger(__name__)
 _USUAL_NAMES = ("H", "DirPDPInfo")

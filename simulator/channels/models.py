@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hil_receiver.antennas import AntennaArray, default_array
+from hil_receiver.antennas import AntennaArray
 from hil_receiver.metrics import normalize
 from hil_receiver.support.array_types import ComplexArray
 from simulator.channels import nyusim
@@ -118,14 +118,6 @@ class ChannelModel:
         return Rays(
             gains, np.pi * arrivals, np.pi * departures, rx_tilts, tx_tilts, spread * delays
         )
-
-
-def draw_channel(model: str, num_rx: int, num_tx: int, rng: np.random.Generator) -> ComplexArray:
-    """Return one narrowband channel between half-wavelength lines, at the nominal norm."""
-    if model == "rayleigh":
-        return _rayleigh((num_rx, num_tx), rng)
-    ends = default_array(num_rx), default_array(num_tx)
-    return normalize(ChannelModel(model, *ends).draw_rays(rng).channel(*ends))
 
 
 def has_elevation(array: AntennaArray) -> bool:

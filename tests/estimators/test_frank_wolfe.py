@@ -11,7 +11,7 @@ from hil_receiver.estimators import frank_wolfe, frank_wolfe_reference, pga
 from hil_receiver.estimators.likelihood import Likelihood
 from hil_receiver.estimators.measurement import Measurement
 from hil_receiver.metrics import nmse_db
-from simulator.channels.models import draw_channel
+from simulator import open_channels
 from tests.estimators import cases
 from tests.helpers import measure
 
@@ -21,7 +21,7 @@ BOTH = pytest.mark.parametrize("solve", [frank_wolfe.solve, frank_wolfe_referenc
 def observe(num_rx, num_tx, num_pilots, seed, noise_std=1.0, model="nyusim", impaired=False):
     rng = np.random.default_rng(seed)
     training = Training.zadoff_chu(num_tx, num_pilots, seed=seed)
-    channel = draw_channel(model, num_rx, num_tx, rng)
+    channel = open_channels(model, num_rx, num_tx, seed=seed)[0]
     extras = {}
     if impaired:
         mask = rng.random((num_rx, num_pilots)) < 0.7

@@ -4,6 +4,9 @@ import numpy as np
 
 from hil_receiver import Training
 from hil_receiver.link.layout import FrameLayout
+from hil_receiver.link.plan import plan_calibration, plan_profile
+from hil_receiver.link.setup import LinkSetup
+from hil_receiver.link.stream import frames_in
 
 
 def layout_for(size=4, pilots=32, root=71, oversampling=8, serial=True):
@@ -59,3 +62,11 @@ def least_squares(frame):
     pilots = training.block[:, training.columns] * np.exp(1j * training.offsets)
     stacked = midpoints(seen.levels, seen.phases, seen.adc.step) @ np.linalg.pinv(pilots)
     return training.unstack(stacked) * (1 if frame.correction is None else frame.correction)
+
+
+def find_frames(chunks, profile, training, num_rx, *, sample_rate_hz=None, **choices):
+    """`frames_in`, for a listener with these fields of `LinkSetup`."""
+    profile = plan_profile(profile)
+    choices["calibration"] = plan_calibration(profile, choices.get("calibration"))
+    setup = LinkSetup(profile, training, num_rx, listen=True, **choices)
+    return frames_in(chunks, setup, sample_rate_hz)

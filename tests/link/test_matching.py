@@ -4,9 +4,8 @@ import pytest
 from hil_receiver import quantize
 from hil_receiver.link.capture import Capture
 from hil_receiver.link.matching import NOT_IN_FILE, SentFrames, match_channels
-from hil_receiver.link.stream import find_frames
 from hil_receiver.link.transmitter import received_slots
-from tests.link.signals import arriving, layout_for, noisy, random_channel
+from tests.link.signals import arriving, find_frames, layout_for, noisy, random_channel
 
 LAYOUT = layout_for()
 CHANNELS = [random_channel(np.random.default_rng(seed)) for seed in range(40)]

@@ -10,11 +10,10 @@ from hil_receiver.link.capture import Capture
 from hil_receiver.link.layout import BareLayout, FrameLayout
 from hil_receiver.link.plan import plan_layout, plan_profile
 from hil_receiver.link.receiver import Receiver
-from hil_receiver.link.stream import find_frames
 from hil_receiver.link.transmitter import array_burst, synthetic_burst
 from hil_receiver.metrics import nmse_db
 from tests.helpers import ROOT
-from tests.link.signals import least_squares, midpoints, random_taps
+from tests.link.signals import find_frames, least_squares, midpoints, random_taps
 from tests.link.test_multipath import through
 
 TRAINING = Training.zadoff_chu(2, 64, num_taps=4)

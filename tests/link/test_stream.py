@@ -8,7 +8,6 @@ from hil_receiver import InputError, Training, quantize
 from hil_receiver.link.capture import MIRRORED
 from hil_receiver.link.layout import FrameLayout
 from hil_receiver.link.resample import Resampler
-from hil_receiver.link.stream import find_frames
 from hil_receiver.link.transmitter import array_burst
 from hil_receiver.metrics import nmse_db
 from hil_receiver.profiles.profile import load_profile
@@ -16,6 +15,7 @@ from tests.helpers import ROOT
 from tests.link.signals import (
     agreement,
     arriving,
+    find_frames,
     layout_for,
     midpoints,
     noisy,

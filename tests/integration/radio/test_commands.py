@@ -11,13 +11,13 @@ import pytest
 import sigmf
 
 from hil_receiver import Training
-from hil_receiver.link.stream import find_frames
 from hil_receiver.metrics import nmse_db
 from hil_receiver.profiles.profile import load_profile
 from hil_receiver.radios.benches import open_bench
 from simulator.channels.source import open_channels
 from simulator.iiod.server import Fault
 from tests.helpers import ROOT, command, read_run, start, wait_until
+from tests.link.signals import find_frames
 
 pytestmark = pytest.mark.radio
 

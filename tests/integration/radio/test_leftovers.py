@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 
 from hil_receiver import InputError, RadioError, Training, run
+from hil_receiver.link.setup import LinkSetup
 from hil_receiver.metrics import nmse_db
 from hil_receiver.profiles.profile import load_profile
 from hil_receiver.radios.benches import open_bench
-from hil_receiver.radios.diagnosis import check_bench
+from hil_receiver.radios.diagnosis import check_setup
 from simulator.channels.source import open_channels
 from simulator.iiod.chip import RX, TX
 from simulator.iiod.server import Fault
@@ -77,7 +78,7 @@ def test_doctor_passes_through_the_rf_path_and_says_what_it_undid(emulate):
     def findings():
         radios.air.receiver.chips[0].rate_hz = 30_720_000
         leave(radios.air.receiver, *reversed(LEFTOVERS.values()))
-        return list(check_bench(load_profile("pluto_2x2"), TRAINING, 2, uris=radios.uris))
+        return list(check_setup(LinkSetup(load_profile("pluto_2x2"), TRAINING, 2, radios.uris)))
 
     found = findings()
     assert not any(finding.fix for finding in found)

@@ -13,8 +13,8 @@ from hil_receiver.readers.axes import AxisNames
 from hil_receiver.readers.variables import Scale, Variable, complex_from
 from hil_receiver.support.errors import InputError
 from simulator.channels.axis_order import AxesQuestion, AxisOrder, Hints, distinct
+from simulator.channels.axis_shapes import is_uneven, order_by_shape
 from simulator.channels.companions import Companions, aligned
-from simulator.channels.shapes import is_uneven, order_by_shape
 from simulator.channels.spectra import delay_share, is_smooth
 
 
