@@ -3,7 +3,8 @@
 Numba's own vectoriser gives up on loops as short as a row of 16 antennas. These are LLVM's portable
 vectors, so they compile for any processor: two AVX2 registers, or four of NEON.
 Each operation is written twice: in NumPy, which runs with NUMBA_DISABLE_JIT=1, and for LLVM.
-Loads and stores take a flat offset into a contiguous float32 array, and do not check bounds.
+Loads and stores take a flat offset into a contiguous array, and do not check bounds. The array is
+float32, or complex64, whose values each fill a pair of lanes.
 """
 
 import operator
@@ -84,7 +85,7 @@ def _emit_load(builder: Any, data: Any, offset: Any) -> Any:
 
 @_as(_emit_load, _LANES, types.Array, types.intp)
 def load(array: RealArray, offset: int) -> Lanes:
-    return array.reshape(-1)[offset : offset + LANES].copy()
+    return array.reshape(-1)[offset:].view(np.float32)[:LANES].copy()
 
 
 def _emit_store(builder: Any, data: Any, offset: Any, vector: Any) -> None:
@@ -93,7 +94,7 @@ def _emit_store(builder: Any, data: Any, offset: Any, vector: Any) -> None:
 
 @_as(_emit_store, types.void, types.Array, types.intp, _LANES)
 def store(array: RealArray, offset: int, vector: Lanes) -> None:
-    array.reshape(-1)[offset : offset + LANES] = vector
+    array.reshape(-1)[offset:].view(np.float32)[:LANES] = vector
 
 
 def _emit_splat(builder: Any, scalar: Any) -> Any:
@@ -105,6 +106,16 @@ def _emit_splat(builder: Any, scalar: Any) -> Any:
 def splat(scalar: Any) -> Lanes:
     """Put a scalar in every lane."""
     return np.full(LANES, scalar, np.float32)
+
+
+def _emit_spread(builder: Any, data: Any, offset: Any) -> Any:
+    return _emit_splat(builder, builder.load(builder.gep(data, [offset]), typ=ir.FloatType()))
+
+
+@_as(_emit_spread, _LANES, types.Array, types.intp)
+def spread(array: RealArray, offset: int) -> Lanes:
+    """Put one entry of a float32 array in every lane."""
+    return np.full(LANES, array.reshape(-1)[offset], np.float32)
 
 
 def _emit_total(builder: Any, sums: Any) -> Any:
@@ -135,6 +146,28 @@ def fma(a: Lanes, b: Lanes, c: Lanes) -> Lanes:
 @_as(ir.IRBuilder.fneg, _LANES, _LANES)
 def negate(a: Lanes) -> Lanes:
     return -a
+
+
+def _emit_times_j(builder: Any, a: Any) -> Any:
+    order = [lane + 1 if lane % 2 == 0 else LANES + lane - 1 for lane in range(LANES)]
+    return _shuffle(builder, builder.fneg(a), a, order)
+
+
+@_as(_emit_times_j, _LANES, _LANES)
+def times_j(a: Lanes) -> Lanes:
+    """Multiply each pair of lanes, as a complex value, by j."""
+    return (a.view(np.complex64) * np.complex64(1j)).view(np.float32)
+
+
+def _emit_times(builder: Any, a: Any, b: Any) -> Any:
+    real, imag = (_shuffle(builder, a, a, [i // 2 * 2 + k for i in range(LANES)]) for k in (0, 1))
+    return _emit_fma(builder, real, b, builder.fmul(imag, _emit_times_j(builder, b)))
+
+
+@_as(_emit_times, _LANES, _LANES, _LANES)
+def times(a: Lanes, b: Lanes) -> Lanes:
+    """Multiply pairs of lanes as complex values."""
+    return (a.view(np.complex64) * b.view(np.complex64)).view(np.float32)
 
 
 def _emit_choice(comparison: str) -> Callable[..., Any]:

@@ -9,7 +9,11 @@ H of low rank, and H of independent Gaussian entries.
 
 import numpy as np
 
+from hil_receiver.estimators.adaptive.axes import UNUSED, delay_axis
 from hil_receiver.estimators.adaptive.beam_sweep import sum_log_cdf
+from hil_receiver.estimators.adaptive.blend import best_shares
+from hil_receiver.estimators.adaptive.geometry import sum_paths
+from hil_receiver.estimators.adaptive.prior import NO_PATHS
 from hil_receiver.estimators.adaptive.result import solve
 from hil_receiver.estimators.settings import Settings
 from hil_receiver.observation import Observation, quantize
@@ -24,3 +28,5 @@ def warm_up() -> None:
         signs = quantize(training.receive(np.ones(training.channel_shape(4), complex)))
         solve(Observation(signs, training, 1.0), Settings(max_iterations=1))
     sum_log_cdf(np.zeros(1))
+    best_shares(np.zeros((2, 1)))
+    sum_paths((delay_axis(2), UNUSED, UNUSED, UNUSED), *NO_PATHS, 2)

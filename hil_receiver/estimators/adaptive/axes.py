@@ -11,16 +11,26 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hil_receiver.antennas import AntennaArray
+from hil_receiver.estimators.adaptive.constants import LEAST_EXCITED, PROFILE_WIDTH
 from hil_receiver.pulse import raised_cosine
 from hil_receiver.support.array_types import ComplexArray, RealArray
 
 WAVE, PULSE, ELEMENT = 0, 1, 2
 MAX_AXES, MAX_DIMENSIONS = 4, 3
-_PROFILE_WIDTH = 1.2  # grid steps over which a power profile is smoothed
+
+
+class Outline(NamedTuple):
+    """What sets an axis's place in the kernels' memory, and its prior's constants."""
+
+    kind: int
+    size: int
+    beams: int
+    dimensions: int
+    is_mixed: bool
 
 
 class Axis(NamedTuple):
-    """One axis, in the types that the kernels are compiled for.
+    """One axis. Only `mixed` may change it.
 
     kind         a path's parameter x gives the response exp(j·x·coordinates) on a WAVE axis,
                  √size·pulse(coordinates − x) on a PULSE axis, and √size at element x alone on an
@@ -30,6 +40,8 @@ class Axis(NamedTuple):
     grid         each beam's parameter, [beams, MAX_DIMENSIONS]
     frame        complex64 [beams, size]: the beams as measured, adjusted to a tight frame
     smoothing    float32 [beams, beams]: averages each beam with its neighbours
+    outline      None if the axis is `UNUSED`, whose weight must be 1
+    packed       float32: the arrays end to end, as packed_axes.py reads them
     """
 
     kind: int
@@ -38,6 +50,8 @@ class Axis(NamedTuple):
     grid: RealArray
     frame: ComplexArray
     smoothing: RealArray
+    outline: Outline | None = None
+    packed: RealArray = np.zeros(0, np.float32)
 
 
 Axes = tuple[Axis, Axis, Axis, Axis]
@@ -92,7 +106,18 @@ def respond(axis: Axis, places: RealArray, measured: bool = True) -> ComplexArra
 def mixed(axis: Axis, mixing: ComplexArray) -> Axis:
     """Return the axis as it is measured through a square matrix."""
     frame = (axis.frame @ mixing).astype(np.complex64)
-    return axis._replace(mixing=np.array(mixing, complex, order="C"), frame=frame)
+    return _packed(axis._replace(mixing=np.array(mixing, complex, order="C"), frame=frame))
+
+
+def _packed(axis: Axis) -> Axis:
+    mixing, frame = (x.astype("c8").ravel().view(np.float32) for x in (axis.mixing, axis.frame))
+    room = np.zeros(3 * axis.frame.size, np.float32)  # for the parts that the weights decide
+    parts = axis.coordinates.ravel(), axis.grid.ravel(), mixing, axis.smoothing.T.ravel(), frame
+    beams, size = axis.frame.shape
+    return axis._replace(
+        outline=Outline(axis.kind, size, beams, len(axis.coordinates), bool(len(mixing))),
+        packed=np.concatenate([*parts, room], dtype=np.float32),
+    )
 
 
 def _apart(values: Any, period: float) -> RealArray:
@@ -101,15 +126,15 @@ def _apart(values: Any, period: float) -> RealArray:
 
 
 def _neighbours(steps: RealArray) -> RealArray:
-    return np.exp(-np.minimum(steps / _PROFILE_WIDTH, 30))
+    return np.exp(-np.minimum(steps / PROFILE_WIDTH, 30))
 
 
 def _axis(kind: int, coordinates: Any, grid: Any, beams: Any, near: RealArray) -> Axis:
     left, values, right = np.linalg.svd(beams, full_matrices=False)
-    reached = values > 0.05 * values[0]  # no wave excites the rest of a dense array
+    reached = values > LEAST_EXCITED * values[0]
     padded = np.zeros((len(grid), MAX_DIMENSIONS))
     padded[:, : grid.shape[1]] = grid
-    return Axis(
+    axis = Axis(
         kind,
         np.array(coordinates, float, order="C"),
         np.zeros((0, 0), complex),
@@ -117,6 +142,8 @@ def _axis(kind: int, coordinates: Any, grid: Any, beams: Any, near: RealArray) -
         np.array(left[:, reached] @ right[reached], np.complex64, order="C"),
         np.array(near / near.sum(axis=1, keepdims=True), np.float32, order="C"),
     )
+    return _packed(axis)
 
 
-UNUSED = _axis(WAVE, np.zeros((0, 1)), np.zeros((1, 0)), np.ones((1, 1), complex), np.ones((1, 1)))
+_ONE = np.ones((1, 1))
+UNUSED = _axis(WAVE, np.zeros((0, 1)), np.zeros((1, 0)), _ONE + 0j, _ONE)._replace(outline=None)

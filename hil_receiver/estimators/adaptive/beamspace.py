@@ -1,18 +1,26 @@
 """Takes a tensor to and from the grid of beams, an axis at a time. Compiled, in single precision.
 
-Tensors are flat, with the last axis running fastest.
+Tensors are flat, with the last axis running fastest. Each product moves an axis to the end.
 """
 
 import math
 from typing import Any
 
-import numpy as np
-
-from hil_receiver.estimators.adaptive.axes import Axis
+from hil_receiver.estimators.adaptive.constants import LEAST_BEAM_NORM
+from hil_receiver.estimators.adaptive.packed_axes import (
+    ANALYSIS,
+    BEAMS,
+    SIZE,
+    SQUARES,
+    SYNTHESIS,
+    WEIGHTS,
+    PackedAxes,
+    complex_part,
+    real_part,
+)
+from hil_receiver.estimators.adaptive.products import product, real_product, reals
 from hil_receiver.support.array_types import ComplexArray, RealArray
 from hil_receiver.support.compiled import inlined, subroutine
-
-_FAINTEST_BEAM = 0.2  # a beam that the pilots nearly miss is not scaled up past this
 
 
 @inlined
@@ -21,57 +29,51 @@ def power(value: Any) -> float:
 
 
 @subroutine
-def weighted_beams(axis: Axis, weights: RealArray) -> tuple[ComplexArray, ComplexArray]:
-    """Return the beams at unit weighted norm, [beams, size]: conjugated and weighted, and plain."""
-    frame = axis.frame
-    norms, largest = np.zeros(len(frame)), 0.0
-    for b in range(len(frame)):
-        for n in range(len(weights)):
-            norms[b] += power(frame[b, n]) * weights[n] ** 2
-        largest = max(largest, norms[b])
-    analysis, synthesis = np.empty(frame.shape, np.complex64), np.empty(frame.shape, np.complex64)
-    for b in range(len(frame)):
-        scale = 1 / math.sqrt(max(norms[b], _FAINTEST_BEAM**2 * largest, 1e-60))
-        for n in range(len(weights)):
-            re, im = frame[b, n].real * scale, frame[b, n].imag * scale
-            synthesis[b, n] = complex(re, im)
-            analysis[b, n] = complex(re * weights[n], -im * weights[n])
-    return analysis, synthesis
+def powers(values: ComplexArray) -> RealArray:
+    out = reals(len(values))
+    for n in range(len(values)):
+        out[n] = power(values[n])
+    return out
 
 
 @subroutine
-def expand(tensor: Any, matrices: tuple[Any, ...]) -> Any:
-    """Multiply each axis by its matrix [beams, size]. Each product moves an axis to the end."""
-    for matrix in matrices:
-        if matrix.size > 1 or matrix[0, 0] != 1:
-            size = matrix.shape[1]
-            product = np.dot(tensor.reshape(size, len(tensor) // size).T, matrix.T)
-            tensor = product.reshape(product.size)
+def weigh_beams(axes: PackedAxes, a: int) -> float:
+    """Bring an axis's beams to unit weighted norm. The analysis has them conjugated and weighted.
+
+    Return their mean squared norm as it was, without the weights.
+    """
+    size, beams, weights = axes.table[a, SIZE], axes.table[a, BEAMS], real_part(axes, a, WEIGHTS)
+    synthesis, analysis = complex_part(axes, a, SYNTHESIS), complex_part(axes, a, ANALYSIS)
+    squares, norms, largest, total = real_part(axes, a, SQUARES), reals(beams), 1e-30, 0.0
+    for b in range(beams):
+        norm = 0.0
+        for n in range(size):
+            energy = power(synthesis[b * size + n])
+            norm += energy * weights[n] * weights[n]
+            total += energy
+        norms[b], largest = norm, max(largest, norm)
+    for b in range(beams):
+        scale = 1 / math.sqrt(max(norms[b], LEAST_BEAM_NORM**2 * largest))
+        for n in range(size):
+            beam, weight = synthesis[b * size + n], weights[n]
+            re, im = beam.real * scale, beam.imag * scale
+            synthesis[b * size + n] = complex(re, im)
+            analysis[n * beams + b] = complex(re * weight, -im * weight)
+            squares[b * size + n] = (re * re + im * im) * (weight * weight)
+    return total / beams
+
+
+@subroutine
+def transform(tensor: ComplexArray, axes: PackedAxes, part: int, inner: int) -> ComplexArray:
+    """Multiply each axis by that part of it, a matrix with as many rows as column `inner` says."""
+    for a in range(len(axes.table)):
+        tensor = product(tensor, complex_part(axes, a, part), axes.table[a, inner], False)
     return tensor
 
 
 @subroutine
-def collapse(tensor: Any, matrices: tuple[Any, ...]) -> Any:
-    """The transpose of `expand`."""
-    for matrix in matrices:
-        if matrix.size > 1 or matrix[0, 0] != 1:
-            product = np.dot(tensor.reshape(len(matrix), len(tensor) // len(matrix)).T, matrix)
-            tensor = product.reshape(product.size)
+def transform_beams(tensor: RealArray, axes: PackedAxes, part: int) -> RealArray:
+    """Do that to real values on the grid of beams."""
+    for a in range(len(axes.table)):
+        tensor = real_product(tensor, real_part(axes, a, part), axes.table[a, BEAMS])
     return tensor
-
-
-@subroutine
-def outer_sum(gains: Any, factors: list[Any]) -> Any:
-    """Return Σ_k gains[k] · ⊗_axis factors[axis][k], flat."""
-    count = len(gains)
-    rest = gains.reshape(count, 1)
-    for number in range(1, len(factors)):
-        factor, length = factors[number], factors[number].shape[1]
-        longer = np.empty((count, rest.shape[1] * length), gains.dtype)
-        for k in range(count):
-            for i in range(rest.shape[1]):
-                for n in range(length):
-                    longer[k, i * length + n] = rest[k, i] * factor[k, n]
-        rest = longer
-    total = np.dot(factors[0].T, rest)
-    return total.reshape(total.size)

@@ -1,82 +1,96 @@
-"""Mixes the denoisers by Stein's unbiased estimate of their error. Compiled."""
+"""Mixes the denoisers by Stein's unbiased estimate of their error."""
 
 import numpy as np
 
-from hil_receiver.estimators.adaptive.beamspace import power
+from hil_receiver.estimators.adaptive.constants import MOST_LEVERAGE, OWN_RISK_SHARE
+from hil_receiver.estimators.adaptive.linear import Fit
 from hil_receiver.support.array_types import ComplexArray, RealArray
-from hil_receiver.support.compiled import compiled
-
-# This share of the risk is each fit's own, not the mixture's. It favours a single good fit, so that
-# the shares follow the noise less.
-_LOYALTY = 0.3
+from hil_receiver.support.compiled import compiled, in_place, subroutine
 
 
-@compiled
 def blend(
     z: ComplexArray,
     weights: RealArray,
     means: ComplexArray,
     leverages: RealArray,
-    handicaps: RealArray,
-) -> tuple[ComplexArray, RealArray, RealArray]:
+    penalties: tuple[float, ...],
+) -> tuple[Fit, RealArray]:
     """Return the mixture of the rows of `means` with the least ‖z − weights∘X‖² + 2·parameters.
 
-    Its leverage and each fit's share follow. A fit's handicap counts as so many more parameters.
+    Each fit's share follows. Its penalty counts as so many more parameters. The mixture takes the
+    place of the first fit.
     """
+    risks, shares = np.empty((len(means) + 1, len(means))), np.empty(len(means))
+    risks[-1] = penalties[: len(means)]
+    _blend(z, weights, means, leverages, risks, shares)
+    return Fit(means[0], leverages[0]), shares
+
+
+@compiled
+@in_place
+def _blend(
+    z: ComplexArray,
+    weights: RealArray,
+    means: ComplexArray,
+    leverages: RealArray,
+    risks: RealArray,
+    shares: RealArray,
+) -> None:
     count, size = means.shape
-    gram, costs = np.zeros((count, count)), np.empty(count)
-    residuals = np.empty((count, 2 * size))
     for i in range(count):
-        costs[i] = handicaps[i]
-        for n in range(size):
-            residuals[i, 2 * n] = z[n].real - weights[n] * means[i, n].real
-            residuals[i, 2 * n + 1] = z[n].imag - weights[n] * means[i, n].imag
-            costs[i] += leverages[i, n]
         for j in range(i + 1):
-            inner = 0.0
-            for n in range(2 * size):
-                inner += residuals[i, n] * residuals[j, n]
-            gram[i, j] = gram[j, i] = inner
-    shares = best_shares(gram, costs)
-    mean, leverage = np.zeros(size, np.complex128), np.zeros(size)
-    for i in range(count):
-        for n in range(size):
-            mean[n] += complex(shares[i] * means[i, n].real, shares[i] * means[i, n].imag)
-            leverage[n] += shares[i] * leverages[i, n]
-    for n in range(size):  # no prior follows the noise much more than a flat one of unit power
-        square = weights[n] ** 2
-        leverage[n] = min(
-            max(leverage[n], min(square, 1.0) * 0.5 / size), (square + 0.3) / (square + 1)
-        )
-    return mean, leverage, shares
+            inner = parameters = 0.0
+            for n in range(size):
+                a, b, w = means[i, n], means[j, n], weights[n]
+                inner += (z[n].real - w * a.real) * (z[n].real - w * b.real)
+                inner += (z[n].imag - w * a.imag) * (z[n].imag - w * b.imag)
+                parameters += leverages[i, n]
+            risks[i, j] = risks[j, i] = inner
+        risks[count, i] += parameters
+    _find_shares(risks, shares)
+    for n in range(size):
+        re = im = leverage = 0.0
+        for i in range(count):
+            re, im = re + shares[i] * means[i, n].real, im + shares[i] * means[i, n].imag
+            leverage += shares[i] * leverages[i, n]
+        least = min(weights[n] * weights[n], 1.0) * (0.5 / size)
+        means[0, n], leverages[0, n] = complex(re, im), min(max(leverage, least), MOST_LEVERAGE)
 
 
-@compiled
-def risk(z: ComplexArray, weights: RealArray, mean: ComplexArray, leverage: RealArray) -> float:
-    """Return Stein's estimate of one fit's weighted squared error."""
-    total = 0.0
-    for n in range(len(z)):
-        total += power(z[n] - weights[n] * mean[n]) + 2 * leverage[n] - (weights[n] > 0)
-    return total
+def best_shares(risks: RealArray) -> RealArray:
+    """Return the shares x with the least xᵀ·gram·x + 2·parameters·x.
 
-
-@compiled
-def best_shares(gram: RealArray, parameters: RealArray) -> RealArray:
-    """Return the shares x with the least xᵀ·gram·x + 2·parameters·x, for the residuals' `gram`.
-
-    Share moves between each pair in turn.
+    `risks` is the residuals' Gram matrix, with the parameters as one more row.
     """
-    count = len(parameters)
-    shares = np.zeros(count)
-    shares[0] = 1
+    shares = np.empty(risks.shape[1])
+    _best_shares(risks, shares)
+    return shares
+
+
+@compiled
+@in_place
+def _best_shares(risks: RealArray, shares: RealArray) -> None:
+    _find_shares(risks, shares)
+
+
+@subroutine
+@in_place
+def _find_shares(risks: RealArray, shares: RealArray) -> None:
+    """Move share between each pair in turn."""
+    count, own = len(shares), OWN_RISK_SHARE
+    for i in range(count):
+        shares[i] = i == 0
     for _ in range(30):
+        change = 0.0
         for i in range(count):
             for j in range(i):
-                slope = parameters[i] - parameters[j] + _LOYALTY / 2 * (gram[i, i] - gram[j, j])
+                slope = risks[count, i] - risks[count, j] + own / 2 * (risks[i, i] - risks[j, j])
                 for k in range(count):
-                    slope += (1 - _LOYALTY) * (gram[i, k] - gram[j, k]) * shares[k]
-                curvature = (1 - _LOYALTY) * max(gram[i, i] + gram[j, j] - 2 * gram[i, j], 1e-9)
+                    slope += (1 - own) * (risks[i, k] - risks[j, k]) * shares[k]
+                curvature = (1 - own) * max(risks[i, i] + risks[j, j] - 2 * risks[i, j], 1e-9)
                 moved = min(max(-slope / curvature, -shares[i]), shares[j])
                 shares[i] += moved
                 shares[j] -= moved
-    return shares
+                change += abs(moved)
+        if change < 1e-6:
+            break

@@ -35,3 +35,54 @@ class Constants(NamedTuple):
 
 
 FITTED = Constants()
+FITTED_ENTRIES = 256  # the size of most tensors in that fit
+
+# The axes.
+PROFILE_WIDTH = 1.2  # grid steps over which power is smoothed: about a cluster's spread
+LEAST_EXCITED = 0.05  # of the beams' top singular value: no wave excites the rest of a dense array
+LEAST_BEAM_NORM = 0.2  # of the largest: a beam that the pilots nearly miss is scaled up no further
+
+# The search for paths.
+MOST_PATHS = 32  # further ones are faint enough for the beams' prior, and the fit's cost is cubic
+ENTRIES_PER_PATH = 4  # twice its parameters, or paths would fit any channel
+NEW_PATHS, ENTRIES_PER_NEW_PATH = 6, 512  # in one round, while the belief still hides harmonics
+HYSTERESIS = 0.8  # a path stays down to this share of the threshold, so it does not come and go
+PEAK_RANGE = 0.15  # of the highest peak's power: above its sidelobes, so these are taken together
+MOST_COHERENCE = 0.03  # squared; two paths that overlap less are fitted and judged as if alone
+MOST_PEAKS = 512  # beams that are looked at in one pass, which bounds its time
+CENSORING = 1.5  # times the floor: a brighter beam may hold a ray, and counts only as bright
+FLOOR_DEVIATIONS = 1.5  # standard errors by which the beams' floor must exceed the noise's
+CANDIDATE_SHARE = 0.25  # of that floor, for new paths: those not yet fitted are part of it
+DIFFUSE_ONSET = 1.2  # a mean power of the beams that noise alone hardly reaches
+
+# Their Gauss-Newton fit. Each round of propagation fits them again, so a few steps do.
+GAUSS_NEWTON_STEPS = 3
+GAUSS_NEWTON_TOLERANCE = 1.0  # nats: a step that promises less is taken unchecked, as the last
+FIRST_DAMPING = 1e-3  # Levenberg and Marquardt's usual start
+PLACE_PRECISION = 0.25  # keeps a step finite where the data say nothing
+
+# The faint rays on other arrays than those of the fit. Separate antennas share no angles, so a
+# beam's own neighbours count for more than the profiles.
+SEPARATE_WEIGHTS = {"nearby_weight": 0.8, "profile_weight": 0.1}
+# Larger arrays have more beams for as many rays, so a lone bright beam is more often noise.
+NEARBY_EXPONENT = 0.5
+# The rays' prior follows the noise too, by this share of their parameters. Between separate
+# antennas each beam is its own evidence, so there it follows far more.
+PRIOR_FREEDOM = (0.3, 0.8, 2.0)  # by the number of such ends
+
+# Low rank.
+EDGE_WIDTH = 0.7  # of the rounded cut at the noise's edge, on Tracy and Widom's scale
+EDGE_OFFSET = 0.7  # such widths by which the cut begins below the edge, as signal hides there
+SAMPLES_PER_TAP = 4  # with fewer antenna pairs, the taps are a better basis than a learnt one
+# It is slow, so it is left out where it would get next to no share. In units of the parameters of
+# rank one, that is where the geometry's error is under the margin, or its own is higher by the lag.
+LOW_RANK_MARGIN, LOW_RANK_LAG = 0.6, 0.9
+LEAST_SCREENED = 64  # entries; in fewer, these risks are too noisy to judge by
+
+# The blend.
+OWN_RISK_SHARE = 0.3  # is each fit's own, not the mixture's, so that the shares follow noise less
+MOST_LEVERAGE = 0.95  # the next belief divides by 1 − leverage
+# A tie goes to low rank, by one parameter. In a tiny array that would rule the others out, so the
+# geometry's and the Wiener filter's penalties reach 1 only at these numbers of entries.
+GEOMETRY_PENALTY_ENTRIES, WIENER_PENALTY_ENTRIES = 32, 64
+TRUSTED = 0.3  # below this share of the blend, the paths are not the channel's own

@@ -12,80 +12,79 @@ import math
 import numpy as np
 
 from hil_receiver.estimators.adaptive.axes import PULSE
-from hil_receiver.estimators.adaptive.beamspace import power
+from hil_receiver.estimators.adaptive.constants import EDGE_OFFSET, EDGE_WIDTH, SAMPLES_PER_TAP
 from hil_receiver.estimators.adaptive.linear import Fit, Linear
 from hil_receiver.support.array_types import ComplexArray, RealArray
-from hil_receiver.support.compiled import compiled, subroutine
-
-_SOFTNESS = 0.7  # the width of the rounded cut, on Tracy and Widom's scale
-_HEAD_START = 0.7  # widths by which it begins below the edge
-_SAMPLES_PER_TAP = 4  # with fewer antenna pairs, the taps are a better basis than a learnt one
+from hil_receiver.support.compiled import compiled, in_place
 
 
-def fit_low_rank(linear: Linear, weights: RealArray, inverse: RealArray) -> Fit:
-    """`inverse` undoes the weights, and is zero where nothing was measured."""
-    sizes = [len(weights) for weights in linear.weights]
-    if max(sizes[2:]) > 1:
-        shrunk, leverage = _fit_tensor(linear, sizes)
-    else:
-        z, tall = linear.z.reshape(sizes[:2]), sizes[0] > sizes[1]
-        wide = np.ascontiguousarray(z.T) if tall else z
-        counts = [int(np.count_nonzero(weights)) for weights in linear.weights[:2]]
-        squares, u = np.linalg.eigh(wide @ wide.conj().T)
-        shrunk, leverage = _fit_matrix(wide, squares, np.ascontiguousarray(u), *counts)
-        if tall:
-            shrunk, leverage = shrunk.T, leverage.T
+def fit_low_rank(linear: Linear, weights: RealArray) -> Fit:
+    """`weights` are those of each entry."""
+    sizes = [len(along) for along in linear.weights]
+    shrunk, leverage = _fit_tensor(linear, sizes) if max(sizes[2:]) > 1 else _fit_matrix(linear)
+    shrunk, leverage = shrunk.ravel(), leverage.ravel()
     # Undoing a small weight would blow up the noise of an entry that was hardly measured.
-    leverage = leverage.ravel()
-    total = leverage.sum()
-    usual, each = total / (weights @ weights + 1e-300), total / len(weights) * inverse**2
-    kept = np.minimum((1 + usual) / (1 + each), 1)
-    return Fit(shrunk.ravel() * (inverse * kept), leverage * kept)
+    squares, total = weights * weights, leverage.sum()
+    usual = total / (squares.sum() + 1e-300)
+    kept = np.minimum((1 + usual) * squares / (squares + (total / len(weights) + 1e-300)), 1)
+    return Fit(shrunk * (kept / (weights + 1e-300)), leverage * kept)
 
 
-@compiled
-def _fit_matrix(
-    z: ComplexArray, squares: RealArray, u: ComplexArray, rows: int, cols: int
-) -> tuple[ComplexArray, RealArray]:
-    gains, freedom = _gains(squares, rows, cols)
-    adjoint, left, right = np.empty_like(u), np.zeros(len(z)), np.zeros(z.shape[1])
-    for i in range(len(u)):
-        for k in range(len(u)):
-            adjoint[k, i] = u[i, k].conjugate()
-            left[i] += gains[k] * power(u[i, k])
-    components = np.dot(adjoint, z)
-    for k in range(len(u)):
-        for j in range(len(right)):
-            right[j] += gains[k] / squares[k] * power(components[k, j])
-            components[k, j] *= gains[k]
-    leverage, total = np.empty(z.shape), 1e-200
-    for i in range(len(left)):
-        for j in range(len(right)):
-            leverage[i, j] = (left[i] + right[j] * (1 - left[i])) * (z[i, j] != 0)
-            total += leverage[i, j]
-    for i in range(len(left)):
-        for j in range(len(right)):
-            leverage[i, j] *= freedom / total
-    return np.dot(u, components), leverage
+def matrix_risk(linear: Linear) -> float:
+    """Return ‖z − fit‖² + 2·parameters of a matrix's fit, from its singular values alone."""
+    z, counts = _wide(linear)
+    squares = np.linalg.eigvalsh(z @ z.conj().T)
+    gains = np.zeros(len(squares))
+    freedom = _fill_gains(squares, *counts, gains)
+    return float((1 - gains) ** 2 @ squares) + 2 * freedom
+
+
+def _wide(linear: Linear) -> tuple[ComplexArray, tuple[int, int]]:
+    """Return z as a matrix that is not tall, and how many rows and columns were measured."""
+    rows, columns = linear.weights[:2]
+    z, counts = linear.z.reshape(len(rows), -1), (_count(rows), _count(columns))
+    return z.T if len(rows) > len(columns) else z, counts
+
+
+def _count(values: RealArray) -> int:
+    return int(np.count_nonzero(values))
+
+
+def _fit_matrix(linear: Linear) -> tuple[ComplexArray, RealArray]:
+    z, counts = _wide(linear)
+    squares, u = np.linalg.eigh(z @ z.conj().T)
+    gains = np.zeros(len(squares))
+    freedom = _fill_gains(squares, *counts, gains)
+    components = u.conj().T @ z
+    left, right = np.abs(u) ** 2 @ gains, (gains / squares) @ np.abs(components) ** 2
+    leverage = (left[:, None] + (1 - left[:, None]) * right) * (z != 0)
+    leverage *= freedom / (leverage.sum() + 1e-200)
+    shrunk = (u * gains) @ components
+    return (shrunk, leverage) if len(z) == len(linear.weights[0]) else (shrunk.T, leverage.T)
 
 
 def _fit_tensor(linear: Linear, sizes: list[int]) -> tuple[ComplexArray, RealArray]:
     core, seen = linear.z.reshape(sizes), linear.z != 0
-    entries = max(int(np.count_nonzero(seen)), 1)
+    entries = max(_count(seen), 1)
     total = max(float(np.vdot(core, core).real) - entries, math.sqrt(entries))
     bases, shares, freedom = {}, [], 0.0
     for a, size in enumerate(sizes):
-        count = max(int(np.count_nonzero(linear.weights[a])), 1)
+        count = max(_count(linear.weights[a]), 1)
+        if size == 1:
+            shares.append(np.ones(1))
+            continue
         unfolded, others = _unfold(core, a), max(entries // count, 1)
-        if size == 1 or (linear.axes[a].kind == PULSE and others < _SAMPLES_PER_TAP * size):
+        if linear.axes[a].kind == PULSE and others < SAMPLES_PER_TAP * size:
             excess = (np.sum(np.abs(unfolded) ** 2, axis=1) - others) / math.sqrt(others)
             energies = math.sqrt(others) * np.logaddexp(0, 2 * (excess - 0.5)) / 2
         else:
             squares, u = np.linalg.eigh(unfolded @ unfolded.conj().T)
-            energies = _singular_gains(squares, count, others) * squares
+            energies = np.zeros(size)
+            _fill_gains(squares, count, others, energies)
+            energies *= squares
             bases[a], core = (squares, u), _multiply(core, u.conj().T, a)
         shares.append(energies / max(energies.sum(), 1e-200))
-        total = min(total, max(energies.sum(), 1e-3)) if size > 1 else total
+        total = min(total, max(energies.sum(), 1e-3))
     prior = total * functools.reduce(np.multiply.outer, shares)
     gains, energy = prior / (1 + prior), np.abs(core) ** 2
     shrunk, leverage = core * gains, gains
@@ -101,30 +100,26 @@ def _fit_tensor(linear: Linear, sizes: list[int]) -> tuple[ComplexArray, RealArr
 
 
 def _unfold(tensor: ComplexArray, axis: int) -> ComplexArray:
-    return np.moveaxis(tensor, axis, 0).reshape(tensor.shape[axis], -1)
+    return tensor.swapaxes(0, axis).reshape(tensor.shape[axis], -1)
 
 
 def _multiply(tensor: ComplexArray, matrix: ComplexArray, axis: int) -> ComplexArray:
-    return np.moveaxis(np.tensordot(matrix, tensor, (1, axis)), 0, axis)
+    front = tensor.swapaxes(0, axis)
+    return (matrix @ front.reshape(len(front), -1)).reshape(front.shape).swapaxes(0, axis)
 
 
 @compiled
-def _singular_gains(squares: RealArray, rows: int, cols: int) -> RealArray:
-    return _gains(squares, rows, cols)[0]
-
-
-@subroutine
-def _gains(squares: RealArray, rows: int, cols: int) -> tuple[RealArray, float]:
-    """Return the factor for each of the rising squared singular values, and the divergence."""
+@in_place
+def _fill_gains(squares: RealArray, rows: int, cols: int, gains: RealArray) -> float:
+    """Write the factor for each of the rising squared singular values. Return the divergence."""
     root = math.sqrt(rows * cols)
     edge = rows + cols + 2 * root
-    width = _SOFTNESS * (edge**2 / root) ** (1 / 3)
-    gains, freedom = np.zeros(len(squares)), 0.0
-    first = len(squares) - min(rows, cols)
+    width = EDGE_WIDTH * (edge**2 / root) ** (1 / 3)
+    first, freedom = len(squares) - min(rows, cols), 0.0
     for k in range(len(squares)):
         squares[k] = max(squares[k], 1e-9)
     for k in range(first, len(squares)):
-        x = max((squares[k] - edge) / width + _HEAD_START, -60.0)
+        x = max((squares[k] - edge) / width + EDGE_OFFSET, -60.0)
         tail = math.log1p(math.exp(-abs(x)))
         excess = width * (max(x, 0.0) + tail)
         product = math.sqrt(excess * (excess + 4 * root))
@@ -137,4 +132,4 @@ def _gains(squares: RealArray, rows: int, cols: int) -> tuple[RealArray, float]:
             gap = squares[k] - squares[other]
             tied = gap < 1e-9 * squares[k]
             freedom += 2 * (slope if tied else (product - gains[other] * squares[other]) / gap)
-    return gains, freedom
+    return freedom

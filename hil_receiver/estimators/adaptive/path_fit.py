@@ -3,55 +3,108 @@
 The model is z = Σ_k gain_k · ⊗_axis u_axis(x_k) + CN(0, 1), with u the weighted response. Every
 derivative is such an outer product too, so JᴴJ is an entrywise product of small Gram matrices, one
 for each axis, and z is read once a step.
+
+The parameters come in blocks, each with one for every path: the gains' real parts, their imaginary
+parts, then each dimension's places. A matrix with a column for each is padded to whole vectors.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from hil_receiver.estimators.adaptive.axes import ELEMENT, PULSE, Axes, Axis, Weights
+from hil_receiver.estimators.adaptive.axes import ELEMENT, PULSE
+from hil_receiver.estimators.adaptive.beamspace import power
+from hil_receiver.estimators.adaptive.constants import (
+    FIRST_DAMPING,
+    GAUSS_NEWTON_STEPS,
+    GAUSS_NEWTON_TOLERANCE,
+    PLACE_PRECISION,
+)
+from hil_receiver.estimators.adaptive.packed_axes import (
+    COORDINATES,
+    DIMENSIONS,
+    IS_MIXED,
+    KIND,
+    MIXING,
+    NUMBER,
+    SIZE,
+    WEIGHTS,
+    PackedAxes,
+    complex_part,
+    real_part,
+)
+from hil_receiver.estimators.adaptive.products import PAIRS, as_complex, filled, product, reals
+from hil_receiver.estimators.simd import LANES, fma, load, splat, spread, store, times
 from hil_receiver.pulse import raised_cosine
 from hil_receiver.support.array_types import ComplexArray, IntArray, RealArray
-from hil_receiver.support.compiled import inlined, subroutine
+from hil_receiver.support.compiled import in_place, inlined, subroutine
 
-_SETTLED = 0.1  # nats: a step that promises less is not worth taking
-_PARAMETER_PRECISION = 0.25  # keeps a step finite where the data say nothing
-_PULSE_REACH, _PER_TAP = 32, 256
+_ROUNDING = 4e-6  # the relative error of a sum in single precision, with room to spare
+_PULSE_REACH, _PER_TAP = 32, 256  # a table of the pulse, good to 10⁻⁵
 _PULSE = raised_cosine(np.arange(_PULSE_REACH * _PER_TAP + 2) / _PER_TAP)
 
 
-@subroutine
-def responses(axis: Axis, places: RealArray, number: int, orders: int) -> ComplexArray:
-    """Return each path's response on this axis, as measured: [paths, size].
+class Paths(NamedTuple):
+    """Gains [paths] at the axes' centres, and places [paths, axes, dimensions].
 
-    With `orders` = 1 + dimensions, each dimension's derivatives follow in further rows.
+    Kernels pass a count as well, and use only that many.
     """
-    count, (dimensions, size), x = len(places), axis.coordinates.shape, axis.coordinates
-    out = np.zeros((orders * count, size), np.complex128)
+
+    gains: ComplexArray
+    places: RealArray
+
+
+@subroutine
+def responses(axes: PackedAxes, a: int, places: RealArray, blocks: int, first: int) -> ComplexArray:
+    """Return the weighted responses on axis `a`, [size, columns], in so many equal blocks.
+
+    From block `first` on, the derivatives by each of the axis's dimensions take their place.
+    """
+    count, size = len(places), axes.table[a, SIZE]
+    width = (blocks * count + PAIRS - 1) // PAIRS * PAIRS
+    out = as_complex(filled(2 * size * width, 0.0))
+    _respond(axes.table[a], real_part(axes, a, COORDINATES), places, blocks, first, out)
+    if axes.table[a, IS_MIXED]:
+        out = product(complex_part(axes, a, MIXING), out, size, False)
+    weights = real_part(axes, a, WEIGHTS)
+    for n in range(size):
+        for at in range(n * width, (n + 1) * width, PAIRS):
+            store(out, at, load(out, at) * spread(weights, n))
+    return out
+
+
+@subroutine
+@in_place
+def _respond(
+    row: IntArray, x: RealArray, places: RealArray, blocks: int, first: int, out: ComplexArray
+) -> None:
+    number, kind, size, dimensions = row[NUMBER], row[KIND], row[SIZE], row[DIMENSIONS]
+    count, width, root = len(places), len(out) // size, math.sqrt(size)
     for k in range(count):
-        if axis.kind == ELEMENT:
-            out[k, int(places[k, number, 0])] = math.sqrt(size)
-        elif axis.kind == PULSE:
-            for n in range(size):
-                value, slope = _pulse(x[0, n] - places[k, number, 0])
-                out[k, n] = math.sqrt(size) * value
-                if orders > 1:
-                    out[count + k, n] = -math.sqrt(size) * slope
-        else:
-            last = stride = 0.0
-            wave = rotation = 1 + 0j
-            for n in range(size):
+        last = stride = 0.0
+        wave = rotation = 1 + 0j
+        for n in range(size):
+            if kind == ELEMENT:
+                wave = slope = complex(root * (n == int(places[k, number, 0])), 0)
+            elif kind == PULSE:
+                value, rise = _pulse(x[n] - places[k, number, 0])
+                wave, slope = complex(root * value, 0), complex(-root * rise, 0)
+            else:
                 phase = 0.0
                 for d in range(dimensions):
-                    phase += x[d, n] * places[k, number, d]
-                if abs(phase - last - stride) > 1e-12:  # even spacing needs no further sines
+                    phase += x[d * size + n] * places[k, number, d]
+                if abs(phase - last - stride) > 1e-7:  # even spacing needs no further sines
                     stride = phase - last
                     rotation = complex(math.cos(stride), math.sin(stride))
                 wave, last = wave * rotation, last + stride
-                out[k, n] = wave
-                for d in range(1, orders):
-                    out[d * count + k, n] = complex(-wave.imag, wave.real) * x[d - 1, n]
-    return np.dot(out, axis.mixing) if len(axis.mixing) and count else out
+                slope = complex(-wave.imag, wave.real)
+            for block in range(blocks):
+                entry, d = wave, block - first
+                if 0 <= d < dimensions:
+                    lever = 1.0 if kind == PULSE else x[d * size + n]
+                    entry = complex(slope.real * lever, slope.imag * lever)
+                out[n * width + block * count + k] = entry
 
 
 @inlined
@@ -66,218 +119,165 @@ def _pulse(t: float) -> tuple[float, float]:
 
 @subroutine
 def refine(
-    z: ComplexArray,
-    axes: Axes,
-    weights: Weights,
-    gains: ComplexArray,
-    places: RealArray,
-    ridge: RealArray,
-    max_steps: int,
+    z: ComplexArray, axes: PackedAxes, paths: Paths, count: int, faintest: float
 ) -> tuple[RealArray, ComplexArray]:
-    """Improve `gains` [paths] and `places` [paths, axes, dimensions] in place.
+    """Improve the paths in place. No gain's prior has less power than `faintest`.
 
-    `z` is flat, and `ridge` is each gain's prior precision. Returns each path's significance, by
-    how much the squared residual would grow without it, and the paths' Gram matrix.
+    Return each path's significance, by how much the squared residual would grow without it, and
+    JᴴJ, which begins with the paths' Gram matrix.
     """
-    count, kinds = len(gains), _kinds(axes)
-    step = np.zeros((len(kinds) + 1) * count)
-    cost, damping = np.inf, 1e-3
-    significance = np.zeros(count)
-    gram: ComplexArray = np.zeros((0, 0), np.complex128)
-    for attempt in range(max_steps + 1):
-        products, correlations = _inner_products(z, axes, weights, places, kinds)
-        trial_cost = _to_residual(products, correlations, gains, ridge)
-        if attempt and not trial_cost <= cost:  # overshot: go half the way back
-            for p in range(len(step)):
+    blocks = 2
+    for a in range(len(axes.table)):
+        blocks += axes.table[a, DIMENSIONS]
+    size = blocks * count
+    ridge, step, significance = reals(count), reals(size), filled(count, 0.0)
+    for k in range(count):
+        # A gain's own size is its prior, up to the whole channel's: close paths could otherwise
+        # grow without end while they cancel.
+        ridge[k] = 1 / max(min(power(paths.gains[k]), 1.0), faintest)
+    system = reals(size * ((size + count + LANES) // LANES * LANES))
+    cost, damping, gram = np.inf, FIRST_DAMPING, z
+    for attempt in range(GAUSS_NEWTON_STEPS + 1):
+        last = attempt == GAUSS_NEWTON_STEPS
+        products, correlations = _inner_products(z, axes, paths, count, blocks)
+        trial = _normal_equations(products, correlations, paths.gains, ridge, damping, size, system)
+        if attempt and not trial <= cost + _ROUNDING * abs(cost):  # overshot: go half the way back
+            for p in range(size):
                 step[p] /= 2
-            _move(gains, places, kinds, step, -2.0 if attempt == max_steps else -1.0)
+            factor, settled = -2.0 if last else -1.0, False
             damping *= 8
-            continue
-        cost, gram = trial_cost, products
-        factor = _normal_equations(products, correlations, gains, ridge, damping, step)
-        _cholesky(factor)
-        promise = _solve(factor, step)
-        _significance(factor, gains, significance)
-        if promise < _SETTLED or attempt == max_steps:
+        else:
+            cost, gram = trial, products
+            promise = _solve(system, paths.gains, step, significance)
+            factor, settled = 1.0, promise < GAUSS_NEWTON_TOLERANCE
+            if last and not settled:
+                break
+        _move(axes.table, paths, count, step, factor)
+        if settled:
             break
-        _move(gains, places, kinds, step, 1.0)
     return significance, gram
 
 
 @subroutine
-def _kinds(axes: Axes) -> IntArray:
-    """List the path itself, then each of its derivatives, as (axis, order on that axis)."""
-    count = 1
-    for axis in axes:
-        count += len(axis.coordinates)
-    kinds, count = np.zeros((count, 2), np.intp), 1
-    for number in range(len(axes)):
-        for d in range(len(axes[number].coordinates)):
-            kinds[count, 0], kinds[count, 1] = number, d + 1
-            count += 1
-    return kinds
-
-
-@subroutine
 def _inner_products(
-    z: ComplexArray, axes: Axes, weights: Weights, places: RealArray, kinds: IntArray
+    z: ComplexArray, axes: PackedAxes, paths: Paths, count: int, blocks: int
 ) -> tuple[ComplexArray, ComplexArray]:
-    """Return uᴴ·v for all paths and derivatives u and v, and each uᴴ·z, kind after kind."""
-    count, size = len(places), len(kinds) * len(places)
-    products = np.empty((size, size), np.complex128)
-    partial = z.reshape(1, len(z))
-    rest, started = len(z), False
-    for number in range(len(axes)):
-        weight, orders = weights[number], 1 + len(axes[number].coordinates)
-        if len(weight) == 1 and weight[0] == 1 and started:
-            continue
-        u = responses(axes[number], places, number, orders)
-        conjugate = np.empty(u.shape, np.complex128)
-        for row in range(len(u)):
-            for n in range(len(weight)):
-                u[row, n] = _scaled(u[row, n], weight[n])
-                conjugate[row, n] = u[row, n].conjugate()
-        gram = np.dot(conjugate, u.T)
-        for p in range(len(kinds)):
-            top = count * kinds[p, 1] * (kinds[p, 0] == number)
-            for q in range(p + 1):
-                left = count * kinds[q, 1] * (kinds[q, 0] == number)
-                for k in range(count):
-                    for m in range(count):
-                        value = gram[top + k, left + m]
-                        if started:
-                            value *= products[p * count + k, q * count + m]
-                        products[p * count + k, q * count + m] = value
-        rest //= len(weight)
-        if started:
-            partial = _contract(partial, conjugate, count, rest)
-        else:
-            partial = np.dot(conjugate, z.reshape(len(weight), rest))
-        started = True
-    return products, partial.reshape(size)
+    """Return JᴴJ and zᴴJ."""
+    width = (blocks * count + PAIRS - 1) // PAIRS * PAIRS
+    factors = as_complex(filled(2 * width, 0.0))  # of each column of J, beside its responses
+    for p in range(blocks * count):
+        factors[p] = 1 + 0j if p < count else 1j if p < 2 * count else paths.gains[p % count]
+    products, partial, first = product(factors, factors, 1, True), z, 2
+    for a in range(len(axes.table)):
+        u, size = responses(axes, a, paths.places[:count], blocks, first), axes.table[a, SIZE]
+        first += axes.table[a, DIMENSIONS]
+        _multiply_entries(products, product(u, u, size, True))
+        partial = _contract(partial, u, size) if a else product(z, u, size, True)
+    _multiply_entries(partial, factors)
+    return products, partial
 
 
 @inlined
-def _scaled(value: complex, factor: float) -> complex:
-    return complex(value.real * factor, value.imag * factor)
+def _multiply_entries(values: ComplexArray, factors: ComplexArray) -> None:
+    for at in range(0, len(values), PAIRS):
+        store(values, at, times(load(values, at), load(factors, at)))
 
 
 @subroutine
-def _contract(partial: ComplexArray, u: ComplexArray, count: int, rest: int) -> ComplexArray:
-    """Sum the leading axis out of each row, and add rows for that axis's derivatives."""
-    out = np.zeros((len(partial) + len(u) - count, rest), np.complex128)
-    for row in range(len(out)):
-        earlier = row < len(partial)
-        source = row if earlier else row % count
-        vector = row % count if earlier else row - len(partial) + count
-        for n in range(u.shape[1]):
-            factor = u[vector, n]
-            for j in range(rest):
-                out[row, j] += factor * partial[source, n * rest + j]
-    return out
-
-
-@inlined
-def _to_residual(
-    products: ComplexArray, correlations: ComplexArray, gains: ComplexArray, ridge: RealArray
-) -> float:
-    """Turn each uᴴ·z into uᴴ·(z − model). Return the cost, less ‖z‖²."""
-    cost = 0.0
-    for row in range(len(correlations)):
-        before = after = correlations[row]
-        for m in range(len(gains)):
-            after -= products[row, m] * gains[m]
-        correlations[row] = after
-        if row < len(gains):
-            cost += (gains[row].conjugate() * (ridge[row] * gains[row] - before - after)).real
-    return cost
+def _contract(partial: ComplexArray, u: ComplexArray, size: int) -> ComplexArray:
+    """Return Σ_n partial[n, rest, column] · u[n, column], in the place of `partial`."""
+    width, length = len(u) // size, len(partial) // size
+    for start in range(0, length, width):
+        for column in range(0, width, PAIRS):
+            total, at = splat(0), start + column
+            for n in range(size):
+                total = total + times(load(partial, n * length + at), load(u, n * width + column))
+            store(partial, at, total)
+    return partial[:length]
 
 
 @subroutine
+@in_place
 def _normal_equations(
     products: ComplexArray,
     correlations: ComplexArray,
     gains: ComplexArray,
     ridge: RealArray,
     damping: float,
-    gradient: RealArray,
-) -> RealArray:
-    """Return the lower triangle of Re(JᴴJ), with the gains' prior, and fill in the gradient.
+    size: int,
+    system: RealArray,
+) -> float:
+    """Fill in [Re(JᴴJ) with the priors, the gradient, a unit vector for each path].
 
-    The parameters are the gains' real parts, their imaginary parts, then each dimension's places.
-    The model's derivative by parameter p is factors[p] times vector p − paths, or p for the first.
+    Return the cost, less ‖z‖².
     """
-    count, size = len(gains), len(gradient)
-    factors, normal = np.empty(size, np.complex128), np.empty((size, size))
+    count, width, stride, cost = len(ridge), len(correlations), len(system) // size, 0.0
     for p in range(size):
-        k, row = p % count, p if p < count else p - count
-        factors[p] = 1 + 0j if p < count else 1j if p < 2 * count else gains[k]
-        c = factors[p].conjugate()
-        for q in range(min(p + 1, count)):
-            normal[p, q] = (c * products[row, q]).real
-        for q in range(count, p + 1):
-            normal[p, q] = (c * factors[q] * products[row, q - count]).real
+        row, gradient = p * stride, np.float64(correlations[p].real)
+        source, target = np.uintp(p * width), np.uintp(row)
+        for q in range(np.uintp(size)):
+            system[target + q] = products[source + q].real
+        for q in range(size, stride):
+            system[row + q] = q - size - 1 == p
+        for k in range(count):
+            gradient -= (products[p * width + k] * gains[k]).real
         if p < 2 * count:
-            normal[p, p] += ridge[k]
-            gradient[p] = (c * (correlations[row] - ridge[k] * gains[k])).real
+            k = p % count
+            own = gains[k].real if p < count else gains[k].imag
+            gradient -= ridge[k] * own
+            cost -= own * (correlations[p].real + gradient)
+            system[row + p] += _ROUNDING * system[row + p] + ridge[k]
         else:
-            normal[p, p] += damping * normal[p, p] + _PARAMETER_PRECISION
-            gradient[p] = (c * correlations[row]).real
-    return normal
+            system[row + p] += damping * system[row + p] + PLACE_PRECISION
+        system[row + size] = gradient
+    return cost
 
 
-@inlined
-def _cholesky(matrix: RealArray) -> None:
-    """Factorise in place. The diagonal holds its reciprocal."""
-    for p in range(len(matrix)):
-        floor = 1e-12 * matrix[p, p]
-        for q in range(p + 1):
-            rest = matrix[p, q]
-            for r in range(q):
-                rest -= matrix[p, r] * matrix[q, r]
-            matrix[p, q] = rest * matrix[q, q] if q < p else 1 / math.sqrt(max(rest, floor))
+@subroutine
+@in_place
+def _solve(
+    system: RealArray, gains: ComplexArray, step: RealArray, significance: RealArray
+) -> float:
+    """Find the Newton step by Cholesky's method, and return the fall in cost that it promises.
 
-
-@inlined
-def _forward(factor: RealArray, vector: RealArray, start: int) -> float:
-    """Overwrite a vector that is zero before `start` with L⁻¹·vector; return its squared norm."""
-    norm = 0.0
-    for p in range(start, len(vector)):
-        rest = vector[p]
-        for q in range(np.uintp(start), np.uintp(p)):
-            rest -= factor[p, q] * vector[q]
-        vector[p] = rest * factor[p, p]
-        norm += vector[p] ** 2
-    return norm
-
-
-@inlined
-def _solve(factor: RealArray, vector: RealArray) -> float:
-    """Overwrite the gradient with the Newton step; return the fall in cost that it promises."""
-    promise = _forward(factor, vector, 0)
-    for p in range(len(vector) - 1, -1, -1):
-        value = vector[p] = vector[p] * factor[p, p]
-        for q in range(p):
-            vector[q] -= factor[p, q] * value
+    A path's significance is |gain|² over its variance at fixed places.
+    """
+    size, count, promise = len(step), len(significance), 0.0
+    stride = len(system) // size
+    for p in range(size):
+        row, first = p * stride, p // LANES * LANES
+        floor = _ROUNDING * system[row + p]
+        for column in range(first, stride, LANES):
+            total = splat(0)
+            for r in range(p):
+                total = fma(
+                    spread(system, r * stride + p), load(system, r * stride + column), total
+                )
+            store(system, row + column, load(system, row + column) - total)
+        step[p] = 1 / math.sqrt(max(system[row + p], floor))
+        for column in range(row + first, row + stride, LANES):
+            store(system, column, load(system, column) * spread(step, p))
+    for p in range(size - 1, -1, -1):
+        rest, row = system[p * stride + size], np.uintp(p * stride)
+        promise += rest * rest
+        for q in range(np.uintp(p + 1), np.uintp(size)):
+            rest -= system[row + q] * step[q]
+        step[p] *= rest
+    for k in range(count):
+        variance = 0.0
+        for p in range(k, 2 * count):
+            variance += system[p * stride + size + 1 + k] ** 2
+        significance[k] = power(gains[k]) / variance
     return promise
 
 
 @subroutine
-def _significance(factor: RealArray, gains: ComplexArray, out: RealArray) -> None:
-    """Write |gain|² over its variance at fixed places, from the factor's leading block."""
-    unit = np.empty(2 * len(gains))
-    for k in range(len(gains)):
-        for p in range(len(unit)):
-            unit[p] = p == k
-        out[k] = (gains[k].real ** 2 + gains[k].imag ** 2) / _forward(factor, unit, k)
-
-
-@inlined
-def _move(
-    gains: ComplexArray, places: RealArray, kinds: IntArray, step: RealArray, sign: float
-) -> None:
-    count = len(gains)
+@in_place
+def _move(table: IntArray, paths: Paths, count: int, step: RealArray, factor: float) -> None:
     for k in range(count):
-        gains[k] += complex(sign * step[k], sign * step[count + k])
-        for p in range(1, len(kinds)):
-            places[k, kinds[p, 0], kinds[p, 1] - 1] += sign * step[(p + 1) * count + k]
+        paths.gains[k] += complex(factor * step[k], factor * step[count + k])
+        p = 2 * count + k
+        for a in range(len(table)):
+            for d in range(table[a, DIMENSIONS]):
+                paths.places[k, table[a, NUMBER], d] += factor * step[p]
+                p += count

@@ -1,204 +1,218 @@
 """The paths that stand out of the noise: found on the grid of beams, then freed from it."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from hil_receiver.estimators.adaptive.axes import MAX_AXES, MAX_DIMENSIONS, Axes, Weights
-from hil_receiver.estimators.adaptive.beamspace import expand, outer_sum, power
-from hil_receiver.estimators.adaptive.path_fit import refine, responses
+from hil_receiver.estimators.adaptive.axes import MAX_AXES, MAX_DIMENSIONS
+from hil_receiver.estimators.adaptive.beamspace import power, powers, transform
+from hil_receiver.estimators.adaptive.constants import (
+    CANDIDATE_SHARE,
+    CENSORING,
+    HYSTERESIS,
+    MOST_COHERENCE,
+    MOST_PEAKS,
+    PEAK_RANGE,
+)
+from hil_receiver.estimators.adaptive.packed_axes import (
+    ANALYSIS,
+    BEAMS,
+    GRID,
+    NUMBER,
+    SIZE,
+    WEIGHTS,
+    PackedAxes,
+    complex_part,
+    real_part,
+)
+from hil_receiver.estimators.adaptive.path_fit import Paths, refine, responses
+from hil_receiver.estimators.adaptive.products import (
+    PAIRS,
+    as_complex,
+    complexes,
+    filled,
+    outer_products,
+    product,
+    reals,
+)
 from hil_receiver.support.array_types import ComplexArray, RealArray
-from hil_receiver.support.compiled import subroutine
+from hil_receiver.support.compiled import in_place, subroutine
 
-_KEPT = 0.8  # of the threshold, so that a path does not come and go
-_STEPS = 3
-# Peaks are taken together if they are this strong against the highest, and overlap this little.
-_COMPARABLE, _APART = 0.15, 0.03
-_MOST_PEAKS = 512
+
+class PathSearch(NamedTuple):
+    """What to look for.
+
+    known       the paths to begin with, and `most` how many there may be in all
+    threshold   the least energy of a first path, in units of the noise
+    crowding    it falls by this times the log of their count, as each path makes another likelier
+    sure_share  of the level that the paths leave in the beams, the share that cannot be chance
+    """
+
+    known: int
+    most: int
+    threshold: float
+    crowding: float
+    sure_share: float
 
 
 @subroutine
 def find_paths(
-    z: ComplexArray,
-    axes: Axes,
-    weights: Weights,
-    analysis: tuple[ComplexArray, ...],
-    entry_weights: RealArray,
-    gains: ComplexArray,
-    places: RealArray,
-    first_threshold: float,
-    most: int,
-    crowding: float,
-    rest_margin: tuple[float, float],
-) -> tuple[ComplexArray, RealArray, ComplexArray, ComplexArray, float]:
-    """Refit the paths given, and add others, up to `most` in all.
+    z: ComplexArray, axes: PackedAxes, paths: Paths, search: PathSearch
+) -> tuple[int, ComplexArray, RealArray, float]:
+    """Refit the known paths and add others, in place.
 
-    `first_threshold` is the least energy of a path, in units of the noise. It falls as paths are
-    found, since each makes another likelier. Returns the gains, the places, their sum without the
-    weights, what they leave of z in each beam, and the level of that. Paths are judged against this
-    level where it is higher than the noise's by `rest_margin`.
+    Return their count, what they leave of z in each beam, its power, and the floor of that. Paths
+    are judged against the floor where it is surely above the noise.
     """
-    gains, places, known = gains.copy(), places.copy(), -1
-    judged = 1.0  # the level against which the paths have been judged
+    count, known = search.known, -1
+    judged = 1.0  # the floor against which the paths have been judged
     while True:
-        threshold = first_threshold - crowding * math.log(max(len(gains), 1))
-        gains, places = _settle(z, axes, weights, gains, places, threshold * judged)
-        model = superpose(axes, gains, places, len(z))
-        residual = np.empty(len(z), np.complex64)
+        threshold = search.threshold - search.crowding * math.log(max(count, 1))
+        count = _settle(z, axes, paths, count, threshold * judged)
+        residual = superpose(axes, paths, count, len(z))
         for n in range(len(z)):
-            w = entry_weights[n]
-            residual[n] = complex(z[n].real - w * model[n].real, z[n].imag - w * model[n].imag)
-        spectrum = expand(residual, analysis)
-        floor = max(_level(spectrum) * rest_margin[0], 1.0)
-        grew, known = len(gains) > known, len(gains)
-        if judged > 1:
-            return gains, places, model, spectrum, floor
-        if grew and known < most:
-            # Paths that are not yet fitted raise the level, so candidates need less than they will.
-            least = threshold * max(floor * rest_margin[1], 1.0)
-            gains, places = _with_peaks(
-                spectrum, axes, weights, analysis, gains, places, least, most
-            )
-        if len(gains) == known:
-            if floor == 1 or not known:
-                return gains, places, model, spectrum, floor
+            residual[n] = z[n] - residual[n]
+        spectrum = transform(residual, axes, ANALYSIS, SIZE)
+        energies = powers(spectrum)
+        floor = max(_floor(energies) * search.sure_share, 1.0)
+        grew, known = count > known, count
+        if judged == 1 and grew and known < search.most:
+            least = threshold * max(floor * CANDIDATE_SHARE, 1.0)
+            count = _add_peaks(spectrum, energies, axes, paths, known, least, search.most)
+        if count == known:
+            if judged > 1 or floor == 1 or not known:
+                return count, spectrum, energies, floor
             judged = floor
 
 
 @subroutine
-def _level(spectrum: ComplexArray) -> float:
+@in_place
+def _floor(energies: RealArray) -> float:
     """Return the mean power of the beams that hold no ray.
 
     It is the likeliest mean of exponential powers, if those above a cut are known only as such.
     """
     level = 1.0
     for _ in range(12):
-        cut, total, below = np.float32(1.5 * level), np.float32(0), np.float32(0.5)
-        for n in range(len(spectrum)):
-            energy = power(spectrum[n])
-            total += min(energy, cut)
-            below += np.float32(energy < cut)
-        last, level = level, min(total / below, 4 * level)
+        cut, total, below = np.float32(CENSORING * level), np.float32(0), np.float32(0.5)
+        for n in range(len(energies)):
+            total += energies[n] if energies[n] < cut else cut
+            below += np.float32(energies[n] < cut)
+        last, level = level, min(float(total / below), 4 * level)
         if level < 1.1 * last:
             break
     return level
 
 
 @subroutine
-def superpose(axes: Axes, gains: ComplexArray, places: RealArray, size: int) -> ComplexArray:
-    """Return the sum of the paths, flat."""
-    if not len(gains):
-        return np.zeros(size, np.complex128)
-    factors = [responses(axes[a], places, a, 1) for a in range(MAX_AXES)]
-    return outer_sum(gains, factors)
+def superpose(axes: PackedAxes, paths: Paths, count: int, entries: int) -> ComplexArray:
+    """Return the weighted sum of the paths."""
+    if not count:
+        return as_complex(filled(2 * entries, 0.0))
+    gains, rest = complexes(count), complexes(count)
+    for k in range(count):
+        gains[k], rest[k] = paths.gains[k], 1
+    for a in range(len(axes.table) - 1, -1, -1):
+        u, size = responses(axes, a, paths.places[:count], 1, 1), axes.table[a, SIZE]
+        so_far = rest if a else gains
+        longer = outer_products(u, size, so_far, count, complexes(size * len(so_far)))
+        rest = longer if a else product(longer, rest, count, False)
+    return rest
 
 
 @subroutine
-def _settle(
-    z: ComplexArray,
-    axes: Axes,
-    weights: Weights,
-    gains: ComplexArray,
-    places: RealArray,
-    threshold: float,
-) -> tuple[ComplexArray, RealArray]:
-    """Fit all paths together, dropping any that the others make needless."""
+def _settle(z: ComplexArray, axes: PackedAxes, paths: Paths, count: int, threshold: float) -> int:
+    """Fit all paths together, dropping any that the others make needless. Return their count."""
     faintest = threshold
-    for weight in weights:
-        energy = 1e-60
-        for value in weight:
-            energy += value * value
+    for a in range(len(axes.table)):
+        weights, energy = real_part(axes, a, WEIGHTS), 1e-60
+        for n in range(len(weights)):
+            energy += weights[n] * weights[n]
         faintest /= energy
-    while len(gains):
-        count, ridge = len(gains), np.empty(len(gains))
-        for k in range(count):
-            # A gain's own size is its prior, up to the whole channel's: close paths could
-            # otherwise grow without end while they cancel.
-            ridge[k] = 1 / max(min(power(gains[k]), 1.0), faintest)
-        significance, gram = refine(z, axes, weights, gains, places, ridge, _STEPS)
-        kept = 0
-        for k in range(count):
-            needless = not significance[k] >= _KEPT * threshold
-            for m in range(count):  # of two that stand in for each other, only the weaker goes
-                weaker = (significance[m], m) < (significance[k], k)
-                if weaker and power(gram[k, m]) > _APART * gram[k, k].real * gram[m, m].real:
-                    needless = False
-            if not needless:
-                gains[kept] = gains[k]
-                _copy_place(places, k, places, kept)
-                kept += 1
-        gains, places = gains[:kept], places[:kept]
-        if kept == count:
+    while count:
+        significance, gram = refine(z, axes, paths, count, faintest)
+        fitted, count = count, _prune(paths, significance, gram, HYSTERESIS * threshold)
+        if count == fitted:
             break
-    return gains, places
+    return count
 
 
 @subroutine
-def _copy_place(source: RealArray, k: int, target: RealArray, m: int) -> None:
-    for number in range(MAX_AXES):
-        for d in range(MAX_DIMENSIONS):
-            target[m, number, d] = source[k, number, d]
+@in_place
+def _prune(paths: Paths, significance: RealArray, gram: ComplexArray, least: float) -> int:
+    kept, width = 0, int(math.sqrt(len(gram)))
+    for k in range(len(significance)):
+        needless = not significance[k] >= least
+        for m in range(len(significance) if needless else 0):
+            # Of two that stand in for each other, only the weaker goes.
+            weaker = significance[m] < significance[k] or (
+                significance[m] == significance[k] and m < k
+            )
+            norms = gram[k * width + k].real * gram[m * width + m].real
+            if weaker and power(gram[k * width + m]) > MOST_COHERENCE * norms:
+                needless = False
+        if not needless:
+            paths.gains[kept] = paths.gains[k]
+            for number in range(MAX_AXES):
+                for d in range(MAX_DIMENSIONS):
+                    paths.places[kept, number, d] = paths.places[k, number, d]
+            kept += 1
+    return kept
 
 
 @subroutine
-def _with_peaks(
+def _add_peaks(
     spectrum: ComplexArray,
-    axes: Axes,
-    weights: Weights,
-    analysis: tuple[ComplexArray, ...],
-    gains: ComplexArray,
-    places: RealArray,
+    energies: RealArray,
+    axes: PackedAxes,
+    paths: Paths,
+    count: int,
     threshold: float,
     most: int,
-) -> tuple[ComplexArray, RealArray]:
-    """Return the paths, and after them a path at each of the spectrum's highest peaks."""
-    top, highest = 0.0, 0
-    for n in range(len(spectrum)):
-        if power(spectrum[n]) > top:
-            top, highest = power(spectrum[n]), n
-    if not top >= threshold:
-        return gains, places
-    beams, energies = np.empty((_MOST_PEAKS, MAX_AXES), np.intp), np.empty(_MOST_PEAKS)
-    flat, found, least = np.empty(_MOST_PEAKS, np.intp), 0, max(threshold, _COMPARABLE * top)
-    for n in range(len(spectrum)):
-        if power(spectrum[n]) >= least and (found < _MOST_PEAKS - 1 or n == highest):
-            flat[found], energies[found], rest = n, power(spectrum[n]), n
-            for number in range(MAX_AXES - 1, -1, -1):
-                rest, beams[found, number] = divmod(rest, len(analysis[number]))
-            found += 1
-            if found == _MOST_PEAKS:
-                break
-    more_gains = np.empty(most, np.complex128)
-    more_places, count = np.empty((most, MAX_AXES, MAX_DIMENSIONS)), len(gains)
-    for k in range(count):
-        more_gains[k] = gains[k]
-        _copy_place(places, k, more_places, k)
-    while count < most:
-        best = 0
+) -> int:
+    """Add a path at each of the spectrum's highest peaks, and return the new count."""
+    peaks = np.empty(MOST_PEAKS, np.intp)
+    found, coherence = _list_peaks(energies, threshold, peaks), reals(MOST_PEAKS)
+    while found and count < most:
+        best = peaks[0]
         for c in range(found):
-            best = c if energies[c] > energies[best] else best
-        if energies[best] == 0:
-            break
-        gain = complex(spectrum[flat[best]])
-        for number in range(MAX_AXES):
+            best, coherence[c] = peaks[c] if energies[peaks[c]] > energies[best] else best, 1
+        gain, stride = complex(spectrum[best]), len(spectrum)
+        for a in range(len(axes.table)):
+            beams, grid = axes.table[a, BEAMS], real_part(axes, a, GRID)
+            stride //= beams
+            beam = best // stride % beams
             for d in range(MAX_DIMENSIONS):
-                more_places[count, number, d] = axes[number].grid[beams[best, number], d]
-            u = responses(axes[number], more_places[count : count + 1], number, 1)
-            match = 0j
-            for n in range(u.shape[1]):
-                match += analysis[number][beams[best, number], n] * weights[number][n] * u[0, n]
-            gain *= match.conjugate() / (power(match) + 1e-60)
-        more_gains[count], count = gain, count + 1
+                paths.places[count, axes.table[a, NUMBER], d] = grid[beam * MAX_DIMENSIONS + d]
+            u = responses(axes, a, paths.places[count : count + 1], 1, 1)
+            leaks = product(complex_part(axes, a, ANALYSIS), u, axes.table[a, SIZE], False)
+            own = 1 / (power(leaks[beam * PAIRS]) + 1e-60)
+            gain *= leaks[beam * PAIRS].conjugate() * own
+            for c in range(found):
+                coherence[c] *= power(leaks[peaks[c] // stride % beams * PAIRS]) * own
+        paths.gains[count], count, left = gain, count + 1, 0
         for c in range(found):
-            overlap = 1.0 if energies[c] else 0.0
-            for number in range(MAX_AXES):
-                if overlap > _APART and beams[c, number] != beams[best, number]:
-                    matrix, inner = analysis[number], np.complex64(0)
-                    for n in range(matrix.shape[1]):
-                        inner += (
-                            matrix[beams[c, number], n].conjugate() * matrix[beams[best, number], n]
-                        )
-                    overlap *= power(inner)
-            if overlap > _APART:
-                energies[c] = 0
-    return more_gains[:count], more_places[:count]
+            if coherence[c] <= MOST_COHERENCE and peaks[c] != best:
+                peaks[left], left = peaks[c], left + 1
+        found = left
+    return count
+
+
+@subroutine
+@in_place
+def _list_peaks(energies: RealArray, threshold: float, peaks: np.ndarray) -> int:
+    """List the beams that pass the threshold and are near the highest. Return how many."""
+    above, least = np.float32(0), np.float32(threshold)
+    for n in range(len(energies)):
+        above += np.float32(energies[n] >= least)
+    if not above:  # as is usual, and this loop vectorises
+        return 0
+    top, found = least, 0
+    for n in range(len(energies)):
+        top = energies[n] if energies[n] > top else top
+    least = np.float32(max(threshold, PEAK_RANGE * top))
+    for n in range(len(energies)):
+        if energies[n] >= least and found < len(peaks) - (energies[n] < top):
+            peaks[found], found = n, found + 1
+    return found

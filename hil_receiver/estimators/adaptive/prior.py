@@ -6,37 +6,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hil_receiver.estimators.adaptive import constants as tuning
 from hil_receiver.estimators.adaptive.axes import ELEMENT, MAX_AXES, MAX_DIMENSIONS, Weights
-from hil_receiver.estimators.adaptive.blend import blend, risk
-from hil_receiver.estimators.adaptive.constants import Constants
+from hil_receiver.estimators.adaptive.blend import blend
+from hil_receiver.estimators.adaptive.constants import MOST_PATHS, TRUSTED, Constants
 from hil_receiver.estimators.adaptive.geometry import fit_geometry
 from hil_receiver.estimators.adaptive.linear import Fit, Linear
-from hil_receiver.estimators.adaptive.low_rank import fit_low_rank
+from hil_receiver.estimators.adaptive.low_rank import fit_low_rank, matrix_risk
+from hil_receiver.estimators.adaptive.packed_axes import Outlines, outlines_of, pack
+from hil_receiver.estimators.adaptive.path_fit import Paths
+from hil_receiver.estimators.adaptive.path_search import PathSearch
 from hil_receiver.support.array_types import ComplexArray, RealArray
-from hil_receiver.support.compiled import compiled
+from hil_receiver.support.compiled import compiled, in_place
 
-TRUSTED = 0.3  # below this share of the blend, the paths are not the channel's own
-MOST_PATHS, _ENTRIES_PER_PATH = 32, 4
-_NEW_PATHS, _ENTRIES_PER_NEW_PATH = 6, 512  # in one round
-# A tie goes to low rank, by one parameter. In a tiny array that would rule the geometry out.
-_FULL_HANDICAP_ENTRIES = 32
-# Separate antennas share no angles, so a beam's own neighbours count for more than the profiles.
-_SEPARATE = {"nearby_weight": 0.8, "profile_weight": 0.1}
-# Larger arrays have more beams for as many rays, so a lone bright beam is more often noise.
-_FITTED_PAIRS, _THINNING = 256, 0.5
-# The faint rays' prior follows the noise too, by this share of their parameters. Between separate
-# antennas each beam is its own evidence, so there it follows far more.
-_UNSEEN = (0.3, 0.8, 2.0)  # by the number of such ends
-_REST_MARGIN, _CANDIDATE = 1.5, 0.25
-_HOPELESS = 0.6  # low rank is not tried if the paths' error is under this share of rank one's
-
-
-class Paths(NamedTuple):
-    """Gains [paths] at the axes' centres, and places [paths, axes, dimensions]."""
-
-    gains: ComplexArray
-    places: RealArray
-
+__all__ = ["NO_PATHS", "TRUSTED", "Answer", "Paths", "denoise", "denoise_without_geometry"]
 
 NO_PATHS = Paths(np.zeros(0, complex), np.zeros((0, MAX_AXES, MAX_DIMENSIONS)))
 
@@ -56,6 +39,22 @@ class Answer(NamedTuple):
     moving: bool = False
 
 
+class _Tuning(NamedTuple):
+    """What follows from the axes' outlines alone.
+
+    threshold   a first path's least energy, where the converters are linear
+    rank_one    the parameters of a tensor of rank one, or 0 if low rank is always worth trying
+    """
+
+    constants: Constants
+    threshold: float
+    new_paths: int
+    prior_freedom: float
+    rank_one: int
+    geometry_penalty: float
+    wiener_penalty: float
+
+
 def denoise(
     linear: Linear,
     start: Paths,
@@ -63,50 +62,75 @@ def denoise(
     saturation: float,
     constants: Constants,
     trust_geometry: bool = False,
+    low_rank: bool = True,
 ) -> Answer:
-    """Return the approximate posterior mean. The paths begin at `start`, and may `grow`."""
-    z, size = linear.z, len(linear.z)
-    means, leverages = np.empty((3, size), complex), np.empty((3, size))
-    weights, inverse, seen = _wiener(z, linear.weights, means[1], leverages[1])
-    constants, separate, threshold = _adapted(constants, linear)
-    threshold += constants.saturated_margin * saturation
-    most = len(start.gains) + grow * (_NEW_PATHS + size // _ENTRIES_PER_NEW_PATH)
-    most = min(most, MOST_PATHS, seen // _ENTRIES_PER_PATH)
-    sure_share = 0.0 if trust_geometry else math.exp(-_REST_MARGIN / math.sqrt(max(seen, 1)))
-    means[0], leverages[0], gains, places, floor = fit_geometry(
-        *linear, weights, *start, threshold, most, constants, (sure_share, _CANDIDATE)
+    """Return the approximate posterior mean. The paths begin at `start`, and may `grow`.
+
+    Without `low_rank`, the slowest of the three denoisers is left out.
+    """
+    z, size, known = linear.z, len(linear.z), len(start.gains)
+    means, leverages, weights = np.empty((3, size), complex), np.empty((3, size)), np.empty(size)
+    mean, leverage = means[0], leverages[0]
+    seen = _wiener(z, linear.weights, weights, means[1], leverages[1])
+    tuned = _tuned(constants, outlines_of(linear.axes))
+    most = min(known + grow * tuned.new_paths, MOST_PATHS, seen // tuning.ENTRIES_PER_PATH)
+    sure = 0.0 if trust_geometry else math.exp(-tuning.FLOOR_DEVIATIONS / math.sqrt(max(seen, 1)))
+    threshold = tuned.threshold + constants.saturated_margin * saturation
+    search = PathSearch(known, most, threshold, constants.crowding, sure)
+    room = max(known, most)
+    gains, places = paths = Paths(
+        np.empty(room, complex), np.zeros((room, MAX_AXES, MAX_DIMENSIONS))
     )
-    dimensions = sum(len(axis.coordinates) for axis in linear.axes)
-    faint = max(leverages[0].sum() - len(gains) * (1 + dimensions / 2), 0) / floor
-    in_paths = _add_rest(z, weights, floor, means[0], leverages[0]) if floor > 1 else 1.0
-    count = 1 if trust_geometry else 2
-    rank_one = sum(len(along) - 1 for along in linear.weights) * seen / size + 1
-    unseen = _UNSEEN[separate] * faint
-    error = risk(z, weights, means[0], leverages[0]) + 2 * unseen
-    hopeful = separate or size < 64 or error > _HOPELESS * rank_one
-    if hopeful and not trust_geometry:
-        (means[2], leverages[2]), count = fit_low_rank(linear, weights, inverse), 3
-    tie = min(size / _FULL_HANDICAP_ENTRIES, 1.0)
-    handicaps = np.array([tie + unseen, min(0.5 + size / 128, 1.0), 0.0])
-    mean, leverage, shares = blend(z, weights, means[:count], leverages[:count], handicaps)
+    gains[:known], places[:known] = start
+    axes = pack(linear.axes, linear.weights)
+    count, floor, faint = fit_geometry(
+        z, axes, paths, search, tuned.constants, seen / size, (mean, leverage)
+    )
+    in_paths = _add_rest(z, weights, floor, mean, leverage) if floor > 1 else 1.0
+    unseen, fits = tuned.prior_freedom * faint, 1 if trust_geometry else 2
+    if low_rank and not trust_geometry:
+        residual = z - weights * mean
+        risk = np.vdot(residual, residual).real + 2 * (leverage.sum() + unseen)
+        if _low_rank_may_help(linear, risk, seen, tuned.rank_one * seen / size):
+            (means[2], leverages[2]), fits = fit_low_rank(linear, weights), 3
+    penalties = tuned.geometry_penalty + unseen, tuned.wiener_penalty, 0.0
+    fit, shares = blend(z, weights, means[:fits], leverages[:fits], penalties)
     weight = float(shares[0])
-    return Answer(Fit(mean, leverage), Paths(gains, places), weight, weight * in_paths)
+    return Answer(fit, Paths(gains[:count], places[:count]), weight, weight * in_paths)
 
 
-def _adapted(constants: Constants, linear: Linear) -> tuple[Constants, int, float]:
-    """Return these axes' constants, the count of separate ends, and a path's least energy."""
-    size = len(linear.z)
-    separate = sum(axis.kind == ELEMENT and len(axis.grid) > 1 for axis in linear.axes[:2])
-    pairs = len(linear.weights[0]) * len(linear.weights[1])
+def _low_rank_may_help(linear: Linear, risk: float, seen: int, rank_one: float) -> bool:
+    """Judge by the geometry's `risk`, which includes the noise of the entries `seen`."""
+    if not rank_one:
+        return True
+    if risk - seen < tuning.LOW_RANK_MARGIN * rank_one:
+        return False
+    is_matrix = len(linear.weights[2]) == len(linear.weights[3]) == 1
+    return not is_matrix or matrix_risk(linear) < risk + tuning.LOW_RANK_LAG * rank_one
+
+
+@functools.lru_cache(maxsize=128)
+def _tuned(constants: Constants, outlines: Outlines) -> _Tuning:
+    used, ends = [axis for axis in outlines if axis], [axis for axis in outlines[:2] if axis]
+    size, pairs = math.prod(axis.size for axis in used), math.prod(axis.size for axis in ends)
+    separate = sum(axis.kind == ELEMENT and axis.beams > 1 for axis in ends)
     if separate:
-        constants, pairs = constants._replace(**_SEPARATE), 1
+        constants, pairs = constants._replace(**tuning.SEPARATE_WEIGHTS), 1
     # A sparse array resolves far more directions than it has elements.
-    cells = math.prod(len(axis.grid) / 2 ** len(axis.coordinates) for axis in linear.axes) / 2
-    thinning = (min(_FITTED_PAIRS / pairs, 1) * min(size / cells, 1)) ** _THINNING
-    constants = constants._replace(nearby_weight=constants.nearby_weight * thinning)
-    dimensions = sum(len(axis.coordinates) for axis in linear.axes)
+    cells = math.prod(axis.beams / 2**axis.dimensions for axis in used) / 2
+    density = min(tuning.FITTED_ENTRIES / pairs, 1) * min(size / cells, 1)
+    dimensions = sum(axis.dimensions for axis in used)
     margin = constants.margin + constants.margin_per_dimension * (dimensions - 2)
-    return constants, separate, math.log(max(size, cells)) + margin
+    screened = not separate and size >= tuning.LEAST_SCREENED
+    return _Tuning(
+        constants._replace(nearby_weight=constants.nearby_weight * density**tuning.NEARBY_EXPONENT),
+        math.log(max(size, cells)) + margin,
+        tuning.NEW_PATHS + size // tuning.ENTRIES_PER_NEW_PATH,
+        tuning.PRIOR_FREEDOM[separate],
+        screened * (sum(axis.size - 1 for axis in used) + 1),
+        min(size / tuning.GEOMETRY_PENALTY_ENTRIES, 1.0),
+        min((1 + size / tuning.WIENER_PENALTY_ENTRIES) / 2, 1.0),
+    )
 
 
 def _add_rest(
@@ -114,8 +138,9 @@ def _add_rest(
 ) -> float:
     """Add a Wiener estimate of the rest behind `floor`. Return the paths' share of the power."""
     squares = weights**2
-    rest = (floor - 1) * squares.sum() / (squares @ squares)
-    explained = np.vdot(mean, mean * squares).real / squares.sum()
+    total = squares.sum()
+    rest = (floor - 1) * total / (squares @ squares)
+    explained = np.vdot(mean, mean * squares).real / total
     gains = rest * weights / (1 + rest * squares)
     mean += gains * (z - weights * mean)
     leverage += gains * weights * (1 - leverage)
@@ -124,34 +149,32 @@ def _add_rest(
 
 def denoise_without_geometry(linear: Linear) -> Answer:
     """Return the blend of the other two priors, which is far quicker to compile."""
-    means, leverages = np.empty((2, len(linear.z)), complex), np.empty((2, len(linear.z)))
-    weights, inverse, _ = _wiener(linear.z, linear.weights, means[0], leverages[0])
-    means[1], leverages[1] = fit_low_rank(linear, weights, inverse)
-    mean, leverage, _ = blend(linear.z, weights, means, leverages, np.array([1.0, 0.0]))
-    return Answer(Fit(mean, leverage), NO_PATHS, 0.0, 0.0)
-
-
-def entry_weights(linear: Linear) -> RealArray:
-    """Return the weight of each entry of z."""
-    return functools.reduce(np.multiply.outer, linear.weights).ravel()
+    size = len(linear.z)
+    means, leverages, weights = np.empty((2, size), complex), np.empty((2, size)), np.empty(size)
+    _wiener(linear.z, linear.weights, weights, means[0], leverages[0])
+    means[1], leverages[1] = fit_low_rank(linear, weights)
+    return Answer(blend(linear.z, weights, means, leverages, (1.0, 0.0))[0], NO_PATHS, 0.0, 0.0)
 
 
 @compiled
+@in_place
 def _wiener(
-    z: ComplexArray, weights: Weights, mean: ComplexArray, leverage: RealArray
-) -> tuple[RealArray, RealArray, int]:
-    """Fill in the fit for independent CN(0, 1) entries.
+    z: ComplexArray, along: Weights, weights: RealArray, mean: ComplexArray, leverage: RealArray
+) -> int:
+    """Fill in each entry's weight, and the fit for independent CN(0, 1) entries.
 
-    Return each entry's weight, its inverse or else zero, and how many entries were measured.
+    Return how many entries were measured.
     """
-    product, inverse, seen, n = np.empty(len(z)), np.empty(len(z)), 0, 0
-    for first in weights[0]:
-        for second in weights[1]:
-            for third in weights[2]:
-                for fourth in weights[3]:
-                    w = first * second * third * fourth
-                    product[n], inverse[n] = (w, 1 / w) if w > 1e-30 else (0.0, 0.0)
-                    mean[n], leverage[n] = z[n] * (w / (1 + w * w)), w * w / (1 + w * w)
-                    seen += w > 1e-30
-                    n += 1
-    return product, inverse, seen
+    weights[0], length, seen = 1, 1, 0
+    for number in range(MAX_AXES - 1, -1, -1):
+        factors = along[number]
+        for i in range(len(factors) - 1, -1, -1):
+            for j in range(length):
+                weights[i * length + j] = factors[i] * weights[j]
+        length *= len(factors)
+    for n in range(len(z)):
+        w = weights[n] = weights[n] if weights[n] > 1e-30 else 0.0
+        gain = w / (1 + w * w)
+        mean[n], leverage[n] = complex(gain * z[n].real, gain * z[n].imag), gain * w
+        seen += w > 0
+    return seen

@@ -12,7 +12,8 @@ from typing import Self
 import numpy as np
 
 from hil_receiver.estimators.adaptive.axes import ELEMENT, MAX_AXES, MAX_DIMENSIONS, Axes
-from hil_receiver.estimators.adaptive.prior import MOST_PATHS, NO_PATHS, Paths
+from hil_receiver.estimators.adaptive.constants import MOST_PATHS
+from hil_receiver.estimators.adaptive.prior import NO_PATHS, Paths
 from hil_receiver.support.array_types import ComplexArray, RealArray
 from hil_receiver.support.errors import InputError
 

@@ -17,9 +17,10 @@ import numpy as np
 
 from hil_receiver.estimators.adaptive import constants
 from hil_receiver.estimators.adaptive.axes import Axes
+from hil_receiver.estimators.adaptive.belief import flat_weights
 from hil_receiver.estimators.adaptive.blend import best_shares
 from hil_receiver.estimators.adaptive.linear import Fit, Linear
-from hil_receiver.estimators.adaptive.prior import Answer, denoise, entry_weights
+from hil_receiver.estimators.adaptive.prior import Answer, denoise
 from hil_receiver.estimators.adaptive.propagation import Propagation
 from hil_receiver.estimators.adaptive.result import conclude, fit_doubting
 from hil_receiver.estimators.result import Estimate, PropagationPath
@@ -94,7 +95,7 @@ def _follows_on(memory: Memory, state: Propagation, time: float) -> complex | No
     """Return the frame's phase against the track, or None if it shows another scene."""
     if not len(memory.times):
         return None
-    z, weights = state.linear.z, entry_weights(state.linear)
+    z, weights = state.linear.z, flat_weights(state.linear.weights)
     own = weights * state.answer.fit.mean
     explained = np.vdot(own, 2 * z - own).real - 2 * state.answer.fit.leverage.sum()
     guesses = [weights * guess for guess in predictions(memory, time, state.step.axes)]
@@ -126,7 +127,7 @@ class _Joined:
 
     def remember(self, linear: Linear) -> RealArray:
         """Store the frame's linear problem, and return each entry's weight."""
-        weights, (rx, tx, taps, _) = entry_weights(linear), linear.weights
+        weights, (rx, tx, taps, _) = flat_weights(linear.weights), linear.weights
         self._memory.weights[-1] = np.concatenate([rx * abs(self._scale), tx, taps])
         self._memory.raw[-1] = linear.z / self._scale / np.where(weights > 1e-30, weights, np.inf)
         return weights
@@ -173,7 +174,7 @@ class _Joined:
         # A small array has little evidence in a frame, and needs more of them.
         forgetting = max(_FORGETTING, 1 - residuals.shape[1] / 100)
         self._memory.risk = forgetting * self._risk + np.vstack([gram, parameters])
-        return best_shares(self._memory.risk[:-1].copy(), self._memory.risk[-1].copy())
+        return best_shares(self._memory.risk)
 
     def _realign(self) -> None:
         """Bring each frame to the phase and scale of its estimate from the whole window."""
