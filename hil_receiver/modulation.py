@@ -4,12 +4,12 @@ import hashlib
 import math
 import re
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hil_receiver.support.array_types import ComplexArray, RealArray
+from hil_receiver.support.caching import cached_property
 from hil_receiver.support.checks import whole_number
 from hil_receiver.support.errors import unknown_name
 

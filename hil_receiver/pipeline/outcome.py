@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from hil_receiver.frames import Frame, LinkStatus
 from hil_receiver.metrics import channel_nmse, decibels
 from hil_receiver.pipeline.payload import Received
 from hil_receiver.support.array_types import ComplexArray
+from hil_receiver.support.caching import cached_property
 
 ESTIMATED, NO_LOCK, DROPPED = "estimated", "no lock", "dropped"
 _ALWAYS_JSON = {type(None), bool, int}

@@ -1,3 +1,4 @@
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -7,6 +8,7 @@ import hil_receiver as hil
 from hil_receiver.metrics import channel_nmse, decibels
 from hil_receiver.modulation import MODULATIONS
 from tests.estimators.uplink import arriving, gaussian, random_bits
+from tests.helpers import ROOT
 
 QPSK = MODULATIONS["qpsk"]
 
@@ -190,3 +192,42 @@ def test_thresholds_of_single_pilots_are_not_guessed_for_the_data():
     with pytest.raises(hil.InputError, match="thresholds=0"):
         hil.receive(seen, data)
     assert hil.receive(seen, data, thresholds=0).detection.bits.shape == (4, 8, 2)
+
+
+def test_the_code_in_the_guide_runs():
+    names = {}
+    exec(
+        re.findall(r"```python\n(.*?)```", (ROOT / "docs/data.md").read_text("utf-8"), re.S)[0],
+        names,
+    )
+    alone, aided, ideal = names["errors"]
+    assert 0 < ideal <= aided < alone / 2
+
+
+def test_soft_bits_allow_for_the_error_of_a_poor_estimate():
+    counted = implied = trusting = 0
+    for seed in range(8):
+        _, bits, seen, data = frame(seed, sigma=0.15, count=128)
+        found = hil.receive(seen, data)
+        counted += np.sum(found.pilot_detection.bits != bits)
+        implied += found.pilot_detection.expected_bit_errors
+        trusting += hil.detect(data, found.pilot_estimate.channel / 2, 0.15).expected_bit_errors
+    assert 1 / 1.5 < implied / counted < 1.5
+    assert trusting < counted / 3
+
+
+def test_half_a_step_to_the_joint_estimate_is_predicted_as_such(monkeypatch):
+    frames = [frame(seed, sigma=0.5) for seed in range(3)]
+    monkeypatch.setattr("hil_receiver.estimators.reception.verdict._trust", lambda *_: 0.5)
+    (before, after, predicted), _ = pooled(frames)
+    assert before - 6 < after < before - 3
+    assert predicted == pytest.approx(after, abs=1.5)
+
+
+def test_no_error_is_predicted_from_a_start_that_may_have_swapped_the_streams(monkeypatch):
+    monkeypatch.setattr("hil_receiver.estimators.reception.verdict._MOST_STEADY_ROUNDS", 99)
+    _, _, seen, data = frame(0, sigma=1.5, count=512)
+    found = hil.receive(seen, data)
+    assert found.data_used
+    assert found.pilot_estimate.predicted_nmse_db > -3
+    assert found.estimate.predicted_nmse_db is None

@@ -1,11 +1,16 @@
 """A payload in whole runs, replays and sweeps."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import hil_receiver as hil
 import simulator
 from hil_receiver.metrics import nmse_db
+from hil_receiver.pipeline.outcome import Outcome
+from hil_receiver.pipeline.payload import PayloadFormat
+from hil_receiver.pipeline.steering import steer_with, steered_frame
 
 UPLINK = {"channels": "rayleigh", "num_rx": 8, "num_tx": 2, "tx_array": "separate", "taps": 2}
 
@@ -67,3 +72,31 @@ def test_a_sweep_puts_the_aided_errors_between_the_pilots_and_the_true_channel(t
 def test_what_cannot_work_is_refused(service, options, words):
     with pytest.raises(hil.InputError, match=words):
         hil.run(**{"payload": 64, "data_aided": True, "service": service} | options)
+
+
+def uplink_frames(count):
+    payload, training = PayloadFormat(128, streams=4), hil.Training.zadoff_chu(4, 16)
+    channels = simulator.open_channels("rayleigh", 16, 4)
+    with hil.open_bench("twin", training, 16, snr_db=16, payload=128, tx_array="separate") as bench:
+        sent = (
+            steered_frame(bench, payload, hil.AntennaArray.separate(4), k, channels[k])
+            for k in range(count)
+        )
+        return payload, [steer_with(None, each) for each in sent]
+
+
+def test_a_run_detects_with_the_error_that_its_method_predicts():
+    payload, frames = uplink_frames(8)
+    received = [payload.detect(frame, hil.estimate(frame, "adaptive")) for frame in frames]
+    implied = sum(each.detection.expected_bit_errors for each in received)
+    assert 1 / 1.6 < implied / sum(each.bit_errors for each in received) < 1.6
+
+
+def test_both_estimates_of_a_data_aided_frame_are_scored_after_calibration():
+    payload, (frame,) = uplink_frames(1)
+    reception = hil.receive(frame, frame.payload)
+    turns = np.outer(np.ones(16), [1, 1j, -1, -1j])
+    frame = replace(frame, truth=frame.truth * turns, correction=turns)
+    found = frame.calibrated(reception.estimate), payload.score(frame, reception)
+    record = Outcome(frame, *found).record
+    assert record["nmse_db"] < record["pilots_nmse_db"] < -5

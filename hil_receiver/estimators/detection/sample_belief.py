@@ -68,7 +68,8 @@ class SampleBelief:
 
     def match_levels(self) -> None:
         """Move each level's site towards the moments that it has, given all the other sites."""
-        mean, variance = self._rows.plain @ self.mean, self._rows.variances(self._covariance)
+        mean: RealArray = self._rows.plain @ self.mean
+        variance = self._rows.variances(self._covariance)
         if self._turns is not None:
             mean, variance = self._turns.apply(mean, variance)
         self._signal[0], self._signal[1] = mean, variance

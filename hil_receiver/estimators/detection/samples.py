@@ -11,8 +11,6 @@ K-best tree search lists a few candidates, and the probability that the sites gi
 shared out again by the exact likelihood.
 """
 
-from functools import cached_property
-
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import log_ndtr
@@ -33,6 +31,7 @@ from hil_receiver.estimators.detection.soft_bits import (
 )
 from hil_receiver.modulation import modulation_named
 from hil_receiver.support.array_types import BoolArray, ComplexArray, RealArray
+from hil_receiver.support.caching import cached_property
 
 _LIST_SIZE = 16
 _GAUSSIAN_ROUNDS, _MOST_ROUNDS = 2, 4  # before the constellation is imposed, and after

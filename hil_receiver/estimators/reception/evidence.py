@@ -17,7 +17,7 @@ _TINY = 1e-100
 _LEAST_SHARE = 0.05  # of the curvature, which keeps a difference of two near numbers positive
 
 
-class Evidence(NamedTuple):
+class DataEvidence(NamedTuple):
     """About the taps [taps, num_rx, streams] from the symbols to the converters.
 
     gradient   of the log-likelihood
@@ -57,7 +57,7 @@ class Evidence(NamedTuple):
         return np.maximum(precision - known, 0) / (learnt + _TINY), precision / steepest
 
 
-def weigh(belief: BlockBelief, num_taps: int) -> Evidence:
+def weigh(belief: BlockBelief, num_taps: int) -> DataEvidence:
     """Match the symbols' sites once, and return what the levels then say."""
     precision, variance = belief.match_symbols()
     signal, signal_variance, coupling = belief.signal()
@@ -82,7 +82,7 @@ def weigh(belief: BlockBelief, num_taps: int) -> Evidence:
     alone = np.mean(sites @ np.mean(np.abs(belief.response) ** 2, axis=0))
     efficiency = float((1 + np.mean(precision)) / (1 + alone))
     by_antenna, uneven = score.reshape(-1, num_rx).T, _unevenness(belief)
-    return Evidence(gradient, curvature, gram, uneven, mixing, by_antenna, slopes, efficiency)
+    return DataEvidence(gradient, curvature, gram, uneven, mixing, by_antenna, slopes, efficiency)
 
 
 def _unevenness(belief: BlockBelief) -> RealArray:

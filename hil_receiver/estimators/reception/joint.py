@@ -6,7 +6,7 @@ import numpy as np
 
 from hil_receiver.estimators.detection.blocks import BlockBelief
 from hil_receiver.estimators.detection.data import DataLevels
-from hil_receiver.estimators.reception.evidence import Evidence, weigh
+from hil_receiver.estimators.reception.evidence import DataEvidence, weigh
 from hil_receiver.estimators.reception.prior import ChannelPrior, Message
 from hil_receiver.support.array_types import ComplexArray, RealArray
 
@@ -90,7 +90,7 @@ class JointEstimator:
             belief.set_channel(taps, -belief.mean * (evidence.slopes @ response)[:, None])
         return True
 
-    def _message(self, evidence: Evidence) -> Message:
+    def _message(self, evidence: DataEvidence) -> Message:
         """Return what the pilots and the data together say of X, after one damped Newton step."""
         beams, pilot_gram, pilot_rows = self._beams, self._pilot_gram, self._pilot_rows
         data_gram = beams @ evidence.gram @ beams.conj().T

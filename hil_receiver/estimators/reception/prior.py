@@ -142,7 +142,7 @@ class ChannelPrior:
         taps = self.to_taps(posterior.mean) * self.seen.tx_array.gains
         channel, error = taps.reshape(self.seen.channel_shape), float(posterior.variance.sum())
         fit = posterior.linear, posterior.answer
-        fits, paths, share = judge_paths(self.seen, *fit, channel, self._state.scale, error)
+        fits, paths, share, *_ = judge_paths(self.seen, *fit, channel, self._state.scale, error)
         found: dict[str, Any] = {"paths": paths, "geometry_fits": fits, "path_share": share}
         return replace(self.estimate, channel=channel, **found)
 
