@@ -17,7 +17,16 @@ from typing import Any
 import numpy as np
 from baseline import plain_frank_wolfe
 
-from hil_receiver import Client, Frame, detect, estimate, estimate_many, open_bench
+from hil_receiver import (
+    Client,
+    Frame,
+    Training,
+    detect,
+    estimate,
+    estimate_many,
+    open_bench,
+    quantize,
+)
 from hil_receiver.estimators.dispatch import METHODS, load_method
 from hil_receiver.estimators.tracking import track
 from hil_receiver.metrics import nmse_db
@@ -35,6 +44,22 @@ import resource, subprocess, sys, time
 started = time.perf_counter()
 subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
 print(time.perf_counter() - started, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
+
+
+_RUN_TWICE = """
+import time, hil_receiver as hil
+for _ in range(2):
+    started = time.perf_counter()
+    hil.run(frames=5)
+    print(time.perf_counter() - started)
+"""
+_COMPILE = """
+import time
+from hil_receiver.estimators.dispatch import load_method
+started = time.process_time()
+load_method({!r})
+print(time.process_time() - started)
 """
 
 
@@ -123,16 +148,46 @@ def write_captures(folder: Path, counts: Sequence[int]) -> list[Path]:
     return paths
 
 
+def pace_row(name: str, target: float, seconds: Callable[[], float]) -> list[str]:
+    took, ratio = against_plain(seconds, 7)
+    missed = f" (under {target:g}×)" * (ratio < target)
+    return [name, f"{1e3 * took:.2g}", f"{ratio:.3g}×{missed}"]
+
+
+def work(rich: str = "nyusim-800mhz", moving: str | None = None) -> None:
+    """Time what real benches use, on a model or a file of rich channels and of one moving scene."""
+    rng, usual = np.random.default_rng(0), Training.zadoff_chu(16, 64)
+    own = Training.from_pilots(1j ** rng.integers(0, 4, (16, 64)))
+
+    def frames(channels: Any, training: Training = usual) -> list[Frame]:
+        with open_bench("twin", training, 16) as bench:
+            return [bench.measure(k, channels[k]) for k in range(100)]
+
+    scene = open_channels(moving) if moving else open_channels("nyusim-800mhz", motion=0.2)
+    users = open_channels(None, 16, 4, tx_array="separate")[0] / 2
+    symbols = rng.choice([-1, 1], (4, 1000, 2)) @ [1, 1j] / np.sqrt(2)
+    signs = quantize(users @ symbols + rng.normal(0, 10**-0.5, (16, 1000, 2)) @ [1, 1j])
+    detection, alone = partial(detect, signs, users, 10**-0.5), one_by_one("adaptive")
+    detection()
+    rows: list[tuple[str, float, Callable[[], float]]] = [
+        ("`adaptive`, the paper's case", 25, partial(a_frame, alone, twin_frames(16, 256))),
+        (
+            "`adaptive`, 64 random QPSK pilots",
+            14,
+            partial(a_frame, alone, frames(open_channels(), own)),
+        ),
+        ("`adaptive`, rich channels", 25, partial(a_frame, alone, frames(open_channels(rich)))),
+        ("A frame of `track`, 0.2 wavelengths apart", 6, partial(a_frame, track, frames(scene))),
+        ("`detect`, 1,000 symbols of four users on 16 antennas", 1.5, partial(fastest, detection)),
+    ]
+    table(["What", "ms", "Ratio"], itertools.starmap(pace_row, rows))
+
+
 def pace() -> None:
     """Time a 16×16 frame by each route. A command's start-up is that of a short run of it."""
 
     def command(short: Sequence[object], long: Sequence[object], more_frames: int) -> float:
         return (child(*HIL_RX, *long)[0] - child(*HIL_RX, *short)[0]) / more_frames
-
-    def row(name: str, target: int, seconds: Callable[[], float]) -> list[str]:
-        took, ratio = against_plain(seconds, 7)
-        missed = " (missed)" * (ratio < target)
-        return [name, f"{1e3 * took:.2g}", f"{ratio:.0f}×", f"{target}×{missed}"]
 
     frames, flags = twin_frames(16, 256), ("--profile", "pluto_pair", "--snr-db", 0)
     with tempfile.TemporaryDirectory() as folder:
@@ -143,7 +198,6 @@ def pace() -> None:
                 20,
                 partial(command, short, long, 4000),
             ),
-            ("`adaptive`, one frame", 25, partial(a_frame, one_by_one("adaptive"), frames)),
             (
                 "Frank-Wolfe, a frame of an `estimate_many` batch",
                 250,
@@ -155,7 +209,7 @@ def pace() -> None:
                 partial(command, ("run", "--frames", 100), ("run", "--frames", 10_100), 10_000),
             ),
         ]
-        table(["What", "ms", "Ratio", "Target"], itertools.starmap(row, works))
+        table(["What", "ms", "Ratio"], itertools.starmap(pace_row, works))
 
 
 def methods() -> None:
@@ -177,13 +231,6 @@ def methods() -> None:
         yield ["`track`", *(cell(partial(tracked, frames)) for frames in scenes)]
 
     table(["ms a frame (ratio)", "One bit", "Three bits", "16 taps, 512 pilots"], rows())
-    rng = np.random.default_rng(0)
-    for num_rx, streams in ((16, 1), (32, 4)):
-        signs = rng.choice([-1, 1], (num_rx, 500, 2)) @ [1, 1j]
-        channel = rng.normal(0, 0.5, (num_rx, streams, 2)) @ [1, 1j]
-        seconds = fastest(partial(detect, signs, channel, 1.0)) / 500
-        print(f"`detect`, {num_rx} antennas and {streams} QPSK: {1e6 * seconds:.0f} µs a sample")
-    print()
 
 
 def cost(frames: Sequence[Any], method: str) -> str:
@@ -239,20 +286,21 @@ def kernel() -> None:
 
 
 def cold() -> None:
-    """Time the first run of each compiled method, with an empty cache."""
-    with tempfile.TemporaryDirectory() as folder:
-        for name in ("frank-wolfe", "adaptive"):
-            started = time.perf_counter()
-            subprocess.run(
-                [*HIL_RX, "run", "--frames", "10", "--method", name],
-                env={**os.environ, "NUMBA_CACHE_DIR": folder},
-                stdout=subprocess.DEVNULL,
-                check=True,
+    """Time the compiling of each compiled method, with an empty cache."""
+    for name in ("frank-wolfe", "adaptive"):
+        with tempfile.TemporaryDirectory() as folder:
+            words, empty = (
+                [sys.executable, "-c", _COMPILE.format(name)],
+                {"NUMBA_CACHE_DIR": folder},
             )
-            print(f"The first `run --method {name}`: {time.perf_counter() - started:.0f} s")
+            seconds = float(subprocess.check_output(words, env=os.environ | empty))
+        print(f"`{name}` compiles in {seconds:.0f} s")
 
 
 def commands() -> None:
+    twice = (subprocess.check_output([sys.executable, "-c", _RUN_TWICE]) for _ in range(3))
+    first_s, second_s = np.median([list(map(float, out.split())) for out in twice], axis=0)
+    print(f"A second `hil.run(frames=5)`: {second_s:.3f} s, {first_s / second_s:.0f}× faster\n")
     imports = (sys.executable, "-c", "import numpy, scipy.special, zmq, numba")
     floor_s, start_s = (
         min(child(*words)[0] for _ in range(3))
@@ -282,10 +330,13 @@ def commands() -> None:
 
 
 if __name__ == "__main__":
-    usual = pace, methods, growth, kernel, service, commands
-    parts = {part.__name__: part for part in (*usual, cold)}
+    usual = pace, work, methods, growth, kernel, service, commands
+    parts: dict[str, Callable[..., None]] = {part.__name__: part for part in (*usual, cold)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts, help="measure one part; `cold` runs only this way")
-    only = parser.parse_args().only
-    for part in [parts[only]] if only else usual:
-        part()
+    parser.add_argument("--rich", default="nyusim-800mhz", help="16×16 channels of many paths")
+    parser.add_argument("--moving", help="a file with 100 frames of a 16×16 moving scene")
+    args = parser.parse_args()
+    parts["work"] = partial(work, args.rich, args.moving)
+    for name in [args.only] if args.only else [part.__name__ for part in usual]:
+        parts[name]()

@@ -1,11 +1,12 @@
-"""Measures figures of docs/adaptive.md and results.md, on channel files or models."""
+"""Measures figures of docs/adaptive.md, faults.md and results.md, on channel files or models."""
 
 import argparse
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from invariants import FAULTS, gaussian, qpsk, with_fault
 from threadpoolctl import threadpool_limits
 
 import hil_receiver as hil
@@ -14,6 +15,7 @@ from hil_receiver.support.array_types import ComplexArray
 from simulator import open_channels
 
 _CALIBRATION_FRAMES, _TRACK, _SETTLING = 50, 100, 12
+_DRAWS, _SIGMAS = 5, (1.0, 10**-0.5)
 
 
 def draw(spec: str, count: int, **options: Any) -> ComplexArray:
@@ -39,11 +41,9 @@ def prediction(spec: str) -> Iterator[str]:
     channels = draw(spec, 100)
     for kind in ("zc", "dft"):
         for snr_db in range(-10, 31, 10):
-            results = list(hil.estimate_many(observe(channels, snr_db, kind), "adaptive"))
-            given = [r.predicted_nmse_db for r in results if r.predicted_nmse_db is not None]
-            ratios = 10 ** (np.array(given) / 10)
-            pooled = f"{decibels(float(ratios.mean())):.1f}" if given else "none"
-            yield f"{nmse_db(channels, np.array([r.channel for r in results])):.1f} ({pooled})"
+            yield _cell(
+                channels, list(hil.estimate_many(observe(channels, snr_db, kind), "adaptive"))
+            )
 
 
 def calibration(spec: str) -> Iterator[str]:
@@ -87,11 +87,101 @@ def tracking(spec: str) -> Iterator[str]:
     yield from (f"{x:.2f}" for x in (errors[0][0], *gains[:, 0], gains[0, 1]))
 
 
+def _cell(channels: ComplexArray, results: list[hil.Estimate]) -> str:
+    """Return the NMSE, and in brackets the pooled prediction if half of the frames have one."""
+    given = np.array([r.predicted_nmse_db for r in results if r.predicted_nmse_db is not None])
+    enough = 2 * len(given) >= len(results)
+    pooled = f"{decibels(float(np.mean(10 ** (given / 10)))):.1f}" if enough else "none"
+    return f"{nmse_db(channels, np.array([r.channel for r in results])):.1f} ({pooled})"
+
+
+def pilots(spec: str) -> Iterator[str]:
+    """At 0 and 10 dB, on every fifth channel with five draws: the NMSE (and the prediction)."""
+    channels, rng = np.tile(draw(spec, 200)[::5], (_DRAWS, 1, 1)), np.random.default_rng(0)
+    num_tx = channels.shape[2]
+    usual = hil.Training.zadoff_chu(num_tx, 4 * num_tx).pilots
+    kinds: dict[str, Callable[[], ComplexArray]] = {
+        "Zadoff-Chu": lambda: usual,
+        "and again at half the amplitude": lambda: np.hstack([usual, usual / 2]),
+        "and a silent block": lambda: np.pad(usual, ((0, 0), (0, num_tx))),
+        "ramped from 0.3 to 1": lambda: usual * np.linspace(0.3, 1, 4 * num_tx),
+        "as many Gaussian": lambda: gaussian(rng, num_tx, 4 * num_tx),
+        "one block of QPSK": lambda: qpsk(rng, num_tx, num_tx),
+        "half a block of QPSK": lambda: qpsk(rng, num_tx, num_tx // 2),
+    }
+    for name, sent in kinds.items():
+        trainings = [hil.Training.from_pilots(sent()) for _ in range(_DRAWS)]
+        cells = []
+        for sigma in _SIGMAS:
+            results = []
+            for k, channel in enumerate(channels):
+                training = trainings[k * _DRAWS // len(channels)]
+                clean = training.receive(channel)
+                signs = hil.quantize(clean + 2**0.5 * sigma * gaussian(rng, *clean.shape))
+                results.append(hil.estimate(signs, training, sigma, "adaptive"))
+            cells.append(_cell(channels, results))
+        yield f"\n| {name} | {' / '.join(cells)}"
+
+
+def faults(spec: str) -> Iterator[str]:
+    """At 0 and 10 dB, for adaptive and Frank-Wolfe: NMSE (prediction), and frames warned of."""
+    channels, rng = np.tile(draw(spec, 200)[::5], (_DRAWS, 1, 1)), np.random.default_rng(0)
+    training = hil.Training.zadoff_chu(channels.shape[2], 4 * channels.shape[2])
+    for fault in ("none", *FAULTS):
+        frames = []
+        for sigma in _SIGMAS:
+            noise = 2**0.5 * sigma * gaussian(rng, *training.receive(channels).shape)
+            pairs = zip(training.receive(channels), noise, strict=True)
+            made = (with_fault(fault, *pair, sigma, rng) for pair in pairs)
+            frames.append([hil.Observation(hil.quantize(y), training, s) for y, s in made])
+        cells = []
+        for method in ("adaptive", "frank-wolfe"):
+            both = [list(hil.estimate_many(seen, method)) for seen in frames]
+            cells.append(" / ".join(_cell(channels, results) for results in both))
+            warned = (np.mean([bool(r.warnings) for r in results]) for results in both)
+            cells.append(" / ".join(f"{share:.0%}" for share in warned))
+        yield f"\n| {fault} | {' | '.join(cells)}"
+
+
+def rough(_spec: str) -> Iterator[str]:
+    """At 0, 10 and 20 dB, on a 6×4 panel where one wave holds 65% and the rest is diffuse.
+
+    The share of frames whose strongest path is within 2°, and in brackets the mean `path_share`.
+    """
+    panel, line, rng = (
+        hil.AntennaArray.planar(6, 4),
+        hil.AntennaArray.linear(16),
+        np.random.default_rng(0),
+    )
+    azimuth, elevation, departure = np.radians(
+        rng.uniform([50, -30, 40], [130, 30, 140], (200, 3))
+    ).T
+    waves = np.einsum(
+        "rk,tk->krt", panel.response(azimuth, elevation), line.response(departure).conj()
+    )
+    channels = 0.65**0.5 * waves + 0.35**0.5 * gaussian(rng, *waves.shape)
+    for snr_db in (0, 10, 20):
+        results = list(hil.estimate_many(observe(channels, snr_db, rx_array=panel), "adaptive"))
+        found = [
+            (r.paths[0].aoa_deg, r.paths[0].aoa_elevation_deg) if r.paths else (0, 0)
+            for r in results
+        ]
+        across, up = np.radians(np.array(found, float)).T
+        cosines = np.cos(up) * np.cos(elevation) * np.cos(across - azimuth) + np.sin(up) * np.sin(
+            elevation
+        )
+        share = np.mean([result.path_share or 0 for result in results])
+        yield f"{np.mean(cosines > np.cos(np.radians(2))):.0%} ({share:.2f})"
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
-    tables = {table.__name__: table for table in (prediction, calibration, tracking)}
+    tables = {
+        table.__name__: table
+        for table in (prediction, calibration, tracking, pilots, faults, rough)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", choices=tables)
-    parser.add_argument("channels", nargs="+")
+    parser.add_argument("channels", nargs="*", default=["nyusim"])
     args = parser.parse_args(arguments)
     print(tables[args.table].__doc__)
     for spec in args.channels:

@@ -38,7 +38,7 @@ Rng = np.random.Generator
 
 
 def gaussian(rng: Rng, *shape: int) -> ComplexArray:
-    return rng.normal(0, math.sqrt(0.5), (*shape, 2)) @ [1, 1j]
+    return rng.normal(0, math.sqrt(0.5), (*shape, 2)).view(np.complex128)[..., 0]
 
 
 def qpsk(rng: Rng, *shape: int) -> ComplexArray:
@@ -57,8 +57,8 @@ def _turns(rng: Rng, num_tx: int, count: int) -> ComplexArray:
 
 
 def _low_rank(rng: Rng, num_tx: int, count: int) -> ComplexArray:
-    rank = rng.integers(1, max(num_tx, 2))
-    return gaussian(rng, num_tx, rank) @ qpsk(rng, rank, count)
+    rank = int(rng.integers(1, max(num_tx, 2)))
+    return np.matmul(gaussian(rng, num_tx, rank), qpsk(rng, rank, count))
 
 
 PILOTS: dict[str, Callable[[Rng, int, int], ComplexArray]] = {
@@ -157,7 +157,8 @@ def with_fault(
 ) -> tuple[ComplexArray, Any]:
     """Return the samples of a receiver with this fault, and the σ that its user states."""
     num_rx, count = clean.shape
-    samples, victim, stated = clean + noise, rng.integers(num_rx), sigma
+    samples: ComplexArray = clean + noise
+    victim, stated = rng.integers(num_rx), sigma
     if fault == "offset":
         samples += 0.3 * math.sqrt(0.5) * (1 + 1j) * qpsk(rng, num_rx, 1)
     elif fault == "stuck":
@@ -167,7 +168,7 @@ def with_fault(
     elif fault in ("half σ", "double σ"):
         stated *= 0.5 if fault == "half σ" else 2
     elif fault == "unequal":
-        each = 10 ** rng.uniform(-0.2, 0.2, num_rx)
+        each = np.power(10, rng.uniform(-0.2, 0.2, num_rx))
         return clean + each[:, None] * noise, sigma * each
     elif (
         fault == "filtered"

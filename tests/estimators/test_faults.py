@@ -154,6 +154,26 @@ def test_known_thresholds_and_unequal_noise_are_used_in_any_unit():
         assert sum(bool(result.warnings) for result in found) <= 1
 
 
+def test_unequal_noise_that_is_not_stated_is_named():
+    rng, sigmas = (
+        np.random.default_rng(0),
+        0.4 * 10 ** (np.random.default_rng(1).uniform(-6, 6, (16, 1)) / 20),
+    )
+    training = Training.zadoff_chu(16, 256)
+    signs = quantize(training.receive(CHANNELS) + np.sqrt(2) * sigmas * gaussian(rng, 16, 16, 256))
+    found = [estimate(y, training, 0.5, "adaptive") for y in signs]
+    said = (
+        re.match(r"The receive chains differ.* least (\d+) dB", t)
+        for r in found
+        for t in r.warnings
+    )
+    spreads = [int(match[1]) for match in said if match]
+    assert all(1 <= spread <= 5 for spread in spreads)
+    shown = [10 ** (r.predicted_nmse_db / 10) for r in found if r.predicted_nmse_db is not None]
+    assert decibels(np.mean(shown)) > error(found) - 3
+    assert len(spreads) >= 8
+
+
 def test_a_wave_that_leaves_head_on_is_not_taken_for_stuck_antennas():
     arrivals = AntennaArray.linear(16).response(np.linspace(0.3, 2.8, 12))
     channels = arrivals.T[:, :, None] * np.ones(16)

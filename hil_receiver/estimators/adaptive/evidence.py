@@ -5,7 +5,7 @@ scores have zero mean, a known variance, and no correlation between antennas or 
 shifts the samples in some pattern, and so shows in the sum of the scores along that pattern.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -97,7 +97,7 @@ def weigh(
     `slots` holds their weights, turns and pilots.
     """
     parts = np.zeros((2, len(belief[0]), num_pilots), np.float32)
-    by_row, totals = np.zeros((len(belief[0]), 15)), np.zeros(len(Totals._fields))
+    by_row, totals = np.zeros((len(belief[0]), 15)), np.zeros(len(Totals.__annotations__))
     _sums(*slots, factors, *belief, (parts, by_row, totals))
     return Evidence(nats, Totals(*totals.tolist()), parts, by_row)
 
@@ -190,7 +190,8 @@ def _sums(
 @in_place
 def _over_pairs(parts: RealArray, totals: RealArray) -> None:
     rows, count = min(parts.shape[1], _MOST_ANTENNAS), min(parts.shape[2], _MOST_PILOTS)
-    lag_re = lag_im = 0.0
+    lag_re: Any = 0.0
+    lag_im: Any = 0.0
     for i in range(rows):
         for k in range(i + 1):
             # An antenna is paired with each other one, and with itself a pilot later.

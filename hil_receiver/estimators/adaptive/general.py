@@ -145,7 +145,7 @@ class GeneralStep(WideStep):
     def to_levels(self, fit: Fit, belief: Belief) -> Belief:
         d, shape = self._directions, self._mean.shape
         if d.left is None:
-            mean, leverage = (part.reshape(shape) for part in fit)
+            mean, leverage = fit.mean.reshape(shape), fit.leverage.reshape(shape)
             return self._of_levels(mean @ d.synthesis, leverage @ d.spread)
         means = belief.means.reshape(shape)
         means = means / max(np.mean(np.abs(means) ** 2) / MOST_POWER, 1) ** 0.5

@@ -1,7 +1,5 @@
 """The error that an estimate expects of itself, or None where it cannot vouch for one."""
 
-import math
-
 import numpy as np
 
 from hil_receiver.estimators.adaptive.faults.diagnosis import Faults
@@ -72,7 +70,5 @@ def _amplitude_error(state: Propagation, faults: Faults) -> float:
     totals = faults.totals
     if totals is None or len(state.mean) < 2:
         return 0.0
-    clear = totals.gains > 3 * math.sqrt(totals.gains_variance)
-    shown = min(2 * totals.gains / totals.gains_variance, _AMPLITUDE_SPREAD) if clear else 0.0
     free = (1 - state.answer.path_weight) / (totals.gains_information + 1 / _AMPLITUDE_SPREAD)
-    return max(shown, free * (totals.gains_information > 1))
+    return max(min(faults.unequal, _AMPLITUDE_SPREAD), free * (totals.gains_information > 1))

@@ -84,6 +84,7 @@ class Propagation:
     linear: Linear
     answer: Answer
     error: float
+    _was_tempered: bool
     first_round: tuple[Linear, Paths]
 
     def __init__(
@@ -233,7 +234,7 @@ class Propagation:
             change = answer.fit.mean - before
             quick = self.schedule.unitary and not self.swept and self.offsets is None
             small = max(_SETTLED, quick * _SETTLED_IF_LINEAR * (1 - saturation) ** 2)
-            settled = np.vdot(change, change).real <= small * (1 - saturation) * self.error
+            settled = float(np.vdot(change, change).real) <= small * (1 - saturation) * self.error
         if first:
             self.first_round = linear, answer.paths
         if self.offsets is not None:

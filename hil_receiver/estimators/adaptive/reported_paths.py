@@ -18,6 +18,8 @@ from hil_receiver.support.array_types import ComplexArray, RealArray
 
 _CLEAR_ENERGY = 30.0  # in units of the noise: a weaker channel says nothing of the geometry
 _DOUBTFUL = 0.65  # with this share of the blend, several paths may only mimic a low rank
+_SMALL_REST = 0.9  # beside a larger rest, its strongest beams would pass for paths
+_EVEN = 0.985  # a wave that explains so much leaves no room for unequal chains
 _CHANCE = 0.01  # that random responses would hold as clear a wave
 # Another layout of the same elements is believed if one wave on it explains this much of the
 # strongest path, and leaves under this share of what one wave on the stated layout leaves.
@@ -25,11 +27,16 @@ _EXPLAINED, _LEFT = 0.65, 0.55
 
 
 class Geometry(NamedTuple):
-    """The fields `geometry_fits`, `paths` and `path_share` of an `Estimate`."""
+    """The fields `geometry_fits`, `paths` and `path_share` of an `Estimate`.
+
+    uneven  the variance of the strongest path's amplitude over the receive antennas, where its
+            phases are too true for other paths to be the cause
+    """
 
     fits: bool | None
     paths: tuple[PropagationPath, ...] = ()
     share: float | None = None
+    uneven: float = 0.0
 
 
 def judge_paths(
@@ -54,17 +61,20 @@ def judge_paths(
         channel = channel / np.outer(arrays[0].gains, arrays[1].gains)
     tensor, share = channel.reshape(-1, *channel.shape[-2:]), answer.geometry_share
     rough = share <= TRUSTED or (len(paths.gains) > 2 and share < _DOUBTFUL)
+    rough = rough or share < _SMALL_REST * answer.path_weight
+    uneven, views = 0.0, []
+    if rough or len(paths.gains) > 1:
+        place = paths.places[np.abs(paths.gains).argmax()]
+        views = _ends(tensor, axes, place)
+        if views[0][1] < _EVEN and len(axes[0].coordinates):
+            uneven = _uneven(views[0][0], respond(axes[0], place[:1], measured=False)[0])
     if rough:
         paths = _clear(paths, tensor, axes)
     if not len(paths.gains):
-        return Geometry(False if share > TRUSTED else _doubted(z, answer))
-    if rough or len(paths.gains) > 1:
-        # A panel taken for a line turns each path into a few sharp ones, which the blend accepts.
-        views = _ends(tensor, axes, paths.places[np.abs(paths.gains).argmax()])
-        if any(
-            _suggests_other_layout(a, *view, rough) for a, view in zip(arrays, views, strict=True)
-        ):
-            return Geometry(False)
+        return Geometry(False if share > TRUSTED else _doubted(z, answer), uneven=uneven)
+    # A panel taken for a line turns each path into a few sharp ones, which the blend accepts.
+    if any(_suggests_other_layout(a, *view, rough) for a, view in zip(arrays, views, strict=False)):
+        return Geometry(False)
     mean = answer.fit.mean
     rest = mean - sum_paths(axes, *paths, len(mean))
     explained = 1 - (np.vdot(rest, rest).real + error) / (np.vdot(mean, mean).real + error)
@@ -73,7 +83,7 @@ def judge_paths(
     described = _describe(
         Paths(paths.gains * scale, paths.places), axes, observation, answer.moving
     )
-    return Geometry(True, described, max(float(explained), 0.0))
+    return Geometry(True, described, max(float(explained), 0.0), uneven)
 
 
 def _doubted(z: ComplexArray, answer: Answer) -> bool | None:
@@ -96,6 +106,17 @@ def _ends(tensor: ComplexArray, axes: Axes, place: RealArray) -> list[tuple[Comp
     along = abs(rx @ views[0]) ** 2
     energies = [float(np.vdot(view, view).real) * len(view) + 1e-300 for view in views]
     return [(view * e**-0.5, min(along / e, 1.0)) for view, e in zip(views, energies, strict=True)]
+
+
+def _uneven(view: ComplexArray, wave: ComplexArray) -> float:
+    """Other paths disturb a wave's amplitudes and phases alike; unequal chains only the first."""
+    ratios = view * wave.conj()
+    ratios *= len(ratios) / (ratios.sum() + 1e-100)
+    amplitudes = float(ratios.real @ ratios.real) / len(ratios) - 1
+    phases = float(ratios.imag @ ratios.imag) / len(ratios)
+    # The log of such a ratio of variances has a standard deviation near 2/√(antennas − 2).
+    clear = len(ratios) > 5 and amplitudes > phases * math.exp(7 / math.sqrt(len(ratios) - 2))
+    return amplitudes - phases if clear else 0.0
 
 
 def _clear(paths: Paths, tensor: ComplexArray, axes: Axes) -> Paths:

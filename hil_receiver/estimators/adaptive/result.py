@@ -46,9 +46,11 @@ def conclude(observation: Observation, state: Propagation, faults: Faults = NO_F
     mean = filled.mean
     scale = state.scale / max(float(np.vdot(mean, mean).real) / len(mean) / MOST_POWER, 1.0) ** 0.5
     channel = state.step.channel(mean * scale)
-    fits, paths, share = judge_paths(
+    fits, paths, share, uneven = judge_paths(
         observation, state.linear, state.answer, channel, scale, state.error
     )
+    if uneven > faults.unequal and state.scale_free:  # with more bits, they are truly the gains
+        faults = faults._replace(unequal=uneven)
     overruled = observation.noise_std is None or faults.stated is not None
     return Estimate(
         channel,

@@ -1,6 +1,7 @@
 """Receive chains that are stuck, or that hear only noise."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -26,7 +27,7 @@ def constant_chains(state: Propagation, evidence: Evidence) -> dict[int, float]:
     constant = np.abs(evidence.agreement) > 1 - 1e-9
     sent = np.flatnonzero(state.schedule.sent)
     sent = sent[:: -(-len(sent) // _MOST_PILOTS)]
-    working = ~constant.any(axis=1)
+    working: Any = ~constant.any(axis=1)
     if 2 * working.sum() < len(working):  # so many faults at once are less likely than such a wave
         working = ~constant.all(axis=1)
     samples = _plausible_samples(state, working)[:, sent]
@@ -47,7 +48,7 @@ def _plausible_samples(state: Propagation, working: BoolArray) -> ComplexArray:
     rng, training = np.random.default_rng(0), state.observation.training
     heard = state.step.channel(state.answer.fit.mean)
     like = training.stack(heard)[working]
-    rows = rng.normal(size=(_DRAWS, training.width, 2)) @ [1, 1j]
+    rows = rng.normal(size=(_DRAWS, 2 * training.width)).view(np.complex128)
     if len(like):
         rows[::2] = rng.normal(size=(_DRAWS // 2, len(like), 2)) @ [1, 1j] @ like
     rows *= math.sqrt(training.num_tx) / (np.linalg.norm(rows, axis=1, keepdims=True) + 1e-100)
@@ -103,7 +104,9 @@ def silent_chains(state: Propagation, evidence: Evidence) -> tuple[list[int], fl
     shape = max(len(others) - 3, 0) / len(others) / (others.var() / others.mean() ** 2 + 0.05)
     shares = np.minimum((np.maximum(heard[silent], 0) + 1) / others.mean(), 1)
     unlikely = max(shape - 1, 0) * np.sum(shares - 1 - np.log(shares))
-    return np.flatnonzero(silent).tolist(), float(unlikely)
+    # Signs make strong antennas look alike, but among fades there would be shallower ones too.
+    apart = state.schedule.rank > 1 and others.min() > others.mean() / 2
+    return np.flatnonzero(silent).tolist(), float(unlikely * apart)
 
 
 def nats_of_noise(seen: Observation, antennas: list[int]) -> float:

@@ -43,6 +43,7 @@ class Faults(NamedTuple):
     carrier      an offset, in cycles a pilot
     interferer   the correlation of the scores between antennas
     unsure       an antenna may be stuck, but the frame is too short to tell
+    unequal      the variance of the antennas' gains, or of their noise, that was not stated
     totals       the last test of the fit
     """
 
@@ -53,6 +54,7 @@ class Faults(NamedTuple):
     carrier: float | None = None
     interferer: float | None = None
     unsure: bool = False
+    unequal: float = 0.0
     totals: Totals | None = None
 
     @property
@@ -98,14 +100,17 @@ def diagnose(observation: Observation, fit: Fitter) -> tuple[Propagation, Faults
     """Return the fit that allows for all it can, and the faults."""
     state = fit(observation, NO_DOUBTS)
     model = _Model(NO_FAULTS, state, state.evidence())
-    chances = constant_chains(state, model.evidence)
+    chances, agreement = constant_chains(state, model.evidence), model.evidence.agreement
     if stuck := [row for row, chance in chances.items() if chance < _STUCK]:
         faults, fewer = Faults(tuple(stuck)), _without(observation, stuck)
         if fewer is None:
             return state, faults._replace(interferer=0.0)
         state = fit(fewer, NO_DOUBTS)
         model = _Model(faults, state, state.evidence())
-    if chances and any(_STUCK <= chance < _PERHAPS_STUCK for chance in chances.values()):
+    if any(
+        _STUCK <= chance < _PERHAPS_STUCK and abs(agreement[row]).min() > 1 - 1e-9
+        for row, chance in chances.items()
+    ):
         model = model.finding(unsure=True)
 
     steps = [model]
@@ -119,7 +124,9 @@ def diagnose(observation: Observation, fit: Fitter) -> tuple[Propagation, Faults
     colour, totals = symptoms.noise_colour(model.state, model.evidence), model.evidence.totals
     # Without noise, what a floored fit leaves is the comparators' harmonics, which look like both.
     if not (shared or colour) or (model.state.is_floored and totals.excess < 0):
-        return model.state, Faults(*model.faults[:-1], totals)
+        return model.state, Faults(
+            *model.faults[:-2], symptoms.unequal_gains(model.state, totals), totals
+        )
 
     # The evidence took the scores to be independent, so it overstated each gain.
     inflation = _SHARED_INFLATION if shared else 1 + 2 * sum(map(abs, colour))

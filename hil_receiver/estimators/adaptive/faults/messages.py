@@ -7,6 +7,7 @@ import numpy as np
 from hil_receiver.estimators.adaptive.faults.diagnosis import Faults
 from hil_receiver.estimators.adaptive.propagation import Propagation
 
+_UNEQUAL = 0.015  # a variance of the gains: 1 dB
 _USE_ADAPTIVE = "This method does not allow for that, and adaptive does."
 
 
@@ -53,6 +54,14 @@ def sentences(faults: Faults, state: Propagation, allowed_for: bool) -> tuple[st
             f"The bits disagree with the stated noise level. They show σ ≈ {state.sigma:.3g}, not "
             f"{faults.stated:.3g}, unless the signal is not at its nominal level. "
             f"{outcome('The estimate goes by the bits.')} Correct noise_std, or leave it out."
+        )
+    # At a high SNR, signs show the amplitudes so badly that they spread by themselves.
+    unseen = 2.5 / max(faults.totals.gains_information, 1e-9) if faults.totals else 0
+    if faults.unequal > _UNEQUAL + unseen:
+        said.append(
+            "The receive chains differ in gain or in noise. Their signal-to-noise ratios spread by "
+            f"at least {20 * math.log10(1 + math.sqrt(faults.unequal)):.0f} dB, which the estimate "
+            "does not allow for. Calibrate the gains, or give noise_std for each antenna."
         )
     if faults.carrier is not None:
         said.append(

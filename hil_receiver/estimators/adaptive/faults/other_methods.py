@@ -15,7 +15,7 @@ from hil_receiver.estimators.adaptive.prior import denoise_without_geometry
 from hil_receiver.estimators.adaptive.propagation import Doubts, Propagation
 from hil_receiver.estimators.traits import Traits, traits_of
 from hil_receiver.observation import Observation, quantize
-from hil_receiver.support.array_types import ComplexArray
+from hil_receiver.support.array_types import ComplexArray, RealArray
 from hil_receiver.training import Training
 
 _ROUNDS = 12
@@ -54,7 +54,7 @@ def _fit(seen: Observation, doubts: Doubts) -> Propagation:
 
 
 def _explained(
-    state: Propagation, z: ComplexArray, weights: ComplexArray, channel: ComplexArray
+    state: Propagation, z: ComplexArray, weights: RealArray, channel: ComplexArray
 ) -> float:
     """Return the energy of z along a channel, at any scale."""
     seen = state.observation

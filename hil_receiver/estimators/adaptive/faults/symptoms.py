@@ -12,9 +12,10 @@ from hil_receiver.support.array_types import ComplexArray, RealArray
 from hil_receiver.support.compiled import compiled, in_place
 
 _SURE = 3.1  # standard deviations, which chance passes once in a thousand frames
+_SKEWED_SURE = 4.5  # the same for a sum of a few squares
 # A needless try costs only time, so less is enough for one. Offsets that pass for rays are the
 # hardest to see, and the commonest fault.
-_WORTH_A_TRY, _RAYS_WORTH_A_TRY = 2.6, 1.9
+_WORTH_A_TRY, _RAYS_WORTH_A_TRY = 2.6, 1.6
 _LEAST_CORRELATION = 0.1  # a long frame proves the smallest flaw, so it must also matter
 _MOST_LAGS = 32
 _MOST_ENERGY = 4.0  # of one arrival, against the mean
@@ -86,6 +87,15 @@ def _along_constant(left: ComplexArray, constant: ComplexArray, each: ComplexArr
             along = along * turn + each[i]
         total += min((along.real * along.real + along.imag * along.imag) / level, _MOST_ENERGY)
     return total
+
+
+def unequal_gains(state: Propagation, totals: Totals) -> float:
+    """Return the variance of the antennas' relative gains, if the levels clearly show one."""
+    if len(state.mean) < 2 or not totals.gains > _SKEWED_SURE * math.sqrt(
+        totals.gains_variance
+    ) * _dispersion(totals):
+        return 0.0
+    return 2 * totals.gains / totals.gains_variance
 
 
 def drift(totals: Totals) -> float | None:
