@@ -90,12 +90,15 @@ def _along_constant(left: ComplexArray, constant: ComplexArray, each: ComplexArr
 
 
 def unequal_gains(state: Propagation, totals: Totals) -> float:
-    """Return the variance of the antennas' relative gains, if the levels clearly show one."""
-    if len(state.mean) < 2 or not totals.gains > _SKEWED_SURE * math.sqrt(
-        totals.gains_variance
-    ) * _dispersion(totals):
+    """Return the variance of the antennas' relative gains, if the levels clearly show one.
+
+    Only paths predict one antenna's amplitude from the others'.
+    """
+    if len(state.mean) < 2 or state.answer.geometry_share < 0.5 or totals.gains_information < 1:
         return 0.0
-    return 2 * totals.gains / totals.gains_variance
+    chance = math.sqrt(totals.gains_variance) * _dispersion(totals)
+    clear = totals.gains > _SKEWED_SURE * chance
+    return min(2 * totals.gains / totals.gains_variance, 1.0) if clear else 0.0
 
 
 def drift(totals: Totals) -> float | None:
