@@ -1,10 +1,12 @@
 """The rules of docs/architecture.md, checked against the imports."""
 
 import ast
+import collections
 import functools
 import graphlib
 import re
 
+from hil_receiver.estimators.traits import METHODS
 from tests.helpers import ROOT
 
 TREES = {
@@ -55,6 +57,22 @@ def test_the_receiver_never_imports_the_simulator_and_estimators_see_no_frame():
             assert "hil_receiver.frames" not in used, name
 
 
+def test_estimators_use_no_files_or_sockets():
+    found = [
+        where
+        for where, node, _ in nodes(ast.Import | ast.ImportFrom)
+        if where.startswith("hil_receiver/estimators/")
+        and (packages(node) & {"pathlib", "socket", "zmq"} or ".readers" in ast.unparse(node))
+    ]
+    found += [
+        where
+        for where, call, _ in nodes(ast.Call)
+        if where.startswith("hil_receiver/estimators/")
+        and re.fullmatch(r"open|np\.(load|save|fromfile)\w*", ast.unparse(call.func))
+    ]
+    assert not found
+
+
 def test_links_in_the_docs_lead_somewhere():
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("firmware_configs/*.md")]:
         links = re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)", page.read_text("utf-8"))
@@ -73,7 +91,7 @@ def nodes(kinds, skip_commands=False):
         if not (skip_commands and "cli" in path.relative_to(ROOT).parts):
             for node in ast.walk(tree):
                 if isinstance(node, kinds):
-                    yield f"{path.relative_to(ROOT)}:{node.lineno}", node, tree
+                    yield f"{path.relative_to(ROOT).as_posix()}:{node.lineno}", node, tree
 
 
 def packages(node):
@@ -98,7 +116,7 @@ def test_the_commands_compute_nothing():
     found = [
         where
         for where, node, _ in nodes(ast.Import | ast.ImportFrom)
-        if "/cli/" in where.replace("\\", "/") and packages(node) & {"numpy", "scipy"}
+        if "/cli/" in where and packages(node) & {"numpy", "scipy"}
     ]
     assert not found
 
@@ -152,4 +170,34 @@ def test_a_frozen_value_changes_only_while_it_is_built():
         for where, item, _ in nodes(ast.Subscript)
         if isinstance(item.ctx, ast.Store) and ast.unparse(item.value).endswith("__dict__")
     ]
+    assert not found
+
+
+def test_each_class_name_has_one_meaning():
+    places = collections.defaultdict(list)
+    for where, node, _ in nodes(ast.ClassDef):
+        places[node.name.lstrip("_")].append(where)
+    assert not {name: found for name, found in places.items() if len(found) > 1}
+
+
+def test_no_private_function_takes_eight_parameters():
+    def count(arguments):
+        named = [*arguments.posonlyargs, *arguments.args, *arguments.kwonlyargs]
+        return sum(argument.arg not in ("self", "cls") for argument in named)
+
+    found = [
+        f"{where} {function.name}"
+        for where, function, _ in nodes(ast.FunctionDef)
+        if re.match(r"_[^_]", function.name) and count(function.args) >= 8
+    ]
+    assert not found
+
+
+def test_code_asks_for_traits_and_never_compares_a_name():
+    def names(comparison):
+        sides = [comparison.left, *comparison.comparators]
+        parts = [part for side in sides for part in getattr(side, "elts", [side])]
+        return {part.value for part in parts if isinstance(part, ast.Constant)}
+
+    found = [where for where, node, _ in nodes(ast.Compare) if names(node) & {*METHODS, "pluto"}]
     assert not found
