@@ -21,6 +21,7 @@ from hil_receiver.estimators.adaptive.faults.chains import (
     silent_chains,
 )
 from hil_receiver.estimators.adaptive.propagation import NO_DOUBTS, Doubts, Propagation
+from hil_receiver.estimators.noise import estimate_noise_std
 from hil_receiver.observation import Observation
 
 Fitter = Callable[[Observation, Doubts], Propagation]
@@ -147,9 +148,14 @@ def _try_noise_level(model: _Model, fit: Fitter, shared: float | None) -> _Model
     if not spare and state.answer.geometry_share < _CLEAN:  # nothing tells noise from signal
         return None
     seen = state.observation
+    # A poor fit also gains from a wrong σ. So how often repeats agree must point the same way.
+    hint = math.log(estimate_noise_std(seen) / state.sigma)
+    if spare and abs(hint) < math.log(_LEAST_NOISE_RATIO) / 2:
+        return None
     wider = model.widened(fit, seen, state.doubts._replace(blind=True), _NOISE_NATS)
     lower, higher = sorted((state.sigma, wider.state.sigma))
-    if higher < _LEAST_NOISE_RATIO * lower:
+    agreed = not spare or 0 < math.log(wider.state.sigma / state.sigma) / hint < 3
+    if not agreed or higher < _LEAST_NOISE_RATIO * lower:
         return None
     return wider.finding(
         stated=seen.noise_std if higher > _NEARLY_NOISELESS * state.least_sigma else None

@@ -15,7 +15,8 @@ _SURE = 3.1  # standard deviations, which chance passes once in a thousand frame
 _SKEWED_SURE = 4.5  # the same for a sum of a few squares
 # A needless try costs only time, so less is enough for one. Offsets that pass for rays are the
 # hardest to see, and the commonest fault.
-_WORTH_A_TRY, _RAYS_WORTH_A_TRY = 2.6, 1.6
+_WORTH_A_TRY, _RAYS_WORTH_A_TRY = 2.6, 1.35
+_PER_PATH = 0.15  # more, since each path makes a true ray at that departure likelier
 _LEAST_CORRELATION = 0.1  # a long frame proves the smallest flaw, so it must also matter
 _MOST_LAGS = 32
 _MOST_ENERGY = 4.0  # of one arrival, against the mean
@@ -59,7 +60,8 @@ def suggests_offsets(state: Propagation, totals: Totals) -> bool:
         constant = state.schedule.unmix(constant)
     rows = len(weights[0])
     energy = _along_constant(z.reshape(rows, -1), constant, np.empty(rows, complex))
-    return as_normal(2.05 * energy, 2 * rows) > _RAYS_WORTH_A_TRY  # 0.05 makes up for the cap
+    chi_squared = 2 * energy / (1 - math.exp(-_MOST_ENERGY))  # which makes up for the cap
+    return as_normal(chi_squared, 2 * rows) > _RAYS_WORTH_A_TRY + _PER_PATH * len(paths.gains)
 
 
 @compiled
