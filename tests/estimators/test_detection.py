@@ -124,3 +124,14 @@ def test_bad_arguments_are_named(change, words):
     good = {"levels": np.full((2, 5), 1 + 1j), "channel": np.ones(2), "noise_std": 1}
     with pytest.raises(InputError, match=words):
         detect(**good | change)
+
+
+def test_soft_bits_stay_honest_where_the_streams_are_hard_to_tell_apart():
+    rng, adc, counted, implied = np.random.default_rng(5), Adc(5, 0.15), 0, 0
+    for _ in range(6):
+        channel = gaussian(rng, 4, 2) @ gaussian(rng, 2, 4) / 6 + 0.02 * gaussian(rng, 4, 4)
+        bits, levels = send(channel, 0.1, 200, rng, adc=adc)
+        found = detect(levels, channel, 0.1, adc=adc)
+        counted, implied = counted + np.sum(found.bits != bits), implied + found.expected_bit_errors
+    assert counted > 50
+    assert implied == pytest.approx(counted, rel=0.2)

@@ -33,7 +33,7 @@ from hil_receiver.modulation import modulation_named
 from hil_receiver.support.array_types import BoolArray, ComplexArray, RealArray
 from hil_receiver.support.caching import cached_property
 
-_LIST_SIZE = 16
+_LIST_SIZE, _LIST_END = 16, 4
 _GAUSSIAN_ROUNDS, _MOST_ROUNDS = 2, 4  # before the constellation is imposed, and after
 _MOST_TABLED = 256  # candidates; past this, trying them all is slower than the list
 
@@ -87,8 +87,14 @@ class SampleDetector:
         exact = np.array([kernels.log_likelihoods(signal, turns, ends) for signal in signals])
         chosen = listed == np.arange(len(chances), dtype=np.int8)[:, None, None, None]
         approximate = np.einsum("ackt,akt->ckt", chosen, chances).prod(axis=1)
-        moved = approximate.sum(axis=0) * softmax(np.maximum(exact, -1e300)) - approximate
-        return chances + np.einsum("ackt,ct->akt", chosen, moved)
+        shares = softmax(np.maximum(exact, -1e300))
+        # Chances that are independent spread too far where two streams are hard to tell apart. An
+        # unlisted candidate is hardly likelier than those at the end of the list, which bounds that.
+        unlisted = np.maximum(1 - approximate.sum(axis=0), TINY)
+        bound = shares[-_LIST_END:].mean(axis=0) * min(self._candidates - size, 2**60)
+        kept = np.minimum(bound / unlisted, 1)
+        moved = (1 - kept * unlisted) * shares - kept * approximate
+        return kept * chances + np.einsum("ackt,ct->akt", chosen, moved)
 
     def _try_all(self, positive: BoolArray) -> RealArray:
         """Return the exact chances of signs. Without phases, all samples share one table."""
