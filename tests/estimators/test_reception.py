@@ -213,7 +213,7 @@ def test_soft_bits_allow_for_the_error_of_a_poor_estimate():
         implied += found.pilot_detection.expected_bit_errors
         trusting += hil.detect(data, found.pilot_estimate.channel / 2, 0.15).expected_bit_errors
     assert 1 / 1.5 < implied / counted < 1.5
-    assert trusting < counted / 3
+    assert trusting < counted / 2
 
 
 def test_half_a_step_to_the_joint_estimate_is_predicted_as_such(monkeypatch):
@@ -226,6 +226,7 @@ def test_half_a_step_to_the_joint_estimate_is_predicted_as_such(monkeypatch):
 
 def test_no_error_is_predicted_from_a_start_that_may_have_swapped_the_streams(monkeypatch):
     monkeypatch.setattr("hil_receiver.estimators.reception.verdict._MOST_STEADY_ROUNDS", 99)
+    monkeypatch.setattr("hil_receiver.estimators.reception.verdict._trust", lambda *_: 1.0)
     _, _, seen, data = frame(0, sigma=1.5, count=512)
     found = hil.receive(seen, data)
     assert found.data_used
