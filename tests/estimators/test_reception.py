@@ -43,8 +43,8 @@ def pooled(frames, **options):
         predicted = found.estimate.predicted_nmse_db
         promise = np.nan if predicted is None else 10 ** (predicted / 10)
         rows.append([*errors, promise, *wrong, found.detection.expected_bit_errors])
-    sums = np.sum(rows, axis=0)
-    return 10 * np.log10(sums[:3] / len(rows)), sums[3:]
+    means = np.nanmean(rows, axis=0)  # a warning, even by chance, withholds a prediction
+    return 10 * np.log10(means[:3]), means[3:] * len(rows)
 
 
 def test_the_data_sharpens_the_channel_and_both_figures_are_honest():

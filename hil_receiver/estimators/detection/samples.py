@@ -89,7 +89,7 @@ class SampleDetector:
         approximate = np.einsum("ackt,akt->ckt", chosen, chances).prod(axis=1)
         shares = softmax(np.maximum(exact, -1e300))
         # Chances that are independent spread too far where two streams are hard to tell apart. An
-        # unlisted candidate is hardly likelier than those at the end of the list, which bounds that.
+        # unlisted candidate is hardly likelier than the last listed ones, which bounds that.
         unlisted = np.maximum(1 - approximate.sum(axis=0), TINY)
         bound = shares[-_LIST_END:].mean(axis=0) * min(self._candidates - size, 2**60)
         kept = np.minimum(bound / unlisted, 1)

@@ -16,7 +16,7 @@ _SETTLED = 0.003  # a round's change, as a share of the predicted error
 _MOST_POWER = 16.0  # of the nominal power: an estimate with more has diverged
 # Without noise, a few levels of a block say far more than the rest, and their one precision biases
 # the channel. So the noise counts as at least this share of the converters' own distortion.
-_LEAST_BLOCK_NOISE = 0.11
+_LEAST_BLOCK_NOISE = 0.085
 _UNMEASURED = 1e-6  # a precision under this, against the prior's 1, counts as none
 
 
