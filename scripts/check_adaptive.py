@@ -174,10 +174,51 @@ def rough(_spec: str) -> Iterator[str]:
         yield f"{np.mean(cosines > np.cos(np.radians(2))):.0%} ({share:.2f})"
 
 
+def satellites(spec: str) -> Iterator[str]:
+    """TART's frames 5 to 9, calibrated on 0 to 4: NMSE (prediction), and directions within 5°.
+
+    The file holds `signs`, `pilots`, `noise_std`, `positions`, `reference` and unit `directions`.
+    """
+    with np.load(spec) as stored:
+        data = dict(stored)
+    ends: dict[str, Any] = {
+        "rx_array": hil.AntennaArray.at(data["positions"]),
+        "tx_array": "separate",
+    }
+    frames = [
+        hil.Observation(signs, hil.Training.from_pilots(sent), float(data["noise_std"]), **ends)
+        for signs, sent in zip(data["signs"], data["pilots"], strict=True)
+    ]
+    truth = np.array([data["reference"]] * 5)
+    x, y, z = true = (data["directions"] / np.linalg.norm(data["directions"], axis=1)[:, None]).T
+    known = np.degrees([np.arctan2(y, x), np.arcsin(z)]).T
+    for method in ("frank-wolfe", "bussgang", "adaptive"):
+        yield f"\n| {method} | {_cell(truth, list(hil.estimate_many(frames[5:], method)))}"
+    for name, directions in (("blind, after one shift", None), ("known directions", known)):
+        rx = hil.self_calibrate(frames[:5], directions=directions)[0]
+        results = [hil.estimate(frame, "adaptive", rx_array=rx) for frame in frames[5:]]
+        level = np.full((2, 5, len(x)), np.nan)  # each direction's east and north part
+        for k, result in enumerate(results):
+            for path in result.paths[::-1]:
+                across, up = np.radians(np.array([path.aoa_deg, path.aoa_elevation_deg], float))
+                level[:, k, path.user] = np.cos(up) * np.cos(across), np.cos(up) * np.sin(across)
+        if directions is None:
+            level -= np.nanmedian(level - true[:2, None], axis=(1, 2), keepdims=True)
+        shares = []
+        for found in (level, np.nanmedian(level, axis=1, keepdims=True)):
+            height = np.sqrt(np.maximum(1 - np.sum(found**2, axis=0), 0))
+            cosines = (found[0] * x + found[1] * y + height * z) / np.hypot(
+                np.hypot(*found), height
+            )
+            shares.append(f"{np.mean(cosines > np.cos(np.radians(5))):.0%}")
+        each = f"{shares[0]} in single frames, {shares[1]} by the median of five"
+        yield f"\n| adaptive, {name} | {_cell(truth, results)} | {each}"
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
     tables = {
         table.__name__: table
-        for table in (prediction, calibration, tracking, pilots, faults, rough)
+        for table in (prediction, calibration, tracking, pilots, faults, rough, satellites)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", choices=tables)

@@ -215,3 +215,24 @@ def test_warnings_are_the_same_by_every_route(service):
             remote = client.estimate(seen, method=method)
         unread = pickle.loads(pickle.dumps(estimate(seen, method)))
         assert remote.warnings == unread.warnings == results("stuck", method)[0].warnings != ()
+
+
+def test_a_real_one_bit_array_shows_its_correlated_noise_and_an_honest_prediction(shared_data):
+    with np.load(shared_data / "recordings" / "tart_gps.npz") as stored:
+        data = dict(stored)
+    array = AntennaArray.at(data["positions"], gains=data["gains"])
+    found = [
+        estimate(
+            signs,
+            Training.from_pilots(sent),
+            float(data["noise_std"]),
+            "adaptive",
+            rx_array=array,
+            tx_array="separate",
+        )
+        for signs, sent in zip(data["signs"][:3], data["pilots"], strict=False)
+    ]
+    real = error(found, np.array([data["reference"]] * 3))
+    assert real < -11.5  # least squares has −7.5
+    assert all(abs(result.predicted_nmse_db - real) < 3 for result in found)
+    assert all(any(text.startswith(NAMES["filtered"]) for text in r.warnings) for r in found)
