@@ -20,7 +20,7 @@ SMALL = {"frames": 2, "num_rx": 2, "num_tx": 2, "method": "bussgang"}
 @pytest.fixture
 def services(monkeypatch):
     """Start without a kept service, and return a function that lists those that now run."""
-    keeper, others = kept._Keeper(), psutil.Process().children()
+    keeper, others = kept._ServiceKeeper(), psutil.Process().children()
     monkeypatch.setattr(kept, "_keeper", keeper)
     yield lambda: [child for child in psutil.Process().children() if child not in others]
     keeper.close()
