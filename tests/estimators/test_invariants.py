@@ -67,3 +67,24 @@ def test_a_schedule_holds_exactly_the_pilots_that_were_sent(seed):
     assert schedule.amplitudes.size <= 2 * 400 + 400
     sent = training.block[:, training.columns]
     assert schedule.rank == np.linalg.matrix_rank(sent, 1e-4 * np.linalg.norm(sent, 2))
+
+
+@pytest.mark.parametrize(
+    ("seed", "fault"),
+    [
+        (288, ""),  # pilots of low rank, whose gaps a path fills in
+        (70, ""),  # with taps, a gap that the axes cannot set apart
+        (346, ""),  # many blocks, so that each entry follows its own levels
+        (503, ""),  # few bits without noise
+        (30, "dead"),  # a dead antenna among separate ones
+        (32, "stuck"),  # one antenna of two
+    ],
+)
+def test_hard_cases_that_the_full_suite_found(seed, fault):
+    case = replace(suite.random_case(seed), fault=fault)
+    results = case.estimates("adaptive")
+    assert (case.optimism_db(results) or 0) <= LIMITS["optimism"]
+    if not fault:
+        assert (
+            case.error_db(results) - case.error_db(case.estimates("bussgang")) <= LIMITS["behind"]
+        )
