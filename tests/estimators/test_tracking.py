@@ -3,11 +3,12 @@ import contextlib
 import numpy as np
 import pytest
 
-from hil_receiver import Frame, InputError, Settings, Training, estimate
+from hil_receiver import Frame, InputError, Observation, Settings, Training, estimate, quantize
 from hil_receiver.estimators.tracking import step, track
-from hil_receiver.metrics import nmse_db
+from hil_receiver.metrics import decibels, nmse, nmse_db
+from simulator import open_channels
 from simulator.channels.rays import Rays
-from tests.estimators.test_adaptive import PANEL, draw, observe, qpsk
+from tests.estimators.test_adaptive import PANEL, ZC, draw, observe, qpsk
 
 DOPPLERS = np.array([0.05, -0.13, 0.21])  # cycles a frame
 
@@ -102,3 +103,76 @@ def test_memory_is_bounded_and_checked():
         forged = memory[:4] + _checksum(body.tobytes()) + memory[20 : _HEADER.size] + body.tobytes()
         with contextlib.suppress(InputError):
             assert np.isfinite(step(seen, 1e12, forged, settings)[0].channel).all()
+
+
+def test_steps_through_bytes_give_what_a_track_gives():
+    frames, memory = list(observe(moving(np.arange(8), 8, 4), 5, Training.zadoff_chu(4, 16))), None
+    for time, (seen, expected) in enumerate(zip(frames, track(frames), strict=True)):
+        found, memory = step(seen, time, memory, Settings("adaptive"))
+        np.testing.assert_array_equal(found.channel, expected.channel)
+
+
+@pytest.mark.parametrize(
+    ("model", "motion", "snr_db", "training", "bits"),
+    [
+        ("rayleigh", None, 10, Training.zadoff_chu(4, 16), 1),
+        ("rayleigh", None, 15, Training.from_pilots(qpsk(4, 16)), 1),
+        ("rayleigh", None, 30, Training.zadoff_chu(4, 16), 2),
+        ("nyusim-800mhz", 0.01, 15, Training.zadoff_chu(4, 16), 1),
+    ],
+)
+def test_the_prediction_allows_for_errors_that_repeat(model, motion, snr_db, training, bits):
+    errors, predictions = [], []
+    for seed in range(3):
+        source = open_channels(model, 4, 4, seed=seed, motion=motion)
+        channels = np.array([source[k if motion else 0] for k in range(16)])
+        results = list(track(observe(channels, snr_db, training, bits)))
+        for channel, result in list(zip(channels, results, strict=True))[10:]:
+            if result.predicted_nmse_db is not None:
+                errors.append(nmse(channel, result.channel))
+                predictions.append(10 ** (result.predicted_nmse_db / 10))
+    assert len(errors) > 12
+    assert -2 < decibels(np.mean(predictions) / np.mean(errors)) < 5
+
+
+def test_a_track_of_nearly_noiseless_signs_predicts_nothing():
+    frames = list(observe(moving(np.zeros(3), 4, 4), 20, Training.zadoff_chu(4, 16)))
+    assert estimate(frames[0], method="adaptive").predicted_nmse_db is not None
+    assert {result.predicted_nmse_db for result in track(frames)} == {None}
+
+
+def test_each_path_keeps_its_own_doppler_on_rough_arrays():
+    """Elements that err turn each ray into several fitted paths, and only some are reported."""
+    errors = np.exp(np.random.default_rng(2).normal(0, 0.35, (2, 16, 2)) @ [0.5, 1j])
+    channels = moving(np.arange(24)) * np.outer(*errors)
+    channels /= np.sqrt(np.mean(np.abs(channels) ** 2))
+    checked = set()
+    for result in list(track(observe(channels)))[12:]:
+        rays = [np.abs(np.array([60, 100, 125]) - path.aoa_deg).argmin() for path in result.paths]
+        for path, ray in zip(result.paths, rays, strict=True):
+            if abs([80, 45, 120][ray] - path.aod_deg) < 3 and path.doppler is not None:
+                assert path.doppler == pytest.approx(DOPPLERS[ray] - DOPPLERS[rays[0]], abs=0.02)
+                checked.add(ray)
+    assert checked == {0, 1, 2}
+
+
+def test_pilots_may_change_from_frame_to_frame():
+    channels, pilots = moving(np.arange(14)), qpsk(14, 16, 48)
+    rng = np.random.default_rng(1)
+    heard = channels @ pilots + rng.normal(size=(14, 16, 48, 2)) @ [1, 1j]
+    frames = [
+        Observation(quantize(y), Training.from_pilots(sent), 1.0)
+        for y, sent in zip(heard, pilots, strict=True)
+    ]
+    assert gain_db(channels, frames, list(track(frames)), 7) > 3
+
+
+@pytest.mark.parametrize("stated", [False, True])
+def test_tracking_gains_behind_comparators_with_offsets(stated):
+    channels, rng = moving(np.arange(14)), np.random.default_rng(1)
+    offsets = rng.normal(0, 0.5, (16, 2)) @ [1, 1j]
+    heard = ZC.receive(channels) + rng.normal(size=(14, 16, 64, 2)) @ [1, 1j] - offsets[:, None]
+    frames = [
+        Observation(quantize(y), ZC, 1.0, thresholds=offsets if stated else None) for y in heard
+    ]
+    assert gain_db(channels, frames, list(track(frames)), 7) > 3

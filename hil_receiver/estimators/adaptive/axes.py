@@ -1,7 +1,7 @@
 """The axes of the path model: each end's antennas, delay and time.
 
 A path is a gain times the outer product of one response from each axis. An axis also has a grid of
-beams, half a beamwidth apart, on which paths are found and the faint rays are weighed.
+beams, mostly half a beamwidth apart, on which paths are found and the faint rays are weighed.
 """
 
 import functools
@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hil_receiver.antennas import AntennaArray
-from hil_receiver.estimators.adaptive.constants import LEAST_EXCITED, PROFILE_WIDTH
+from hil_receiver.estimators.adaptive.constants import DOPPLER_BEAMS, LEAST_EXCITED, PROFILE_WIDTH
 from hil_receiver.pulse import raised_cosine
 from hil_receiver.support.array_types import ComplexArray, RealArray
 
@@ -84,10 +84,11 @@ def delay_axis(num_taps: int) -> Axis:
 def time_axis(ticks: tuple[float, ...]) -> Axis:
     """Return the axis of frames at these times, in usual gaps, each half a unit long."""
     coordinates = (np.array(ticks) - np.mean(ticks)) / 2
-    count = 2 * max(round(ticks[-1] - ticks[0]) + 1, len(ticks))
+    span = max(round(ticks[-1] - ticks[0]) + 1, len(ticks))
+    count = max(span, min(2 * span, DOPPLER_BEAMS))
     steps = np.arange(count) - count // 2
     grid = 4 * np.pi / count * steps[:, None]
-    near = _neighbours(_apart(steps, count))
+    near = _neighbours(_apart(steps, count) * (2 * span / count))
     return _axis(WAVE, coordinates[None], grid, np.exp(1j * grid * coordinates), near)
 
 

@@ -6,6 +6,8 @@ Tensors are flat, with the last axis running fastest. Each product moves an axis
 import math
 from typing import Any
 
+import numpy as np
+
 from hil_receiver.estimators.adaptive.constants import LEAST_BEAM_NORM
 from hil_receiver.estimators.adaptive.packed_axes import (
     ANALYSIS,
@@ -46,20 +48,19 @@ def weigh_beams(axes: PackedAxes, a: int) -> float:
     synthesis, analysis = complex_part(axes, a, SYNTHESIS), complex_part(axes, a, ANALYSIS)
     squares, norms, largest, total = real_part(axes, a, SQUARES), reals(beams), 1e-30, 0.0
     for b in range(beams):
-        norm = 0.0
+        norm = plain = np.float32(0)
         for n in range(size):
             energy = power(synthesis[b * size + n])
-            norm += energy * weights[n] * weights[n]
-            total += energy
-        norms[b], largest = norm, max(largest, norm)
+            norm, plain = norm + energy * weights[n] * weights[n], plain + energy
+        norms[b], largest, total = norm, max(largest, float(norm)), total + plain
     for b in range(beams):
-        scale = 1 / math.sqrt(max(norms[b], LEAST_BEAM_NORM**2 * largest))
+        scale = np.float32(1 / math.sqrt(max(norms[b], LEAST_BEAM_NORM**2 * largest)))
         for n in range(size):
             beam, weight = synthesis[b * size + n], weights[n]
             re, im = beam.real * scale, beam.imag * scale
             synthesis[b * size + n] = complex(re, im)
             analysis[n * beams + b] = complex(re * weight, -im * weight)
-            squares[b * size + n] = (re * re + im * im) * (weight * weight)
+            squares[b * size + n] = power(analysis[n * beams + b])
     return total / beams
 
 

@@ -14,16 +14,17 @@ def blend(
     means: ComplexArray,
     leverages: RealArray,
     penalties: tuple[float, ...],
-) -> tuple[Fit, RealArray]:
+) -> tuple[Fit, RealArray, float]:
     """Return the mixture of the rows of `means` with the least ‖z − weights∘X‖² + 2·parameters.
 
-    Each fit's share follows. Its penalty counts as so many more parameters. The mixture takes the
-    place of the first fit.
+    The first rows count, one for each penalty, which is so many more parameters. The mixture is
+    written to the last row. Each fit's share follows, and that sum for the first fit alone.
     """
-    risks, shares = np.empty((len(means) + 1, len(means))), np.empty(len(means))
-    risks[-1] = penalties[: len(means)]
-    _blend(z, weights, means, leverages, risks, shares)
-    return Fit(means[0], leverages[0]), shares
+    count = len(penalties)
+    risks, shares = np.empty((count + 1, count)), np.empty(count)
+    risks[-1] = penalties
+    first = _blend(z, weights, means, leverages, risks, shares)
+    return Fit(means[-1], leverages[-1]), shares, first
 
 
 @compiled
@@ -35,8 +36,8 @@ def _blend(
     leverages: RealArray,
     risks: RealArray,
     shares: RealArray,
-) -> None:
-    count, size = means.shape
+) -> float:
+    count, size, last = len(shares), len(z), len(means) - 1
     for i in range(count):
         for j in range(i + 1):
             inner = parameters = 0.0
@@ -54,7 +55,9 @@ def _blend(
             re, im = re + shares[i] * means[i, n].real, im + shares[i] * means[i, n].imag
             leverage += shares[i] * leverages[i, n]
         least = min(weights[n] * weights[n], 1.0) * (0.5 / size)
-        means[0, n], leverages[0, n] = complex(re, im), min(max(leverage, least), MOST_LEVERAGE)
+        means[last, n] = complex(re, im)
+        leverages[last, n] = min(max(leverage, least), MOST_LEVERAGE)
+    return risks[0, 0] + 2 * risks[count, 0]
 
 
 def best_shares(risks: RealArray) -> RealArray:

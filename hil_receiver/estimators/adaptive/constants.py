@@ -39,6 +39,7 @@ FITTED_ENTRIES = 256  # the size of most tensors in that fit
 
 # The axes.
 PROFILE_WIDTH = 1.2  # grid steps over which power is smoothed: about a cluster's spread
+DOPPLER_BEAMS = 36  # or one for each frame: in a long window more cost time and gain nothing
 LEAST_EXCITED = 0.05  # of the beams' top singular value: no wave excites the rest of a dense array
 LEAST_BEAM_NORM = 0.2  # of the largest: a beam that the pilots nearly miss is scaled up no further
 
@@ -85,4 +86,7 @@ MOST_LEVERAGE = 0.95  # the next belief divides by 1 − leverage
 # A tie goes to low rank, by one parameter. In a tiny array that would rule the others out, so the
 # geometry's and the Wiener filter's penalties reach 1 only at these numbers of entries.
 GEOMETRY_PENALTY_ENTRIES, WIENER_PENALTY_ENTRIES = 32, 64
+# Noiseless signs show only phases, which many paths on few entries can fit by chance. So at full
+# saturation, the geometry's penalty grows by this times paths·(paths − 1)/entries.
+OVERFIT_PENALTY = 6.0
 TRUSTED = 0.3  # below this share of the blend, the paths are not the channel's own

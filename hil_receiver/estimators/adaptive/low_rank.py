@@ -10,6 +10,8 @@ import functools
 import math
 
 import numpy as np
+from scipy.linalg.blas import zherk
+from scipy.linalg.lapack import zheev
 
 from hil_receiver.estimators.adaptive.axes import PULSE
 from hil_receiver.estimators.adaptive.constants import EDGE_OFFSET, EDGE_WIDTH, SAMPLES_PER_TAP
@@ -33,10 +35,8 @@ def fit_low_rank(linear: Linear, weights: RealArray) -> Fit:
 def matrix_risk(linear: Linear) -> float:
     """Return ‖z − fit‖² + 2·parameters of a matrix's fit, from its singular values alone."""
     z, counts = _wide(linear)
-    squares = np.linalg.eigvalsh(z @ z.conj().T)
-    gains = np.zeros(len(squares))
-    freedom = _fill_gains(squares, *counts, gains)
-    return float((1 - gains) ** 2 @ squares) + 2 * freedom
+    squares = zheev(zherk(1.0, z), compute_v=0, overwrite_a=1)[0]
+    return _fill_gains(squares, *counts, np.empty(len(squares)))[1]
 
 
 def _wide(linear: Linear) -> tuple[ComplexArray, tuple[int, int]]:
@@ -53,8 +53,8 @@ def _count(values: RealArray) -> int:
 def _fit_matrix(linear: Linear) -> tuple[ComplexArray, RealArray]:
     z, counts = _wide(linear)
     squares, u = np.linalg.eigh(z @ z.conj().T)
-    gains = np.zeros(len(squares))
-    freedom = _fill_gains(squares, *counts, gains)
+    gains = np.empty(len(squares))
+    freedom, _ = _fill_gains(squares, *counts, gains)
     components = u.conj().T @ z
     left, right = np.abs(u) ** 2 @ gains, (gains / squares) @ np.abs(components) ** 2
     leverage = (left[:, None] + (1 - left[:, None]) * right) * (z != 0)
@@ -79,7 +79,7 @@ def _fit_tensor(linear: Linear, sizes: list[int]) -> tuple[ComplexArray, RealArr
             energies = math.sqrt(others) * np.logaddexp(0, 2 * (excess - 0.5)) / 2
         else:
             squares, u = np.linalg.eigh(unfolded @ unfolded.conj().T)
-            energies = np.zeros(size)
+            energies = np.empty(size)
             _fill_gains(squares, count, others, energies)
             energies *= squares
             bases[a], core = (squares, u), _multiply(core, u.conj().T, a)
@@ -110,14 +110,17 @@ def _multiply(tensor: ComplexArray, matrix: ComplexArray, axis: int) -> ComplexA
 
 @compiled
 @in_place
-def _fill_gains(squares: RealArray, rows: int, cols: int, gains: RealArray) -> float:
-    """Write the factor for each of the rising squared singular values. Return the divergence."""
+def _fill_gains(squares: RealArray, rows: int, cols: int, gains: RealArray) -> tuple[float, float]:
+    """Write the factor for each of the rising squared singular values.
+
+    Return the divergence, and ‖z − fit‖² plus twice that.
+    """
     root = math.sqrt(rows * cols)
     edge = rows + cols + 2 * root
-    width = EDGE_WIDTH * (edge**2 / root) ** (1 / 3)
-    first, freedom = len(squares) - min(rows, cols), 0.0
+    width = EDGE_WIDTH * (edge * edge / root) ** (1 / 3)
+    first, freedom, residual = len(squares) - min(rows, cols), 0.0, 0.0
     for k in range(len(squares)):
-        squares[k] = max(squares[k], 1e-9)
+        squares[k], gains[k] = max(squares[k], 1e-9), 0
     for k in range(first, len(squares)):
         x = max((squares[k] - edge) / width + EDGE_OFFSET, -60.0)
         tail = math.log1p(math.exp(-abs(x)))
@@ -127,9 +130,10 @@ def _fill_gains(squares: RealArray, rows: int, cols: int, gains: RealArray) -> f
         if product > squares[k]:
             product, slope = squares[k], 1.0
         gains[k] = product / squares[k]
+        residual += (1 - gains[k]) * (squares[k] - product)
         freedom += slope + abs(rows - cols) * gains[k]
         for other in range(first, k):
             gap = squares[k] - squares[other]
             tied = gap < 1e-9 * squares[k]
             freedom += 2 * (slope if tied else (product - gains[other] * squares[other]) / gap)
-    return freedom
+    return freedom, residual + 2 * freedom

@@ -84,26 +84,31 @@ def _respond(
     for k in range(count):
         last = stride = 0.0
         wave = rotation = 1 + 0j
+        place = places[k, number]
         for n in range(size):
             if kind == ELEMENT:
-                wave = slope = complex(root * (n == int(places[k, number, 0])), 0)
+                wave = complex(root * (n == int(place[0])), 0)
             elif kind == PULSE:
-                value, rise = _pulse(x[n] - places[k, number, 0])
-                wave, slope = complex(root * value, 0), complex(-root * rise, 0)
-            else:
-                phase = 0.0
-                for d in range(dimensions):
-                    phase += x[d * size + n] * places[k, number, d]
+                wave = complex(root * _pulse(x[n] - place[0])[0], 0)
+            elif dimensions:
+                phase = x[n] * place[0]
+                if dimensions > 1:
+                    phase += (
+                        x[size + n] * place[1] + (dimensions > 2) * x[len(x) - size + n] * place[2]
+                    )
                 if abs(phase - last - stride) > 1e-7:  # even spacing needs no further sines
                     stride = phase - last
                     rotation = complex(math.cos(stride), math.sin(stride))
                 wave, last = wave * rotation, last + stride
-                slope = complex(-wave.imag, wave.real)
-            for block in range(blocks):
-                entry, d = wave, block - first
-                if 0 <= d < dimensions:
-                    lever = 1.0 if kind == PULSE else x[d * size + n]
-                    entry = complex(slope.real * lever, slope.imag * lever)
+            out[n * width + k] = wave
+        for block in range(1, blocks):
+            d = block - first
+            for n in range(size):
+                entry = out[n * width + k]
+                if 0 <= d < dimensions and kind == PULSE:
+                    entry = complex(np.float32(-root * _pulse(x[n] - place[0])[1]))
+                elif 0 <= d < dimensions:
+                    entry = complex(-entry.imag * x[d * size + n], entry.real * x[d * size + n])
                 out[n * width + block * count + k] = entry
 
 
@@ -155,6 +160,9 @@ def refine(
         _move(axes.table, paths, count, step, factor)
         if settled:
             break
+    width = int(math.sqrt(len(gram)))
+    for k in range(count):  # or two copies of a strong path would be told apart by rounding alone
+        significance[k] -= 4 * _ROUNDING * gram[k * width + k].real * power(paths.gains[k])
     return significance, gram
 
 
@@ -266,7 +274,7 @@ def _solve(
     for k in range(count):
         variance = 0.0
         for p in range(k, 2 * count):
-            variance += system[p * stride + size + 1 + k] ** 2
+            variance += power(system[p * stride + size + 1 + k])
         significance[k] = power(gains[k]) / variance
     return promise
 

@@ -69,7 +69,7 @@ def denoise(
     Without `low_rank`, the slowest of the three denoisers is left out.
     """
     z, size, known = linear.z, len(linear.z), len(start.gains)
-    means, leverages, weights = np.empty((3, size), complex), np.empty((3, size)), np.empty(size)
+    means, leverages, weights = np.empty((4, size), complex), np.empty((4, size)), np.empty(size)
     mean, leverage = means[0], leverages[0]
     seen = _wiener(z, linear.weights, weights, means[1], leverages[1])
     tuned = _tuned(constants, outlines_of(linear.axes))
@@ -87,22 +87,23 @@ def denoise(
         z, axes, paths, search, tuned.constants, seen / size, (mean, leverage)
     )
     in_paths = _add_rest(z, weights, floor, mean, leverage) if floor > 1 else 1.0
-    unseen, fits = tuned.prior_freedom * faint, 1 if trust_geometry else 2
-    if low_rank and not trust_geometry:
-        residual = z - weights * mean
-        risk = np.vdot(residual, residual).real + 2 * (leverage.sum() + unseen)
-        if _low_rank_may_help(linear, risk, seen, tuned.rank_one * seen / size):
-            (means[2], leverages[2]), fits = fit_low_rank(linear, weights), 3
-    penalties = tuned.geometry_penalty + unseen, tuned.wiener_penalty, 0.0
-    fit, shares = blend(z, weights, means[:fits], leverages[:fits], penalties)
+    overfit = tuning.OVERFIT_PENALTY * saturation**2 * count * (count - 1) / max(seen, 1)
+    first = tuned.geometry_penalty + tuned.prior_freedom * faint + overfit
+    penalties = (first,) if trust_geometry else (first, tuned.wiener_penalty)
+    fit, shares, risk = blend(z, weights, means, leverages, penalties)
+    risk -= 2 * tuned.geometry_penalty
+    if low_rank and not trust_geometry and _low_rank_may_help(linear, risk, seen, tuned):
+        means[2], leverages[2] = fit_low_rank(linear, weights)
+        fit, shares, _ = blend(z, weights, means, leverages, (*penalties, 0.0))
     weight = float(shares[0])
     return Answer(fit, Paths(gains[:count], places[:count]), weight, weight * in_paths)
 
 
-def _low_rank_may_help(linear: Linear, risk: float, seen: int, rank_one: float) -> bool:
+def _low_rank_may_help(linear: Linear, risk: float, seen: int, tuned: _Tuning) -> bool:
     """Judge by the geometry's `risk`, which includes the noise of the entries `seen`."""
-    if not rank_one:
+    if not tuned.rank_one:
         return True
+    rank_one = tuned.rank_one * seen / len(linear.z)
     if risk - seen < tuning.LOW_RANK_MARGIN * rank_one:
         return False
     is_matrix = len(linear.weights[2]) == len(linear.weights[3]) == 1
@@ -150,7 +151,7 @@ def _add_rest(
 def denoise_without_geometry(linear: Linear) -> Answer:
     """Return the blend of the other two priors, which is far quicker to compile."""
     size = len(linear.z)
-    means, leverages, weights = np.empty((2, size), complex), np.empty((2, size)), np.empty(size)
+    means, leverages, weights = np.empty((3, size), complex), np.empty((3, size)), np.empty(size)
     _wiener(linear.z, linear.weights, weights, means[0], leverages[0])
     means[1], leverages[1] = fit_low_rank(linear, weights)
     return Answer(blend(linear.z, weights, means, leverages, (1.0, 0.0))[0], NO_PATHS, 0.0, 0.0)

@@ -59,7 +59,7 @@ def real_product(a: RealArray, b: RealArray, inner: int) -> RealArray:
 @subroutine
 def _product(a: RealArray, b: RealArray, inner: int, imaginary_sign: int) -> RealArray:
     """A sign of 0 means real values. Matrices narrower than one block are widened to it."""
-    rows, columns, parts = len(a) // inner, len(b) // inner, 1 + imaginary_sign**2
+    rows, columns, parts = len(a) // inner, len(b) // inner, 1 + abs(imaginary_sign)
     height, width = max(rows, _ROWS), max(columns, LANES)
     out = reals(height // parts * width)
     a, b = _resized(a, inner, rows, height), _resized(b, inner, columns, width)

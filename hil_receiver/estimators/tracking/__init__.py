@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from time import perf_counter
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from hil_receiver.estimators.dispatch import load_method
 from hil_receiver.estimators.following import Item, TrackMemory, follow
@@ -13,6 +13,9 @@ from hil_receiver.estimators.traits import traits_of
 from hil_receiver.observation import Observation
 from hil_receiver.support.checks import real_number
 from hil_receiver.support.errors import InputError
+
+if TYPE_CHECKING:
+    from hil_receiver.estimators.tracking.memory import Memory
 
 TRACKING_METHOD = "adaptive"
 
@@ -32,9 +35,11 @@ def track(
         options: those of `adaptive`
     """
     settings = Settings.from_options(TRACKING_METHOD, options)
+    kept = None  # the memory never leaves this process, so it need not be packed and checked
 
-    def advance(seen: Observation, time: float, memory: TrackMemory) -> Estimate:
-        result, memory.packed = step(seen, time, memory.packed, settings)
+    def advance(seen: Observation, time: float, _packed: TrackMemory) -> Estimate:
+        nonlocal kept
+        result, kept = _step(seen, time, kept, settings)
         return result
 
     return follow(observations, times, advance)
@@ -44,6 +49,13 @@ def step(
     observation: Observation, time: float, memory: bytes | None, settings: Settings
 ) -> tuple[Estimate, bytes]:
     """Return one frame's estimate, and the memory for the next. They depend on nothing else."""
+    result, kept = _step(observation, time, memory, settings)
+    return result, kept.to_bytes()
+
+
+def _step(
+    observation: Observation, time: float, memory: "Memory | bytes | None", settings: Settings
+) -> tuple[Estimate, "Memory"]:
     if not traits_of(settings.method).tracks:
         raise InputError(
             f"tracking follows the paths that {TRACKING_METHOD} finds, so it cannot use "
@@ -53,6 +65,6 @@ def step(
     from hil_receiver.estimators.tracking.tracker import advance
 
     started = perf_counter()
-    result, memory = advance(observation, real_number("a frame's time", time), memory, settings)
+    result, kept = advance(observation, real_number("a frame's time", time), memory, settings)
     seconds = perf_counter() - started
-    return replace(result, method=TRACKING_METHOD, seconds=seconds), memory
+    return replace(result, method=TRACKING_METHOD, seconds=seconds), kept

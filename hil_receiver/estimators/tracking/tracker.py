@@ -9,86 +9,76 @@ lengths. Stein's estimate of their errors, averaged over recent frames, blends t
 track learns how fast the channel moves.
 """
 
-import hashlib
+import cmath
 import math
 from dataclasses import replace
 
 import numpy as np
 
-from hil_receiver.estimators.adaptive import constants
-from hil_receiver.estimators.adaptive.axes import Axes
 from hil_receiver.estimators.adaptive.belief import flat_weights
 from hil_receiver.estimators.adaptive.blend import best_shares
+from hil_receiver.estimators.adaptive.constants import FITTED, TRUSTED
+from hil_receiver.estimators.adaptive.faults.diagnosis import Faults
 from hil_receiver.estimators.adaptive.linear import Fit, Linear
-from hil_receiver.estimators.adaptive.prior import Answer, denoise
+from hil_receiver.estimators.adaptive.prior import Answer, Paths, denoise
 from hil_receiver.estimators.adaptive.propagation import Propagation
 from hil_receiver.estimators.adaptive.result import conclude, fit_doubting
 from hil_receiver.estimators.result import Estimate, PropagationPath
 from hil_receiver.estimators.settings import Settings
-from hil_receiver.estimators.tracking.memory import MOST_FRAMES, WINDOWS, Memory
-from hil_receiver.estimators.tracking.windows import SPARSEST, Window, later, predictions
+from hil_receiver.estimators.tracking import constants as tuning
+from hil_receiver.estimators.tracking.memory import MOST_FRAMES, Memory
+from hil_receiver.estimators.tracking.windows import Windows, later, predictions, usual_gap
 from hil_receiver.observation import Observation
 from hil_receiver.support.array_types import ComplexArray, RealArray
 from hil_receiver.support.errors import InputError
 
 MAX_ENTRIES = 2**17  # receive antennas × transmit antennas × taps
-_WINDOW_ENTRIES, _FEWEST_FRAMES = 2**15, 3
-_HANDICAPS = np.array([0.3, 0, 0.3, 0.3, 0.3])  # parameters: a tie goes to a channel at rest
-_FORGETTING = 0.8
-# A new scene: the prediction misses this much energy, in units of the noise, and this share of the
-# frame's. The share allowed grows with what is usually missed.
-_MISSED_ENERGY, _LEAST_MISSED, _MOST_MISSED = 8.0, 0.3, 0.8
-_SCALE_PRECISION = 50.0  # a frame's scale against the track's is 1 ± 0.1 before the evidence
-_NONLINEAR = 0.35  # above this saturation, the levels are read again with the tracked belief
 
 
 def advance(
-    observation: Observation, time: float, stored: bytes | None, settings: Settings
-) -> tuple[Estimate, bytes]:
-    """Return the frame's estimate and the next memory."""
-    sizes = [*observation.shape, observation.training.num_taps]
-    entries = math.prod(sizes)
+    observation: Observation, time: float, stored: Memory | bytes | None, settings: Settings
+) -> tuple[Estimate, Memory]:
+    """Return the frame's estimate and the next memory. A `Memory` that is given is used up."""
+    entries = math.prod(observation.shape) * observation.training.num_taps
     if entries > MAX_ENTRIES:
         raise InputError(
             f"tracking takes channels of up to {MAX_ENTRIES:,} antenna pairs × taps, and this has "
             f"{entries:,}. Estimate each frame alone."
         )
     state, faults = fit_doubting(observation, settings, steady=True)
-    observation = state.observation
-    axes = state.step.axes
-    setting = _setting(axes)
-    memory = Memory.from_bytes(stored, setting, sizes, axes) if stored else Memory.empty(sizes)
+    memory = Memory.recalled(stored, state.step.axes)
     if len(memory.times) and not time > memory.times[-1]:
         raise InputError(
             f"a track's times must rise, but {time:g} follows {memory.times[-1]:g}. "
             "Track each run by itself, or pass times=."
         )
 
-    length = min(max(_WINDOW_ENTRIES // entries, _FEWEST_FRAMES), MOST_FRAMES)
+    length = min(max(tuning.WINDOW_ENTRIES // entries, tuning.FEWEST_FRAMES), MOST_FRAMES)
     memory.keep(length - 1)
-    if len(memory.times):
-        gap = np.median(np.diff([*memory.times, time]))
-        memory.keep(int(np.count_nonzero(time - memory.times < SPARSEST * length * gap)))
+    if times := memory.times.tolist():
+        span = tuning.MOST_SPAN * length * usual_gap([*times, time])
+        memory.keep(sum(time - then < span for then in times))
     scale = _follows_on(memory, state, time)
     if scale is None:
-        memory = Memory.empty(sizes)
+        memory = Memory.empty(state.step.axes)
         _Joined(memory, state, time, 1.0).remember(state.linear)
-        return conclude(observation, state, faults), memory.to_bytes(setting)
-    joined = _Joined(memory, state, time, scale)
-    for _ in range(1 + (state.saturation > _NONLINEAR)):
+        return _concluded(state, faults, memory), memory
+    joined, alone = _Joined(memory, state, time, scale), state.error
+    for _ in range(1 + (state.saturation > tuning.NONLINEAR)):
         state.advance(joined.denoise)
-    result = conclude(observation, state, faults)
+    # The blend took each frame's error for new noise, but the converters' own repeats.
+    state.error += state.saturation**tuning.REPEATED_EXPONENT * max(alone - state.error, 0.0)
+    return _concluded(state, faults, memory), memory
+
+
+def _concluded(state: Propagation, faults: Faults, memory: Memory) -> Estimate:
+    result = conclude(state.observation, state, faults)
+    if state.scale_free and state.saturation > tuning.MOST_PREDICTED_SATURATION:
+        result = replace(result, predicted_nmse_db=None)
     if state.answer.moving and result.paths:
-        result = replace(result, paths=_with_relative_dopplers(result.paths, joined.gap))
-    return result, memory.to_bytes(setting)
-
-
-def _setting(axes: Axes) -> bytes:
-    """Return a digest of all that gives a remembered entry or path its meaning."""
-    parts = (part for axis in axes for part in (axis.coordinates, axis.mixing, axis.grid))
-    return hashlib.sha256(b"".join(repr(p.shape).encode() + p.tobytes() for p in parts)).digest()[
-        :16
-    ]
+        gap = usual_gap(memory.times.tolist())
+        result = replace(result, paths=_with_relative_dopplers(result.paths, gap))
+    return result
 
 
 def _follows_on(memory: Memory, state: Propagation, time: float) -> complex | None:
@@ -97,16 +87,19 @@ def _follows_on(memory: Memory, state: Propagation, time: float) -> complex | No
         return None
     z, weights = state.linear.z, flat_weights(state.linear.weights)
     own = weights * state.answer.fit.mean
-    explained = np.vdot(own, 2 * z - own).real - 2 * state.answer.fit.leverage.sum()
-    guesses = [weights * guess for guess in predictions(memory, time, state.step.axes)]
-    matches = [np.vdot(guess, z) / (np.linalg.norm(guess) + 1e-100) for guess in guesses]
-    match = max(matches, key=abs)
+    explained = float(np.vdot(own, 2 * z - own).real - 2 * state.answer.fit.leverage.sum())
+    guesses = weights * predictions(memory, time, state.step.axes)
+    matches = (
+        np.vdot(guess, z) / (np.vdot(guess, guess).real + 1e-200) ** 0.5 for guess in guesses
+    )
+    match = max(map(complex, matches), key=abs)
     missed = explained - (abs(match) ** 2 - 1)
-    share = missed / max(explained, _MISSED_ENERGY)
-    if missed > _MISSED_ENERGY and share > min(_LEAST_MISSED + 3 * memory.surprise, _MOST_MISSED):
+    share = missed / max(explained, tuning.INNOVATION_ENERGY)
+    allowed = tuning.LEAST_INNOVATION + tuning.INNOVATION_FACTOR * memory.surprise
+    if missed > tuning.INNOVATION_ENERGY and share > min(allowed, tuning.MOST_INNOVATION):
         return None
-    memory.surprise += (1 - _FORGETTING) * (max(share, 0) - memory.surprise)
-    return complex(np.exp(1j * np.angle(match)))
+    memory.surprise += (1 - tuning.FORGETTING) * (max(share, 0) - memory.surprise)
+    return cmath.exp(1j * cmath.phase(match))
 
 
 class _Joined:
@@ -115,92 +108,83 @@ class _Joined:
     def __init__(self, memory: Memory, state: Propagation, time: float, scale: complex) -> None:
         self._memory, self._state, self._scale = memory, state, scale
         self._alone, self._risk = state.answer, memory.risk
-        self.gap = 1.0
         if len(memory.times):
             memory.paths = [later(paths, time - memory.times[-1]) for paths in memory.paths]
-            self.gap = float(np.median(np.diff([*memory.times, time])))
-        estimate = state.answer.fit.mean / scale
-        memory.times = np.append(memory.times, time)
-        memory.weights = np.vstack([memory.weights, np.zeros(memory.weights.shape[1])])
-        memory.raw = np.vstack([memory.raw, estimate])
-        memory.estimates = np.vstack([memory.estimates, estimate])
+        estimate = [(state.answer.fit.mean * (1 / scale)).astype(np.complex64)]
+        memory.times = np.concatenate([memory.times, [time]])
+        memory.weights = np.concatenate([memory.weights, np.zeros((1, memory.weights.shape[1]))])
+        memory.raw = np.concatenate([memory.raw, estimate])
+        memory.estimates = np.concatenate([memory.estimates, estimate])
 
     def remember(self, linear: Linear) -> RealArray:
         """Store the frame's linear problem, and return each entry's weight."""
         weights, (rx, tx, taps, _) = flat_weights(linear.weights), linear.weights
         self._memory.weights[-1] = np.concatenate([rx * abs(self._scale), tx, taps])
-        self._memory.raw[-1] = linear.z / self._scale / np.where(weights > 1e-30, weights, np.inf)
+        self._memory.raw[-1] = linear.z * (weights / (weights**2 + 1e-20) / self._scale)
         return weights
 
     def denoise(self, linear: Linear) -> Answer:
         """The prior of a round of propagation."""
         memory, saturation, scale = self._memory, self._state.saturation, self._scale
         weights = self.remember(linear)
-        self._alone = denoise(linear, self._alone.paths, False, saturation, constants.FITTED)
-        whole = Window(memory, MOST_FRAMES, linear.axes)
-        own_paths = self._alone.paths._replace(gains=self._alone.paths.gains / scale)
-        pooled = whole.pooled(own_paths, saturation)
-        moving = [whole.moving(memory.paths[-1], saturation)]
-        for count, paths in zip(WINDOWS[-2::-1], memory.paths[-2::-1], strict=True):
+        if saturation > tuning.NONLINEAR:  # or else the problem has hardly changed
+            self._alone = denoise(linear, self._alone.paths, False, saturation, FITTED)
+        alone = self._alone
+        windows = Windows(memory, linear.axes, saturation)
+        pooled = windows.pooled(Paths(alone.paths.gains / scale, alone.paths.places))
+        rough = pooled.geometry_share < tuning.CLEAN_GEOMETRY or alone.geometry_share < TRUSTED
+        moving = [windows.moving(MOST_FRAMES, memory.paths[-1], rough)]
+        for count, paths in zip(tuning.WINDOWS[-2::-1], memory.paths[-2::-1], strict=True):
             shorter = count < len(memory.times)
-            window = Window(memory, count, linear.axes) if shorter else None
-            moving.insert(0, window.moving(paths, saturation) if window else moving[0])
+            moving.insert(0, windows.moving(count, paths, rough) if shorter else moving[0])
         memory.paths = [answer.paths for answer, _ in moving]
 
-        windowed = [pooled, *(answer for answer, _ in moving)]
-        answers = [self._alone, *(_scaled(answer, scale) for answer in windowed)]
+        answers = [alone, pooled, *(answer for answer, _ in moving)]
         means = np.array([answer.fit.mean for answer in answers])
         leverages = np.array([answer.fit.leverage for answer in answers])
-        shares = self._shares(linear.z - weights * means, leverages.sum(axis=1) + _HANDICAPS)
+        means[1:] *= scale
+        leverages[1:] += 0.5 / len(weights)  # the frame's own phase is half a parameter
+        shares = self._shares(linear.z - weights * means, leverages.sum(axis=1) + tuning.PENALTIES)
         longest = moving[-1][1]
-        memory.estimates = longest + shares[1] * (pooled.fit.mean - longest)
+        estimates = longest + shares[1] * (pooled.fit.mean - longest) if shares[1] else longest
+        memory.estimates = estimates.astype(np.complex64, order="C")
         for share, (_, recent) in zip(shares[2:], moving, strict=True):
-            memory.estimates[-len(recent) :] += share * (recent - longest[-len(recent) :])
-        self._realign()
-        memory.estimates[-1] = shares @ means / scale
+            if share and recent is not longest:
+                memory.estimates[-len(recent) :] += share * (recent - longest[-len(recent) :])
+        self._realign(windows.precisions)
+        most = (weights**2 + tuning.UNHEARD_LEVERAGE) / (weights**2 + 1)
+        fit = Fit(shares @ means, np.minimum(shares @ leverages, most))
+        memory.estimates[-1] = fit.mean * (1 / scale)
 
-        has_dopplers = bool(shares[0] < 0.5) and len(memory.times) > 2
-        chosen = answers[-1 - int(shares[:1:-1].argmax()) if has_dopplers else 0]
-        fit = Fit(
-            shares @ means, np.minimum(shares @ leverages, (weights**2 + 0.3) / (weights**2 + 1))
-        )
-        return chosen._replace(fit=fit, moving=has_dopplers)
+        if not (shares[0] < tuning.MOST_ALONE_SHARE and len(memory.times) >= tuning.FEWEST_FRAMES):
+            return alone._replace(fit=fit)
+        best = answers[-1 - int(shares[:1:-1].argmax())]
+        paths = Paths(best.paths.gains * scale, best.paths.places)
+        return best._replace(fit=fit, paths=paths, moving=True)
 
     def _shares(self, residuals: ComplexArray, parameters: RealArray) -> RealArray:
         """Return the blend with the least risk of late. Only differences of risk matter."""
         parts = residuals.view(float)
         gram = parts @ parts.T
-        gram -= gram[0, 0]
-        # A small array has little evidence in a frame, and needs more of them.
-        forgetting = max(_FORGETTING, 1 - residuals.shape[1] / 100)
-        self._memory.risk = forgetting * self._risk + np.vstack([gram, parameters])
+        forgetting = max(tuning.FORGETTING, 1 - residuals.shape[1] / tuning.RISK_ENTRIES)
+        latest = np.concatenate([gram - gram[0, 0], parameters[None]])
+        self._memory.risk = forgetting * self._risk + latest
         return best_shares(self._memory.risk)
 
-    def _realign(self) -> None:
+    def _realign(self, precisions: RealArray) -> None:
         """Bring each frame to the phase and scale of its estimate from the whole window."""
-        memory = self._memory
-        rx = self._state.linear.weights[0].size
-        precisions = np.mean(memory.weights[:, :rx] ** 2, axis=1) * self._others()
-        inner = precisions * np.einsum("fn,fn->f", memory.estimates.conj(), memory.raw)
-        energy = precisions * np.sum(np.abs(memory.estimates) ** 2, axis=1)
-        gain = np.abs(inner).sum() / (energy.sum() + 1e-100)  # estimates are shrunk, all alike
-        sizes = (np.abs(inner) * gain + _SCALE_PRECISION) / (energy * gain**2 + _SCALE_PRECISION)
-        scales = np.clip(sizes, 0.8, 1.25) * np.exp(1j * np.angle(inner))
-        memory.raw /= scales[:, None]
-        memory.weights[:, :rx] *= np.abs(scales)[:, None]
-        self._scale *= scales[-1]
-
-    def _others(self) -> RealArray:
-        rx, tx, _, _ = (len(weights) for weights in self._state.linear.weights)
-        squares = self._memory.weights**2
-        return squares[:, rx : rx + tx].mean(axis=1) * squares[:, rx + tx :].mean(axis=1)
-
-
-def _scaled(answer: Answer, scale: complex) -> Answer:
-    """Return a window's answer in the frame's own phase, whose fit costs half a parameter."""
-    mean, leverage = answer.fit
-    paths = answer.paths._replace(gains=answer.paths.gains * scale)
-    return answer._replace(fit=Fit(mean * scale, leverage + 0.5 / len(mean)), paths=paths)
+        memory, prior = self._memory, tuning.SCALE_PRECISION
+        adjoint = memory.estimates.conj()[:, None]
+        inner = precisions * (adjoint @ memory.raw[:, :, None]).ravel()
+        energy = precisions * (adjoint @ memory.estimates[:, :, None]).ravel().real
+        matched = np.abs(inner)
+        gain = matched.sum() / (energy.sum() + 1e-100)  # estimates are shrunk, all alike
+        sizes = (matched * gain + prior) / (energy * gain**2 + prior)
+        sizes = sizes.clip(1 / tuning.SCALE_STEP, tuning.SCALE_STEP)
+        scales = sizes * np.exp(1j * np.angle(inner))
+        memory.raw *= (1 / scales).astype(np.complex64)[:, None]
+        memory.weights[:, : len(self._state.linear.weights[0])] *= sizes[:, None]
+        self._scale *= complex(scales[-1])
 
 
 def _with_relative_dopplers(

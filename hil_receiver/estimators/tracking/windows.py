@@ -1,92 +1,96 @@
 """The prior over several frames: time as one more axis of the path model, or no motion at all."""
 
-import functools
+import itertools
+import statistics
+from collections.abc import Sequence
 
 import numpy as np
 
 from hil_receiver.estimators.adaptive import constants
 from hil_receiver.estimators.adaptive.axes import Axes, time_axis
 from hil_receiver.estimators.adaptive.geometry import sum_paths
-from hil_receiver.estimators.adaptive.linear import Fit, Linear
-from hil_receiver.estimators.adaptive.prior import NO_PATHS, Answer, Paths, denoise
+from hil_receiver.estimators.adaptive.linear import ONE, Fit, Linear
+from hil_receiver.estimators.adaptive.prior import Answer, Paths, denoise
+from hil_receiver.estimators.tracking.constants import MOST_SPAN, PRECISION_SLACK, TICKS
 from hil_receiver.estimators.tracking.memory import Memory
 from hil_receiver.support.array_types import ComplexArray, RealArray
 
-SPARSEST = 3  # a window spans at most this many usual gaps for each of its frames
-_TICKS = 8  # times are rounded to this many parts of the usual gap
 
+class Windows:
+    """A memory's frames as one linear problem, with a weight along each axis and for each frame."""
 
-class Window:
-    """The last `count` frames of a memory, as one linear problem with a weight along each axis."""
-
-    def __init__(self, memory: Memory, count: int, axes: Axes) -> None:
-        self._axes, self._times = axes, memory.times[-count:]
-        cuts = np.cumsum([axis.frame.shape[1] for axis in axes[:2]])
-        own = np.split(memory.weights[-count:], cuts, axis=1)
-        levels = [np.sqrt(np.mean(part**2, axis=1, keepdims=True)) + 1e-100 for part in own]
-        self._shapes = [
-            np.sqrt(np.mean((part / level) ** 2, axis=0))
-            for part, level in zip(own, levels, strict=True)
-        ]
-        self._levels: RealArray = np.prod(levels, axis=0)[:, 0]
+    def __init__(self, memory: Memory, axes: Axes, saturation: float) -> None:
+        self._axes, self._times, self._saturation = axes, memory.times.tolist(), saturation
+        sizes = [axis.frame.shape[1] for axis in axes[:3]]
+        squares, starts = memory.weights**2, [0, sizes[0], sizes[0] + sizes[1]]
+        levels = np.add.reduceat(squares, starts, axis=1) / sizes + 1e-90
+        squares /= levels.repeat(sizes, axis=1)
+        usual = squares.sum(axis=0) / len(squares)
+        parts = [slice(start, start + size) for start, size in zip(starts, sizes, strict=True)]
+        shape = np.sqrt(usual)
+        self._shapes = rx, tx, taps = [shape[part] for part in parts]
+        self.precisions: RealArray = levels[:, 0] * levels[:, 1] * levels[:, 2]
+        self._levels = np.sqrt(self.precisions)
         # A frame that knows less of an entry than the others fills the rest in from its estimate.
-        known = [
-            np.minimum((part / level / (shape + 1e-100)) ** 2 + 0.2, 1) * (part > 0)
-            for part, level, shape in zip(own, levels, self._shapes, strict=True)
-        ]
-        self._known = np.einsum("fi,fj,fk->fijk", *known).reshape(len(self._times), -1)
-        estimates = memory.estimates[-count:]
-        self._raw = estimates + self._known * (memory.raw[-count:] - estimates)
-        self._weights = functools.reduce(np.multiply.outer, self._shapes).ravel()
+        known = np.minimum(squares / (usual + 1e-200) + PRECISION_SLACK, 1) * (squares > 0)
+        shares = _outer(*(known[:, part].astype(np.float32) for part in parts))
+        filled = memory.estimates + shares * (memory.raw - memory.estimates)
+        self._known = shares[-1]
+        self._z = np.array(filled.T, complex, order="C")  # [entries, frames]
+        self._z *= _outer(rx[None], tx[None], taps[None]).T * self._levels
 
-    def pooled(self, start: Paths, saturation: float) -> Answer:
+    def pooled(self, start: Paths) -> Answer:
         """Return the last frame's answer, if all the frames saw one channel."""
-        precisions = self._levels**2
-        total = np.sqrt(precisions.sum())
-        z = precisions @ self._raw * (self._weights / total)
+        total = self.precisions.sum() ** 0.5
         rx, tx, taps = self._shapes
-        linear = Linear(z, self._axes, (rx * total, tx, taps, np.ones(1)))
-        answer = denoise(linear, start, True, saturation, constants.FITTED)
-        leverage = answer.fit.leverage * self._known[-1] * precisions[-1] / total**2
+        linear = Linear(self._z @ (self._levels / total), self._axes, (rx * total, tx, taps, ONE))
+        answer = denoise(linear, start, True, self._saturation, constants.FITTED)
+        leverage = answer.fit.leverage * self._known * (self.precisions[-1] / total**2)
         return answer._replace(fit=Fit(answer.fit.mean, leverage))
 
-    def moving(self, start: Paths, saturation: float) -> tuple[Answer, ComplexArray]:
-        """Return the last frame's answer if paths have Dopplers, and every frame's estimate."""
-        gaps = np.diff(self._times)
-        gap = max(float(np.median(gaps)), gaps.mean() / SPARSEST)  # which bounds the grid
-        ticks = np.rint((self._times - self._times[0]) / gap * _TICKS) / _TICKS
-        axis = time_axis(tuple(ticks.tolist()))
+    def moving(self, count: int, start: Paths, low_rank: bool) -> tuple[Answer, ComplexArray]:
+        """Return the last frame's answer if paths have Dopplers over the last `count` frames.
+
+        Each of those frames' estimates follows.
+        """
+        times = self._times[-count:]
+        gap = max(usual_gap(times), (times[-1] - times[0]) / (len(times) - 1) / MOST_SPAN)
+        axis = time_axis(tuple(round((time - times[0]) / gap * TICKS) / TICKS for time in times))
         # The axis counts half a unit for each usual gap, from its own centre.
         per_radian, last = 2 * gap, axis.coordinates[0, -1]
         places = start.places.copy()
         places[:, 3, 0] *= per_radian
-        paths = Paths(start.gains * np.exp(-1j * places[:, 3, 0] * last), places)
-        z = (self._raw * self._weights * self._levels[:, None]).T.ravel()
         rx, tx, taps = self._shapes
-        linear = Linear(z, (*self._axes[:3], axis), (rx, tx, taps, self._levels))
-        answer = denoise(linear, paths, True, saturation, constants.FITTED)
-        mean = answer.fit.mean.reshape(-1, len(ticks)).T
-        leverage = answer.fit.leverage.reshape(-1, len(ticks)).T
-        gains, places = answer.paths
-        gains = gains * np.exp(1j * places[:, 3, 0] * last)
-        places[:, 3, 0] /= per_radian
-        fit = Fit(mean[-1].copy(), leverage[-1] * self._known[-1])
-        return answer._replace(fit=fit, paths=Paths(gains, places)), mean
+        weights = rx, tx, taps, self._levels[-count:]
+        linear = Linear(self._z[:, -count:].ravel(), (*self._axes[:3], axis), weights)
+        paths = later(Paths(start.gains, places), -last)
+        answer = denoise(linear, paths, True, self._saturation, constants.FITTED, low_rank=low_rank)
+        paths = later(answer.paths, last)
+        paths.places[:, 3, 0] /= per_radian
+        mean, leverage = (part.reshape(-1, len(times)).T for part in answer.fit)
+        return answer._replace(fit=Fit(mean[-1], leverage[-1] * self._known), paths=paths), mean
 
 
-def predictions(memory: Memory, time: float, axes: Axes) -> list[ComplexArray]:
+def _outer(rx: RealArray, tx: RealArray, taps: RealArray) -> RealArray:
+    """Return each row's outer product, flat."""
+    inner = (tx[:, :, None] * taps[:, None]).reshape(len(rx), 1, -1)
+    return (rx[:, :, None] * inner).reshape(len(rx), -1)
+
+
+def usual_gap(times: Sequence[float]) -> float:
+    return statistics.median(b - a for a, b in itertools.pairwise(times))
+
+
+def predictions(memory: Memory, time: float, axes: Axes) -> ComplexArray:
     """Return what the next frame may be: the last one, and that with each window's paths moved."""
-    last = memory.estimates[-1]
-    found = [last]
-    for gains, places in memory.paths:
-        if len(gains):
-            moved = gains * (np.exp(1j * places[:, 3, 0] * (time - memory.times[-1])) - 1)
-            found.append(last + sum_paths(axes, moved, places, len(last)))
-    return found
+    moves = [np.zeros(memory.estimates.shape[1], complex)]
+    for paths in memory.paths:
+        if len(paths.gains):
+            change = later(paths, time - memory.times[-1]).gains - paths.gains
+            moves.append(sum_paths(axes, change, paths.places, len(moves[0])))
+    return np.array(moves) + memory.estimates[-1]
 
 
 def later(paths: Paths, elapsed: float) -> Paths:
     """Return the paths with their gains after so much more time."""
-    if not len(paths.gains):
-        return NO_PATHS
-    return Paths(paths.gains * np.exp(1j * paths.places[:, 3, 0] * elapsed), paths.places)
+    return Paths(paths.gains * np.exp(paths.places[:, 3, 0] * (1j * elapsed)), paths.places)
