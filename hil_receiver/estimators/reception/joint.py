@@ -53,6 +53,12 @@ class JointEstimator:
         self._pilot_gram = (basis * columns) @ basis.conj().T * delays.mean()
         self._target: ComplexArray | None = None
 
+    @property
+    def streams_are_told_apart(self) -> bool:
+        """Whether the pilots measure every mixture of the streams. The data alone cannot."""
+        measured = np.linalg.eigvalsh(self._beams.conj().T @ self._pilot_gram @ self._beams)
+        return bool(measured[0] > _UNMEASURED * measured[-1])
+
     def data_path(self) -> DataPath:
         taps, noise = self._prior.to_taps(self.posterior.mean @ self._beams), self._prior.noise
         if self._data.cycle(len(taps)) > 1:

@@ -39,7 +39,7 @@ def solve(observation: Observation, data: DataLevels, settings: Settings) -> Rec
     before, trust = joint.data_path(), 0.0
     detection = detect_data(data, *before)
     light = before.taps.shape[2] <= _MOST_LOAD * prior.num_working * data.adc.bits
-    if light and prior.holds and joint.converge():
+    if light and prior.holds and joint.streams_are_told_apart and joint.converge():
         trust = _trust(prior, joint.posterior, joint.efficiency)
     if trust < _LEAST_TRUST:
         kept = replace(alone, seconds=perf_counter() - started)
