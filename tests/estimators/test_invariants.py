@@ -72,7 +72,7 @@ def test_a_schedule_holds_exactly_the_pilots_that_were_sent(seed):
 @pytest.mark.parametrize(
     ("seed", "fault"),
     [
-        (288, ""),  # pilots of low rank, whose gaps a path fills in
+        (317, ""),  # pilots of low rank, whose gaps a path fills in
         (70, ""),  # with taps, a gap that the axes cannot set apart
         (346, ""),  # many blocks, so that each entry follows its own levels
         (503, ""),  # few bits without noise
