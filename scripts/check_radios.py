@@ -22,8 +22,8 @@ import numpy as np
 from hil_receiver import RadioError, Training, estimate, quantize
 from hil_receiver.frames import Frame
 from hil_receiver.link.layout import FrameLayout
-from hil_receiver.link.level import complex_noise
 from hil_receiver.link.lock import Lock
+from hil_receiver.link.operating_point import complex_noise
 from hil_receiver.link.sync import LOCK_THRESHOLD, Synchroniser
 from hil_receiver.link.transmitter import synthetic_burst
 from hil_receiver.metrics import nmse_db, normalize

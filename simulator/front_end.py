@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from hil_receiver.antennas import AntennaArray
-from hil_receiver.link.level import complex_noise, mean_power
+from hil_receiver.link.operating_point import complex_noise, mean_power
 from hil_receiver.profiles.settings import ReceiverFaults
 from hil_receiver.support.array_types import ComplexArray, RealArray
 from hil_receiver.support.errors import InputError

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hil_receiver.link.level import ADC_COUNTS
+from hil_receiver.link.operating_point import ADC_COUNTS
 from hil_receiver.support.array_types import ComplexArray, RealArray
 
 _INTERPOLATION_ERROR = 2e-3  # at a quarter of the sample rate

@@ -11,7 +11,7 @@ import numpy as np
 from hil_receiver.adc import MAX_BITS, Adc
 from hil_receiver.antennas import default_array
 from hil_receiver.link.layout import GUARD, IF_CYCLES
-from hil_receiver.link.level import ADC_BITS, mean_power
+from hil_receiver.link.operating_point import ADC_BITS, mean_power
 from hil_receiver.observation import quantize
 from hil_receiver.radios.radio import RadioRequest
 from hil_receiver.support.array_types import ComplexArray

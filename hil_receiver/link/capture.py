@@ -16,7 +16,9 @@ import numpy as np
 from hil_receiver.adc import Adc
 from hil_receiver.frames import Frame, LinkStatus
 from hil_receiver.link.layout import GUARD, PREAMBLE, BareLayout, FrameLayout
-from hil_receiver.link.level import (
+from hil_receiver.link.lock import Lock, Miss
+from hil_receiver.link.multipath import EchoCheck
+from hil_receiver.link.operating_point import (
     ADC_COUNTS,
     CLIP_LEVEL,
     Level,
@@ -28,8 +30,6 @@ from hil_receiver.link.level import (
     power_spectrum,
     stuck_chains,
 )
-from hil_receiver.link.lock import Lock, Miss
-from hil_receiver.link.multipath import EchoCheck
 from hil_receiver.link.receiver import Receiver
 from hil_receiver.link.survey import LeastSquares, Reference, measure_level, read_slots
 from hil_receiver.link.sync import Synchroniser

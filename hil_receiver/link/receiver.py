@@ -10,7 +10,7 @@ from hil_receiver.adc import ONE_BIT, STEP_RANGE, Adc
 from hil_receiver.antennas import AntennaArray, default_array
 from hil_receiver.frames import Payload
 from hil_receiver.link.layout import BareLayout
-from hil_receiver.link.level import ADC_BITS, Level, mean_power
+from hil_receiver.link.operating_point import ADC_BITS, Level, mean_power
 from hil_receiver.observation import Observation, quantize
 from hil_receiver.support.array_types import BoolArray, ComplexArray, RealArray, read_only
 from hil_receiver.support.caching import cached_property

@@ -10,8 +10,8 @@ import numpy as np
 from hil_receiver.frames import Frame
 from hil_receiver.link.capture import Capture, FrameSearch
 from hil_receiver.link.layout import GUARD, PREAMBLE, FrameLayout
-from hil_receiver.link.level import mean_power, peak
 from hil_receiver.link.lock import CUT_SHORT, Lock, Miss
+from hil_receiver.link.operating_point import mean_power, peak
 from hil_receiver.link.resample import Resampler
 from hil_receiver.link.setup import LinkSetup
 from hil_receiver.link.transmitter import synthetic_burst

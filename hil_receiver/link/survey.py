@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hil_receiver.link.layout import GUARD, KNOWN_AMPLITUDE, PREAMBLE, FrameLayout
-from hil_receiver.link.level import Level, chain_powers
 from hil_receiver.link.lock import Lock
+from hil_receiver.link.operating_point import Level, chain_powers
 from hil_receiver.support.array_types import ComplexArray
 from hil_receiver.training import Training
 

@@ -7,9 +7,9 @@ from statistics import median
 
 from hil_receiver.frames import Frame
 from hil_receiver.link.capture import CLIPPED, SILENT
-from hil_receiver.link.level import CLIP_LEVEL, is_one_bit, mean_power, peak
 from hil_receiver.link.lock import NO_PREAMBLE
 from hil_receiver.link.matching import NOT_AS_SENT
+from hil_receiver.link.operating_point import CLIP_LEVEL, is_one_bit, mean_power, peak
 from hil_receiver.link.setup import LinkSetup
 from hil_receiver.metrics import decibels
 from hil_receiver.radios.benches import Bench, start_bench

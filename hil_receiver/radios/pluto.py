@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from hil_receiver.link.level import ADC_COUNTS, peak
+from hil_receiver.link.operating_point import ADC_COUNTS, peak
 from hil_receiver.radios.ad936x import (
     PHYS,
     RX_CORES,

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from typing import Any
 
-from hil_receiver.link.level import CLIP_LEVEL, peak
+from hil_receiver.link.operating_point import CLIP_LEVEL, peak
 from hil_receiver.metrics import decibels
 from hil_receiver.profiles.profile import Profile
 from hil_receiver.radios.radio import Radio, RadioRequest, open_radio, read_samples, read_settings

@@ -14,9 +14,9 @@ from hil_receiver.frames import Frame
 from hil_receiver.link.calibration import VIRTUAL_ARRAY, Calibration
 from hil_receiver.link.capture import CLIPPED, Capture, Draft
 from hil_receiver.link.layout import FrameLayout
-from hil_receiver.link.level import Level, mean_power, power_spectrum
 from hil_receiver.link.lock import Lock, Miss
 from hil_receiver.link.multipath import EchoCheck, TapWindow
+from hil_receiver.link.operating_point import Level, mean_power, power_spectrum
 from hil_receiver.link.survey import quiet_gap
 from hil_receiver.link.sync import Synchroniser
 from hil_receiver.link.transmitter import switched_burst

@@ -10,8 +10,8 @@ from hil_receiver.frames import Frame
 from hil_receiver.link.calibration import Calibration
 from hil_receiver.link.capture import Capture
 from hil_receiver.link.layout import FrameLayout
-from hil_receiver.link.level import Level
 from hil_receiver.link.lock import Lock
+from hil_receiver.link.operating_point import Level
 from hil_receiver.link.transmitter import Burst, synthetic_burst
 from hil_receiver.observation import noise_std_at
 from hil_receiver.radios.bench import Bench, Order

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from hil_receiver.antennas import default_array
 from hil_receiver.link.layout import IF_CYCLES
-from hil_receiver.link.level import ADC_COUNTS, mean_power
+from hil_receiver.link.operating_point import ADC_COUNTS, mean_power
 from hil_receiver.metrics import decibels
 from hil_receiver.profiles.settings import ReceiverFaults
 from hil_receiver.radios.switched import GPO_PORTS

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hil_receiver.link.level import ADC_COUNTS
+from hil_receiver.link.operating_point import ADC_COUNTS
 from hil_receiver.radios.ad936x import PHYS, RX_CORES, SILENT_DB, TX_CORES
 from hil_receiver.support.array_types import ComplexArray, RealArray
 from simulator.iiod.chip import RX, TX, XO_HZ, Chip

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from hil_receiver.link.level import ADC_COUNTS
+from hil_receiver.link.operating_point import ADC_COUNTS
 from hil_receiver.radios.pluto import MAX_BUFFER_BYTES
 from simulator.iiod.air import Air, Exposure
 from simulator.iiod.board import Board

@@ -5,7 +5,7 @@ from scipy.stats import kstest, norm
 from hil_receiver import Adc, InputError, Training, quantize
 from hil_receiver.link.capture import CLIPPED, MIRRORED, ONE_BIT, Capture
 from hil_receiver.link.layout import BareLayout
-from hil_receiver.link.level import Level
+from hil_receiver.link.operating_point import Level
 from hil_receiver.link.receiver import Receiver
 from hil_receiver.link.survey import LeastSquares
 from hil_receiver.link.transmitter import array_burst, synthetic_burst

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hil_receiver.link.level import chain_powers
+from hil_receiver.link.operating_point import chain_powers
 from hil_receiver.link.packets.waveform import Waveform
 from hil_receiver.support.array_types import ComplexArray, IntArray, RealArray
 

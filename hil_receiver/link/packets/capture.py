@@ -12,8 +12,8 @@ import numpy as np
 
 from hil_receiver.frames import Frame
 from hil_receiver.link.capture import UNKNOWN_LEVEL, Capture, Draft, signs_of
-from hil_receiver.link.level import Level
 from hil_receiver.link.multipath import MARKED_SPREAD, too_few_taps
+from hil_receiver.link.operating_point import Level
 from hil_receiver.link.packets.ambiguity import Guess
 from hil_receiver.link.packets.carrier import CarrierMemory
 from hil_receiver.link.packets.dither_gain import HIGH_SNR_DB, dither_advice

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from hil_receiver.link.level import Level
+from hil_receiver.link.operating_point import Level
 from hil_receiver.link.packets.fit import Projection, energy
 from hil_receiver.metrics import decibels
 from hil_receiver.observation import noise_std_at

@@ -7,7 +7,7 @@ import numpy as np
 
 from hil_receiver.frames import Frame
 from hil_receiver.link.capture import Capture, signs_of
-from hil_receiver.link.level import is_one_bit
+from hil_receiver.link.operating_point import is_one_bit
 from hil_receiver.link.packets.ambiguity import LagScores
 from hil_receiver.link.packets.capture import Excerpt, PacketCapture
 from hil_receiver.link.packets.fit import Match

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hil_receiver.link.level import Level, chain_powers, stuck_chains
+from hil_receiver.link.operating_point import Level, chain_powers, stuck_chains
 from hil_receiver.link.packets.fit import Match, Projection, energy
 from hil_receiver.link.packets.sync import PacketSynchroniser
 from hil_receiver.support.array_types import ComplexArray, RealArray

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from hil_receiver.link.level import chain_powers, stuck_chains
+from hil_receiver.link.operating_point import chain_powers, stuck_chains
 from hil_receiver.link.packets.ambiguity import AmbiguitySearch, Guess, LagScores
 from hil_receiver.link.packets.fit import Match, PacketFit, Projection, energy
 from hil_receiver.link.packets.significance import MOST_TAPS, is_packet
