@@ -16,7 +16,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-from hil_receiver.support.array_types import RealArray
+from hil_receiver.support.array_types import ComplexArray, RealArray
 from hil_receiver.support.compiled import Function, watched
 
 Lanes = Any  # float32 [LANES] in Python, and a vector in compiled code
@@ -84,7 +84,7 @@ def _emit_load(builder: Any, data: Any, offset: Any) -> Any:
 
 
 @_as(_emit_load, _LANES, types.Array, types.intp)
-def load(array: RealArray, offset: int) -> Lanes:
+def load(array: RealArray | ComplexArray, offset: int) -> Lanes:
     return array.reshape(-1)[offset:].view(np.float32)[:LANES].copy()
 
 
@@ -93,7 +93,7 @@ def _emit_store(builder: Any, data: Any, offset: Any, vector: Any) -> None:
 
 
 @_as(_emit_store, types.void, types.Array, types.intp, _LANES)
-def store(array: RealArray, offset: int, vector: Lanes) -> None:
+def store(array: RealArray | ComplexArray, offset: int, vector: Lanes) -> None:
     array.reshape(-1)[offset:].view(np.float32)[:LANES] = vector
 
 

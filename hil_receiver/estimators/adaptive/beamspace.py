@@ -52,7 +52,7 @@ def weigh_beams(axes: PackedAxes, a: int) -> float:
         for n in range(size):
             energy = power(synthesis[b * size + n])
             norm, plain = norm + energy * weights[n] * weights[n], plain + energy
-        norms[b], largest, total = norm, max(largest, float(norm)), total + plain
+        norms[b], largest, total = norm, max(largest, float(norm)), total + float(plain)
     for b in range(beams):
         scale = np.float32(1 / math.sqrt(max(norms[b], LEAST_BEAM_NORM**2 * largest)))
         for n in range(size):

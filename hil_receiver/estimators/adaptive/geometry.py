@@ -151,7 +151,7 @@ def _shrink(
     scale = c.profile_weight * size**-c.dilution * mean_level ** (1 + c.profile_growth)
     chance = c.noise_discount * math.exp(-c.noise_energy)  # noise alone gives exp(−noise_energy)
     slopes = _profiles(nearby, axes, scale / (1 + c.knee / mean_level), chance)
-    diffuse = c.diffuse_weight * max(mean_energy / len(energies) - DIFFUSE_ONSET, 0.0) + 1e-4
+    diffuse = c.diffuse_weight * max(float(mean_energy) / len(energies) - DIFFUSE_ONSET, 0.0) + 1e-4
     _posterior_means(as_real(spectrum), energies, slopes, nearby, diffuse, c)
     return slopes
 

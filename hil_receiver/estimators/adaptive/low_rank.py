@@ -99,11 +99,11 @@ def _fit_tensor(linear: Linear, sizes: list[int]) -> tuple[ComplexArray, RealArr
     return shrunk, (leverage.ravel() + max(freedom, 0.0) / entries) * seen
 
 
-def _unfold(tensor: ComplexArray, axis: int) -> ComplexArray:
+def _unfold(tensor: np.ndarray, axis: int) -> np.ndarray:
     return tensor.swapaxes(0, axis).reshape(tensor.shape[axis], -1)
 
 
-def _multiply(tensor: ComplexArray, matrix: ComplexArray, axis: int) -> ComplexArray:
+def _multiply(tensor: np.ndarray, matrix: np.ndarray, axis: int) -> np.ndarray:
     front = tensor.swapaxes(0, axis)
     return (matrix @ front.reshape(len(front), -1)).reshape(front.shape).swapaxes(0, axis)
 

@@ -39,7 +39,7 @@ class PackedAxes(NamedTuple):
 def pack(axes: Axes, weights: Weights | None = None) -> PackedAxes:
     """Without weights, each is 1."""
     table, ones = _layout(outlines_of(axes))
-    parts = []
+    parts: list[RealArray] = []
     for axis, along in zip(axes, weights or ones, strict=True):
         if axis.outline:
             parts += (axis.packed, along)

@@ -40,7 +40,7 @@ from hil_receiver.pulse import raised_cosine
 from hil_receiver.support.array_types import ComplexArray, IntArray, RealArray
 from hil_receiver.support.compiled import in_place, inlined, subroutine
 
-_ROUNDING = 4e-6  # the relative error of a sum in single precision, with room to spare
+_ROUNDING = 5e-7  # the relative error of a short sum in single precision
 _PULSE_REACH, _PER_TAP = 32, 256  # a table of the pulse, good to 10⁻⁵
 _PULSE = raised_cosine(np.arange(_PULSE_REACH * _PER_TAP + 2) / _PER_TAP)
 
@@ -266,10 +266,10 @@ def _solve(
         for column in range(row + first, row + stride, LANES):
             store(system, column, load(system, column) * spread(step, p))
     for p in range(size - 1, -1, -1):
-        rest, row = system[p * stride + size], np.uintp(p * stride)
+        rest, start = system[p * stride + size], np.uintp(p * stride)
         promise += rest * rest
         for q in range(np.uintp(p + 1), np.uintp(size)):
-            rest -= system[row + q] * step[q]
+            rest -= system[start + q] * step[q]
         step[p] *= rest
     for k in range(count):
         variance = 0.0

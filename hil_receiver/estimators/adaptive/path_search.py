@@ -211,7 +211,7 @@ def _list_peaks(energies: RealArray, threshold: float, peaks: np.ndarray) -> int
     top, found = least, 0
     for n in range(len(energies)):
         top = energies[n] if energies[n] > top else top
-    least = np.float32(max(threshold, PEAK_RANGE * top))
+    least = np.float32(max(threshold, PEAK_RANGE * float(top)))
     for n in range(len(energies)):
         if energies[n] >= least and found < len(peaks) - (energies[n] < top):
             peaks[found], found = n, found + 1

@@ -132,11 +132,11 @@ class _Joined:
         alone = self._alone
         windows = Windows(memory, linear.axes, saturation)
         pooled = windows.pooled(Paths(alone.paths.gains / scale, alone.paths.places))
-        rough = pooled.geometry_share < tuning.CLEAN_GEOMETRY or alone.geometry_share < TRUSTED
-        moving = [windows.moving(MOST_FRAMES, memory.paths[-1], rough)]
-        for count, paths in zip(tuning.WINDOWS[-2::-1], memory.paths[-2::-1], strict=True):
-            shorter = count < len(memory.times)
-            moving.insert(0, windows.moving(count, paths, rough) if shorter else moving[0])
+        low_rank = pooled.path_weight < tuning.CLEAN_GEOMETRY or alone.geometry_share < TRUSTED
+        moving: list[tuple[Answer, ComplexArray]] = []
+        for count, paths in zip(tuning.WINDOWS, memory.paths, strict=True):
+            longer = not moving or len(moving[-1][1]) < len(memory.times)
+            moving.append(windows.moving(count, paths, low_rank) if longer else moving[-1])
         memory.paths = [answer.paths for answer, _ in moving]
 
         answers = [alone, pooled, *(answer for answer, _ in moving)]
@@ -160,7 +160,7 @@ class _Joined:
             return alone._replace(fit=fit)
         best = answers[-1 - int(shares[:1:-1].argmax())]
         paths = Paths(best.paths.gains * scale, best.paths.places)
-        return best._replace(fit=fit, paths=paths, moving=True)
+        return best._replace(fit=fit, paths=paths)
 
     def _shares(self, residuals: ComplexArray, parameters: RealArray) -> RealArray:
         """Return the blend with the least risk of late. Only differences of risk matter."""

@@ -67,8 +67,9 @@ class Windows:
         answer = denoise(linear, paths, True, self._saturation, constants.FITTED, low_rank=low_rank)
         paths = later(answer.paths, last)
         paths.places[:, 3, 0] /= per_radian
-        mean, leverage = (part.reshape(-1, len(times)).T for part in answer.fit)
-        return answer._replace(fit=Fit(mean[-1], leverage[-1] * self._known), paths=paths), mean
+        means = answer.fit.mean.reshape(-1, len(times)).T
+        leverage = answer.fit.leverage[len(times) - 1 :: len(times)] * self._known
+        return Answer(Fit(means[-1], leverage), paths, *answer[2:4], moving=True), means
 
 
 def _outer(rx: RealArray, tx: RealArray, taps: RealArray) -> RealArray:
