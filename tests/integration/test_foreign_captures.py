@@ -68,6 +68,8 @@ def pipe_in(path, samples):
     "save", [save_sigmf, save_data_alone, save_raw, save_rtl_sdr, save_wav, save_mat, pipe_in]
 )
 def test_frames_are_found_and_estimated(tmp_path, capture, save, hil_rx, service, monkeypatch):
+    if save is not save_sigmf:  # drawing takes most of the time, and one report is enough
+        monkeypatch.setattr("hil_receiver.reporting.report.write_report", lambda folder: None)
     source = save(tmp_path / "a.dat", capture)
     if source == ["-"]:
         piped = io.BufferedReader(io.BytesIO((tmp_path / "a.dat").read_bytes()))

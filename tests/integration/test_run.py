@@ -93,13 +93,13 @@ def gone(process):
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
-def test_a_stopped_run_keeps_its_frames_and_leaves_no_process(tmp_path, number):
+def test_a_stopped_run_keeps_its_frames_and_leaves_no_process(tmp_path, hil_rx, service, number):
     out = tmp_path / "out"
     with start("hil-rx", "run", "--frames", 10**6, "--record", "--out", out) as run:
         try:
             wait_until(lambda: frames_done(out) >= 30)
             children = psutil.Process(run.pid).children(recursive=True)
-            assert "another run is writing" in command("hil-rx", "report", out).stderr
+            assert "another run is writing" in hil_rx("report", out).stderr
         finally:
             (os.killpg if number == signal.SIGINT else os.kill)(run.pid, number)
         assert "Traceback" not in run.communicate(timeout=120)[1]
@@ -107,25 +107,26 @@ def test_a_stopped_run_keeps_its_frames_and_leaves_no_process(tmp_path, number):
     wait_until(lambda: all(map(gone, children)))
     if number == signal.SIGKILL:
         assert len(np.load(out / "H_hat.npy")) >= frames_done(out)
-        assert_whole_and_replayable(out)
+        assert_whole_and_replayable(out, hil_rx, service)
     else:
         assert run.returncode == 128 + number
         assert len(read_run(out)[0]["H_hat"]) == frames_done(out)
         assert (out / "report.html").exists()
 
 
-def assert_whole_and_replayable(out):
+def assert_whole_and_replayable(out, hil_rx, service):
     count = frames_done(out)
-    ok("report", out)
-    ok("replay", out, "--frames", count, "--out", out / "again")
+    assert hil_rx("report", out).returncode == 0
+    words = ("--frames", count, "--out", out / "again", "--service", service)
+    assert hil_rx("replay", out, *words).returncode == 0
     with np.load(out / "estimates.npz") as kept:
         assert len(kept["H_hat"]) == count > 0
         np.testing.assert_array_equal(read_run(out / "again")[0]["H_hat"], kept["H_hat"])
 
 
-def test_a_full_disk_keeps_the_finished_frames(tmp_path):
+def test_a_full_disk_keeps_the_finished_frames(tmp_path, hil_rx, service):
     out = tmp_path / "out"
-    ok("run", "--frames", 1)  # the kernel's cache must be written without the limit
+    hil_rx("run", "--frames", 1, "--service", service)  # writes the kernels' cache, with no limit
     full = command(
         *("hil-rx", "run", "--frames", 5000, "--record", "--out", out),
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (900_000, 900_000)),
@@ -133,7 +134,7 @@ def test_a_full_disk_keeps_the_finished_frames(tmp_path):
     assert full.returncode == 1
     assert "finished frames are kept" in full.stderr
     json.loads((out / "capture.sigmf-meta").read_text())
-    assert_whole_and_replayable(out)
+    assert_whole_and_replayable(out, hil_rx, service)
 
 
 @pytest.mark.parametrize(
@@ -158,13 +159,13 @@ def test_bad_input_names_its_cause(tmp_path, monkeypatch, hil_rx, words, cause):
     assert cause in done.stderr
 
 
-def test_a_failing_method_is_named_and_can_be_tried_again(tmp_path):
+def test_a_failing_method_is_named_and_can_be_tried_again(tmp_path, hil_rx):
     words = ["run", "--frames", 2, "--method", "mine.py:f", "--out", "out"]
     (tmp_path / "mine.py").write_text("def f(seen, settings):\n    return 1 / 0\n")
     assert "mine.py, line 2" in command("hil-rx", *words, cwd=tmp_path).stderr
     (tmp_path / "mine.py").write_text("def f(seen, settings):\n    return seen.signs[:, :16]\n")
     ok(*words, "--record", cwd=tmp_path)
-    assert "never run unasked" in command("hil-rx", "replay", "out", cwd=tmp_path).stderr
+    assert "never run unasked" in hil_rx("replay", tmp_path / "out").stderr
 
 
 def test_an_absent_service_leaves_no_folder(tmp_path):

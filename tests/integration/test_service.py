@@ -324,9 +324,9 @@ def test_a_client_carries_on_when_one_of_two_services_dies(hil_twin):
     np.testing.assert_array_equal(results, results[:50] * 40)
 
 
-def test_three_restarts_lose_and_repeat_no_frame(tmp_path):
+def test_three_restarts_lose_and_repeat_no_frame(tmp_path, hil_rx):
     words = ["run", "--frames", 2000, "--out"]
-    assert command("hil-rx", *words, tmp_path / "calm").returncode == 0
+    assert hil_rx(*words, tmp_path / "calm").returncode == 0
     lines = tmp_path / "rough" / "frames.jsonl"
     with contextlib.ExitStack() as stack:
         # A path, since another test could take a port while its service is down.

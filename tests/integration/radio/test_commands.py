@@ -90,19 +90,19 @@ def test_sigterm_silences_a_script_that_never_closes_its_bench(emulate):
     assert done.returncode == 143 and radios.air.transmitter.silent
 
 
-def test_doctor_passes_a_good_bench(uris):
-    done = command("hil-rx", "doctor", "pluto_cable", *flags(uris("pluto_cable")))
+def test_doctor_passes_a_good_bench(uris, hil_rx):
+    done = hil_rx("doctor", "pluto_cable", *flags(uris("pluto_cable")))
     checks = [line.split()[1] for line in done.stdout.splitlines()]
     assert done.returncode == 0, done.stdout
     assert {"libraries", "radio", "channels", "level", "DC", "lock"} <= set(checks)
 
 
-def test_doctor_finds_a_missing_cable_and_a_dead_chain(emulate):
+def test_doctor_finds_a_missing_cable_and_a_dead_chain(emulate, hil_rx):
     unplugged = emulate("pluto_cable", loss_db=200)
-    done = command("hil-rx", "doctor", "pluto_cable", *flags(unplugged.uris))
+    done = hil_rx("doctor", "pluto_cable", *flags(unplugged.uris))
     assert done.returncode == 1 and "FAIL  lock" in done.stdout and "Check the cable" in done.stdout
     half = emulate("pluto_2x2", np.array([[1, 0], [1j, 0]]))
-    assert "TX2 is silent" in command("hil-rx", "doctor", "pluto_2x2", *flags(half.uris)).stdout
+    assert "TX2 is silent" in hil_rx("doctor", "pluto_2x2", *flags(half.uris)).stdout
 
 
 def test_calibrate_saves_a_file_but_overwrites_no_other(emulate, tmp_path):
