@@ -59,7 +59,7 @@ def test_paths_sum_as_their_responses_on_every_kind_of_axis(count):
         np.testing.assert_allclose(found, expected, atol=2e-3)
 
 
-@pytest.mark.parametrize("snr_db", [10, 40, 70])
+@pytest.mark.parametrize("snr_db", [10, 40, 55])  # seven bits give about 40 dB a sample
 def test_single_precision_keeps_paths_near_their_bound_at_any_snr(snr_db):
     rng, axes = np.random.default_rng(1), (line(12), line(12), kinds.UNUSED, kinds.UNUSED)
     places = np.zeros((3, 4, 3))
@@ -70,7 +70,7 @@ def test_single_precision_keeps_paths_near_their_bound_at_any_snr(snr_db):
     for _ in range(4):
         answer = denoise(linear, paths, True, 0.0, FITTED)
         paths = answer.paths
-    assert len(paths.gains) == 3 or snr_db > 40  # there, near copies may share a path
+    assert len(paths.gains) == 3
     # Three paths have six complex parameters, and each costs one entry's noise.
     assert np.sum(np.abs(answer.fit.mean - truth) ** 2) * weight**2 < 3 * 6
 
