@@ -8,13 +8,17 @@ beams. The exact likelihood can tell, from how often noise flips the weaker pilo
 import numpy as np
 
 from hil_receiver.estimators.adaptive.axes import WAVE, Axes
+from hil_receiver.estimators.adaptive.constants import (
+    DEPARTURE_SHIFTS,
+    LEAST_SHIFT_NATS,
+    SIDELOBE_SCALES,
+)
 from hil_receiver.estimators.adaptive.prior import Paths
 from hil_receiver.estimators.likelihood_kernel import log_cdf
 from hil_receiver.support.array_types import ComplexArray, RealArray
 from hil_receiver.support.compiled import compiled
 
-_SHIFTS = np.linspace(-1, 1, 33)  # beamwidths; the middle one is no shift
-_RESTS = (1.0, 0.4, 0.1)  # what was fitted beside the path is scaled with its sidelobes
+_SHIFTS = np.linspace(-1, 1, DEPARTURE_SHIFTS)  # beamwidths; the middle one is no shift
 
 
 def search_departure(
@@ -46,14 +50,14 @@ def search_departure(
                     )
                     for b in departures
                 ]
-                for r in _RESTS
+                for r in SIDELOBE_SCALES
             ]
         )
         i, j = np.unravel_index(scores.argmax(), scores.shape)
-        if scores[i, j] > scores[0, middle] + 1:
-            mean[:] = np.outer(arrival, departures[j]) + _RESTS[i] * rest
-            variance *= _RESTS[i] ** 2
-            paths.gains[np.arange(len(paths.gains)) != strongest] *= _RESTS[i]
+        if scores[i, j] > scores[0, middle] + LEAST_SHIFT_NATS:
+            mean[:] = np.outer(arrival, departures[j]) + SIDELOBE_SCALES[i] * rest
+            variance *= SIDELOBE_SCALES[i] ** 2
+            paths.gains[np.arange(len(paths.gains)) != strongest] *= SIDELOBE_SCALES[i]
             place[1, d] += shifts[j]
 
 

@@ -49,14 +49,17 @@ def _blend(
             risks[i, j] = risks[j, i] = inner
         risks[count, i] += parameters
     _find_shares(risks, shares)
+    mean, leverage = means[last], leverages[last]
     for n in range(size):
-        re = im = leverage = 0.0
-        for i in range(count):
-            re, im = re + shares[i] * means[i, n].real, im + shares[i] * means[i, n].imag
-            leverage += shares[i] * leverages[i, n]
+        mean[n] = leverage[n] = 0
+    for i in range(count):
+        share = shares[i]
+        for n in range(size if share else 0):
+            mean[n] += complex(share * means[i, n].real, share * means[i, n].imag)
+            leverage[n] += share * leverages[i, n]
+    for n in range(size):
         least = min(weights[n] * weights[n], 1.0) * (0.5 / size)
-        means[last, n] = complex(re, im)
-        leverages[last, n] = min(max(leverage, least), MOST_LEVERAGE)
+        leverage[n] = min(max(leverage[n], least), MOST_LEVERAGE)
     return risks[0, 0] + 2 * risks[count, 0]
 
 

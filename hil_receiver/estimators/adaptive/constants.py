@@ -1,4 +1,8 @@
-"""The prior's constants, in units of the noise. `scripts/fit_adaptive.py` fits them."""
+"""The prior's constants. Energies are in units of the noise.
+
+`scripts/fit_adaptive.py` fits those in `Constants`. The others were set by trial on the built-in
+models.
+"""
 
 from typing import NamedTuple
 
@@ -79,6 +83,11 @@ SAMPLES_PER_TAP = 4  # with fewer antenna pairs, the taps are a better basis tha
 # rank one, that is where the geometry's error is under the margin, or its own is higher by the lag.
 LOW_RANK_MARGIN, LOW_RANK_LAG = 0.6, 0.9
 LEAST_SCREENED = 64  # entries; in fewer, these risks are too noisy to judge by
+
+# The search for a departure between swept beams.
+DEPARTURE_SHIFTS = 33  # within a beamwidth either way: close enough for propagation to finish
+SIDELOBE_SCALES = (1.0, 0.4, 0.1)  # what was fitted beside the path shrinks with its sidelobes
+LEAST_SHIFT_NATS = 1.0  # a smaller gain in likelihood may be chance
 
 # The blend.
 OWN_RISK_SHARE = 0.3  # is each fit's own, not the mixture's, so that the shares follow noise less
