@@ -63,7 +63,7 @@ def read_positions(
         values, labels = _coordinates(variables, notes)
         if not np.isfinite(values).all():
             row = np.argmin(np.isfinite(values).all(axis=1)) + 1
-            raise InputError(f"position {row}, counting from 1, is not all numbers. {_FORM}")
+            raise InputError(f"antenna {row} (from 1) has values that are not numbers. {_FORM}")
         unit = unit or _stated_unit(labels)
         positions = _in_wavelengths(values, unit, carrier_hz or _carrier(variables), notes)
     for note in notes:

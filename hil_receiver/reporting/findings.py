@@ -65,7 +65,7 @@ class Findings:
             yield "warning", f"of {len(faults) - _MOST_SHOWN} more kinds: see the frames' records"
         if rare:
             named = "; ".join(f"{cause.text} ({count})" for cause, count in rare[:_MOST_SHOWN])
-            failed = f"failed in {rare_frames} of {checked}"
+            failed = f"a warning in {rare_frames} of {checked}"
             yield "checks", f"{failed}, which chance can explain: {named}"
         elif self.checked and not self._failed_checks:
             yield "checks", f"no fault found in {checked}"

@@ -117,9 +117,9 @@ def test_small_whole_numbers_are_coordinates(tmp_path, positions, caplog):
     [
         (rows(WAVES, "{n} {x} {y}"), "does it number the antennas"),
         ("x_mm,y_cm\n0,0\n1,1\n", "several units"),
-        ("x,y\n0,0\n0.5,\n", "position 2, counting from 1"),
+        ("x,y\n0,0\n0.5,\n", "antenna 2"),
         ("name,x,y\nref,0,about 0.0\na,0,0.5\nb,0,1\n", "line 2"),
-        (",0\n0.5,0.6\n1,0\n", "position 1, counting from 1"),
+        (",0\n0.5,0.6\n1,0\n", "antenna 1"),
         ("0 0 0 0 0\n" * 4, "x, y"),
         ("0,0.5\n" * 2**18, "limit"),
     ],
