@@ -21,7 +21,7 @@ _BINS_A_TAP = 8  # makes the frequency response a smooth curve
 
 
 @dataclass(frozen=True, eq=False)
-class View:
+class ChannelView:
     """One labelled channel [taps, rx, tx], at the nominal norm or scaled onto one that is."""
 
     label: str
@@ -34,19 +34,22 @@ def frame_views(
     yardsticks: Mapping[str, ComplexArray | None],
     paths: PathRecords = (),
     true_paths: PathRecords = (),
-) -> list[View]:
+) -> list[ChannelView]:
     """Return the first yardstick at hand, if any, and then the estimate at its best scale."""
     estimate = _nominal(estimate)
     for label, yardstick in yardsticks.items():
         if yardstick is not None and np.isfinite(yardstick).all() and yardstick.any():
             yardstick = _nominal(yardstick)
             scale = best_scale(yardstick.reshape(1, -1), estimate.reshape(1, -1))
-            return [View(label, yardstick, true_paths), View("estimated", scale * estimate, paths)]
-    return [View("estimated", estimate, paths)]
+            return [
+                ChannelView(label, yardstick, true_paths),
+                ChannelView("estimated", scale * estimate, paths),
+            ]
+    return [ChannelView("estimated", estimate, paths)]
 
 
 def frame_panels(
-    views: Sequence[View], rx_array: AntennaArray, tx_array: AntennaArray
+    views: Sequence[ChannelView], rx_array: AntennaArray, tx_array: AntennaArray
 ) -> list[Panel]:
     """Return curves that compare the views, and lists that hold a heatmap for each view.
 
@@ -83,7 +86,7 @@ def _entry_panels(matrices: Sequence[ComplexArray], of_tap: str) -> list[Panel]:
     ]
 
 
-def _direction_panels(views: Sequence[View], scans: Sequence[Scan]) -> list[Panel]:
+def _direction_panels(views: Sequence[ChannelView], scans: Sequence[Scan]) -> list[Panel]:
     """Two lines share one picture. An array that resolves elevation needs one of its own."""
     rx, tx = scans
     if rx.elevation is None and tx.elevation is None:
@@ -112,7 +115,7 @@ def _direction_panels(views: Sequence[View], scans: Sequence[Scan]) -> list[Pane
     return panels
 
 
-def _delay_panels(views: Sequence[View], scans: Sequence[Scan]) -> list[Panel]:
+def _delay_panels(views: Sequence[ChannelView], scans: Sequence[Scan]) -> list[Panel]:
     first = views[0].channel
     profiles = {v.label: _decibels(np.mean(np.abs(v.channel) ** 2, axis=(1, 2))) for v in views}
     # A mean over the antennas would hide the fades.
