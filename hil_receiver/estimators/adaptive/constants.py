@@ -43,7 +43,7 @@ FITTED_ENTRIES = 256  # the size of most tensors in that fit
 
 # The axes.
 PROFILE_WIDTH = 1.2  # grid steps over which power is smoothed: about a cluster's spread
-DOPPLER_BEAMS = 36  # or one for each frame: in a long window more cost time and gain nothing
+DOPPLER_BEAMS = 40  # or one for each frame: in a long window more cost time and gain nothing
 LEAST_EXCITED = 0.05  # of the beams' top singular value: no wave excites the rest of a dense array
 LEAST_BEAM_NORM = 0.2  # of the largest: a beam that the pilots nearly miss is scaled up no further
 
