@@ -33,6 +33,9 @@ def predicted_nmse_db(state: Propagation, filled: Filled, faults: Faults) -> flo
     error += filled.error / size + _missing_antennas(state)
     if gap := state.step.hidden_gap:
         error += max(_GAP_ERROR * gap, min(abs(1 - power - error), gap))
+    rank, width = state.schedule.rank, state.schedule.training.width
+    if rank < min(width, state.schedule.count, 2 * len(state.answer.paths.gains)):
+        error += _GAP_ERROR * share * (1 - rank / width)  # so many paths can mimic one another
     if state.offsets is not None:  # what they get wrong goes into the channel, unless paths tie it
         error += (1 - share) * state.offsets.variance.sum(axis=1).mean() / state.unit**2
     if _may_hide_a_dead_antenna(state, faults, error):
