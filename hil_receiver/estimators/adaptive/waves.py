@@ -19,7 +19,7 @@ _FEWEST = 8  # elements that can tell two waves on a line from one on a panel
 _OVERSAMPLING = 6
 
 
-class View(NamedTuple):
+class PathView(NamedTuple):
     """What one end's antennas hold of a path, given its place on the other axes.
 
     response    at the norm 1/√size
@@ -33,7 +33,7 @@ class View(NamedTuple):
     phases: float
 
 
-def views_of(channel: ComplexArray, axes: Axes, place: RealArray) -> tuple[View, View]:
+def views_of(channel: ComplexArray, axes: Axes, place: RealArray) -> tuple[PathView, PathView]:
     """Return the receive and the transmit view of the path at `place`."""
     if channel.ndim == 3:
         channel = np.tensordot(respond(axes[2], place[2:3], measured=False)[0], channel, 1)
@@ -43,7 +43,7 @@ def views_of(channel: ComplexArray, axes: Axes, place: RealArray) -> tuple[View,
     coordinates = axes[0].coordinates, axes[1].coordinates
     _view(np.ascontiguousarray(channel), kinds, coordinates, place, both, figures)
     rx, tx = figures.tolist()
-    return View(both[1, :rows], *rx), View(both[1, rows:], *tx)
+    return PathView(both[1, :rows], *rx), PathView(both[1, rows:], *tx)
 
 
 @compiled
@@ -88,7 +88,7 @@ def _judge(view: ComplexArray, wave: ComplexArray, figures: RealArray) -> None:
     figures[1], figures[2] = amplitudes, max(1 / (figures[0] + 1e-100) - 1 - amplitudes, 0.0)
 
 
-def uneven_amplitudes(view: View) -> float:
+def uneven_amplitudes(view: PathView) -> float:
     """Return the variance of the amplitudes that only unequal chains explain.
 
     Other paths disturb a wave's amplitudes and phases alike. The log of the ratio of the two
@@ -99,7 +99,7 @@ def uneven_amplitudes(view: View) -> float:
     return view.amplitudes - view.phases if clear else 0.0
 
 
-def suggests_other_layout(array: AntennaArray, view: View, rough: bool) -> bool:
+def suggests_other_layout(array: AntennaArray, view: PathView, rough: bool) -> bool:
     """Whether the view is far more like one wave on another grid of the same elements."""
     if not array.grid or array.size < _FEWEST or view.share > 0.9:
         return False
