@@ -68,10 +68,11 @@ def _may_hide_a_dead_antenna(state: Propagation, faults: Faults, error: float) -
 def _amplitude_error(state: Propagation, faults: Faults) -> float:
     """Return the variance of an antenna's relative amplitude, which signs show only through noise.
 
-    Paths tie the amplitudes to the phases, unless the levels show that the amplitudes are off.
+    Paths on an array tie the amplitudes to the phases, unless the levels show them to be off.
     """
     totals = faults.totals
     if totals is None or len(state.mean) < 2:
         return 0.0
-    free = (1 - state.answer.path_weight) / (totals.gains_information + 1 / _AMPLITUDE_SPREAD)
+    tied = state.answer.path_weight * (state.observation.rx_array.kind != "separate")
+    free = (1 - tied) / (totals.gains_information + 1 / _AMPLITUDE_SPREAD)
     return max(min(faults.unequal, _AMPLITUDE_SPREAD), free * (totals.gains_information > 1))

@@ -101,6 +101,8 @@ def denoise(
 
 def _low_rank_may_help(linear: Linear, risk: float, seen: int, tuned: _Tuning) -> bool:
     """Judge by the geometry's `risk`, which includes the noise of the entries `seen`."""
+    if max(map(len, linear.weights)) == len(linear.z):  # a vector has no rank to exploit
+        return False
     if not tuned.rank_one:
         return True
     rank_one = tuned.rank_one * seen / len(linear.z)

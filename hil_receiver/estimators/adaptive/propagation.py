@@ -38,11 +38,12 @@ _STEP, _MOMENTUM = 0.7, 0.2
 # floor, which is higher without the geometry. These are for one block.
 _NOISE_FLOOR, _UNSTRUCTURED_FLOOR = 0.12, 0.3
 _ENOUGH_BLOCKS = 4
+_NOISELESS, _EVENING = 0.98, 0.25  # a saturation (23 dB), and half of the way to equal powers
 _RESOLVED = (
     0.8  # very many blocks lie so close in phase that they show a σ of this over their number
 )
 # From this round on, a belief is watched. It has strayed if it loses so many nats, plus this share.
-_WATCHED_FROM, _STRAYED_NATS, _STRAYED_SHARE = 3, 10.0, 0.02
+_WATCHED_FROM, _STRAYED_NATS, _STRAYED_SHARE = 3, 10.0, 0.06
 # A saturated converter turns a strong path into harmonics, which pass for paths until the belief
 # explains them. So the first round assumes enough noise to hide all but the strongest paths: the
 # channel's energy is this many times the noise's, and more in each later round.
@@ -166,6 +167,13 @@ class Propagation:
         start = NO_PATHS if first else self.answer.paths
         return denoise(linear, start, grow, self.saturation, constants.FITTED, trust_geometry)
 
+    def _even_rows_out(self) -> None:
+        """Noiseless signs do not show one separate antenna's amplitude, so it would drift."""
+        powers = np.mean(np.abs(self.mean) ** 2 + self.variance, axis=1, keepdims=True)
+        factors = (powers / powers.mean()) ** -_EVENING
+        self.mean *= factors
+        self.variance *= factors**2
+
     def _has_strayed(self, nats: float) -> bool:
         """If the belief predicts the levels much worse than before, go back and slow down."""
         if nats > self._best_nats:
@@ -227,6 +235,8 @@ class Propagation:
             _MOMENTUM * saturation * (self.rounds > 2) * (self._pace == _STEP),
         )
         approach(self.mean.ravel(), self.variance.ravel(), self._velocity, *goal, pace)
+        if self.scale_free and saturation > _NOISELESS and self.step.rx.kind == "separate":
+            self._even_rows_out()
         self._floor = self._unstructured_floor * max(1 - 2 * answer.geometry_share, 0)
 
         settled = False
