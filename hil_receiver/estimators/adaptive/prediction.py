@@ -13,6 +13,9 @@ _UNSEEN_RAYS, _UNSEEN_AMPLITUDES = 0.35, 1.6
 _REPAIRED = 1.25  # a model that needed mending is likely to be wrong in other ways too
 _AMPLITUDE_SPREAD = 0.2  # the variance of an antenna's relative amplitude, where nothing ties it
 _FEW_ANTENNAS, _DEEP_FADE, _CLEAN = 4, 0.02, 0.7  # the last two are shares of the power and the fit
+# Two pilots can test nothing. Above 15 dB, even a slight fault outweighs the noise, and the tests
+# need some dozens of measurements beyond those that the fit uses up.
+_FEWEST_PILOTS, _QUIET, _FEWEST_SPARE = 3, 0.18, 44
 _GAP_ERROR = 0.3  # of the power in directions that the axes cannot set apart as unmeasured
 
 
@@ -26,6 +29,8 @@ def predicted_nmse_db(state: Propagation, filled: Filled, faults: Faults) -> flo
         or faults.unsure
         or (state.swept and state.saturation > _MOST_SWEPT_SATURATION)
     ):
+        return None
+    if _is_too_short(state):
         return None
     share, size = state.answer.geometry_share, len(filled.mean)
     power, error = float(np.vdot(filled.mean, filled.mean).real) / size, state.error / size
@@ -45,6 +50,16 @@ def predicted_nmse_db(state: Propagation, filled: Filled, faults: Faults) -> flo
     if faults.stuck or faults.dead or state.doubts != NO_DOUBTS:
         error *= _REPAIRED
     return decibels(error / (error + power + 1e-300))
+
+
+def _is_too_short(state: Propagation) -> bool:
+    """Whether a fault could pass unseen in so few levels, and yet be most of the error."""
+    if state.schedule.count < _FEWEST_PILOTS:
+        return True
+    if state.sigma > _QUIET * state.unit:
+        return False
+    spare = np.count_nonzero(state.levels.weights) - state.answer.fit.leverage.sum()
+    return bool(spare < _FEWEST_SPARE)
 
 
 def _missing_antennas(state: Propagation) -> float:
