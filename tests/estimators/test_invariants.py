@@ -88,3 +88,9 @@ def test_hard_cases_that_the_full_suite_found(seed, fault):
         assert (
             case.error_db(results) - case.error_db(case.estimates("bussgang")) <= LIMITS["behind"]
         )
+
+
+@pytest.mark.parametrize("seed", [47, 350])
+def test_few_pilots_widen_the_prediction_by_their_doubt_of_the_departures(seed):
+    case = suite.random_case(seed)
+    assert abs(case.optimism_db(case.estimates("adaptive"))) < 1.8
