@@ -84,11 +84,11 @@ def _coherent_power(schedule: Schedule, values: ComplexArray) -> float | None:
         if ordered_pairs < 2 * _FEWEST_PAIRS:
             return None
         return (float(np.vdot(sums, sums).real) - energy) / ordered_pairs
-    sent, sizes = schedule.count, np.abs(schedule.amplitudes)
+    sent = schedule.count
     spare, present = 1 - schedule.rank / sent, counts.sum() / (sent * len(counts))
     if spare < 0.25:
         return None
-    sums = np.sum(values * (sizes / np.linalg.norm(sizes, axis=0))[:, None], axis=0)
+    sums = np.sum(values * schedule.combining, axis=0)
     inside = sums @ schedule.span.conj().T
     shared = float(np.vdot(inside, inside).real) - (1 - spare) * energy
     return shared / (spare * present * counts.sum())

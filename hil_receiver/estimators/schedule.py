@@ -50,6 +50,12 @@ class Schedule:
         return int(np.count_nonzero(self.amplitudes))
 
     @cached_property
+    def combining(self) -> RealArray:
+        """Weights [repeats, 1, columns] that sum each column's repeats and keep the noise at 1."""
+        sizes = np.abs(self.amplitudes)
+        return (sizes / (np.linalg.norm(sizes, axis=0) + 1e-300))[:, None]
+
+    @cached_property
     def constant(self) -> ComplexArray:
         """The row of G [1, columns] whose samples are nearest to a constant."""
         return self.amplitudes.conj().sum(axis=0, keepdims=True)

@@ -14,7 +14,7 @@ from hil_receiver.support.compiled import compiled, in_place, subroutine
 
 # The patterns. A constant is also weighed apart from all that each entry of G could mimic.
 CONSTANT, DRIFT, GAIN, APART = slice(0, 2), 2, 3, slice(4, 6)
-_MOST_ANTENNAS, _MOST_PILOTS = 64, 4096  # enough to show an interferer
+PAIRED_ANTENNAS, PAIRED_PILOTS = 64, 4096  # enough to show an interferer
 _LEAST_INFORMATION = 0.02  # of the largest; below it a sum is rounding error
 
 
@@ -189,7 +189,7 @@ def _sums(
 @subroutine
 @in_place
 def _over_pairs(parts: RealArray, totals: RealArray) -> None:
-    rows, count = min(parts.shape[1], _MOST_ANTENNAS), min(parts.shape[2], _MOST_PILOTS)
+    rows, count = min(parts.shape[1], PAIRED_ANTENNAS), min(parts.shape[2], PAIRED_PILOTS)
     lag_re: Any = 0.0
     lag_im: Any = 0.0
     for i in range(rows):

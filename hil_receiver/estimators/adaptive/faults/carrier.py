@@ -16,17 +16,17 @@ def large_offset(state: Propagation) -> float | None:
     Pilots that repeat fit as well at several offsets, and then this is the smallest.
     """
     schedule, weights = state.schedule, state.levels.weights
-    sizes = np.abs(schedule.amplitudes)
-    sent, count = np.count_nonzero(sizes), schedule.training.num_pilots
+    sent, count = schedule.count, schedule.training.num_pilots
     if schedule.rank > 0.75 * sent:
         return None
     most = max(_MOST_VALUES // (4 * count), 1)
     ranks = min(schedule.rank, max(most // 4, 1))
     rows = max(most // ranks, 1)
     phasors = schedule.scatter((weights.conj() / np.maximum(np.abs(weights), 1e-300))[:, :rows])
-    columns = np.flatnonzero(sizes.any(axis=0))[:ranks, None] == np.arange(sizes.shape[1])
+    used = schedule.amplitudes.any(axis=0)
+    columns = np.flatnonzero(used)[:ranks, None] == np.arange(used.size)
     span = columns if schedule.unitary else schedule.span[:ranks]
-    basis = schedule.scatter((sizes / (np.linalg.norm(sizes, axis=0) + 1e-300))[:, None] * span)
+    basis = schedule.scatter(schedule.combining * span)
     spectra = np.fft.fft(phasors[:, None] * basis.conj(), 4 * count)
     energy = np.sum(spectra.real**2 + spectra.imag**2, axis=(0, 1))
     chance = math.sqrt(len(phasors) * ranks)

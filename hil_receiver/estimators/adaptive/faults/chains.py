@@ -121,12 +121,11 @@ def nats_of_noise(seen: Observation, antennas: list[int]) -> float:
 def _signal_energy(state: Propagation) -> tuple[RealArray, RealArray]:
     """Return how far each antenna's signs agree with some channel beyond chance, and its spread."""
     schedule, weights = state.schedule, state.levels.weights
-    sizes = np.abs(schedule.amplitudes)
     phasors = weights.conj() / np.maximum(np.abs(weights), 1e-300)
-    inside = np.sum(phasors * (sizes / (np.linalg.norm(sizes, axis=0) + 1e-300))[:, None], axis=0)
+    inside = np.sum(phasors * schedule.combining, axis=0)
     if not schedule.unitary:
         inside = inside @ schedule.span.conj().T
-    present = np.count_nonzero(weights, axis=(0, 2)) / np.count_nonzero(sizes)
-    spare = max(1 - schedule.rank / np.count_nonzero(sizes), 1e-9)
+    present = np.count_nonzero(weights, axis=(0, 2)) / schedule.count
+    spare = max(1 - schedule.rank / schedule.count, 1e-9)
     energy = np.sum(np.abs(inside) ** 2, axis=1) - schedule.rank * present
     return energy, present * math.sqrt(schedule.rank * spare)

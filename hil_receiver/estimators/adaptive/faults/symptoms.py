@@ -5,7 +5,12 @@ import math
 import numpy as np
 
 from hil_receiver.estimators.adaptive.belief import flat_weights
-from hil_receiver.estimators.adaptive.evidence import Evidence, Totals
+from hil_receiver.estimators.adaptive.evidence import (
+    PAIRED_ANTENNAS,
+    PAIRED_PILOTS,
+    Evidence,
+    Totals,
+)
 from hil_receiver.estimators.adaptive.geometry import sum_paths
 from hil_receiver.estimators.adaptive.propagation import Propagation
 from hil_receiver.support.array_types import ComplexArray, RealArray
@@ -119,7 +124,8 @@ def shared_signal(evidence: Evidence) -> float | None:
     surprise = as_normal(2 * totals.shared / fitted * chance / variance, 2 * chance**2 / variance)
     if not surprise > _SURE:
         return None
-    powers: RealArray = np.sum(evidence.parts[:, :64, :4096].astype(float) ** 2, axis=(0, 2))
+    paired = evidence.parts[:, :PAIRED_ANTENNAS, :PAIRED_PILOTS]
+    powers: RealArray = np.sum(paired.astype(float) ** 2, axis=(0, 2))
     pairs = (powers.sum() ** 2 - powers @ powers) / 2
     correlation = math.sqrt(max(totals.shared - fitted * chance, 0) / pairs)
     return min(correlation, 1.0) if correlation > _LEAST_CORRELATION else None
