@@ -33,6 +33,19 @@ def imports():
     return graph
 
 
+def test_no_kernel_returns_an_array_in_a_tuple():
+    """Ctrl-C during such a kernel gives a SystemError, or a tuple with a hole in it."""
+    returned = {
+        node.name: ast.unparse(node.returns)
+        for tree in TREES.values()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.FunctionDef) and "compiled" in map(ast.unparse, node.decorator_list)
+    }
+    simple = r"None|\w+Array(\[.*\])?|(tuple|int|float|bool|complex|[][, ])+"
+    assert len(returned) > 20
+    assert not {name for name, kind in returned.items() if not re.fullmatch(simple, kind)}
+
+
 def test_no_module_imports_itself_by_any_route():
     graph = imports()
     assert list(graphlib.TopologicalSorter(graph).static_order())

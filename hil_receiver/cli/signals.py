@@ -10,6 +10,8 @@ from collections.abc import Iterator
 from types import FrameType
 from typing import Any
 
+from hil_receiver.support.interrupts import unwrapping_interrupts
+
 _NAMES = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")  # the last is Windows closing a console
 _PATIENCE_S = 3.0  # a main thread that takes longer to see a signal is stuck
 
@@ -59,4 +61,5 @@ def stopping_on_signals() -> Iterator[None]:
         stack.callback(signal.set_wakeup_fd, signal.set_wakeup_fd(rope.fileno()))
         for number in numbers:
             stack.callback(signal.signal, number, signal.signal(number, terminate))
-        yield
+        with unwrapping_interrupts():
+            yield

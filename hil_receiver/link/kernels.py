@@ -123,13 +123,13 @@ def peak_frequency(spectra: ComplexArray) -> float:
 
 
 @compiled
-def tone_share(halves: ComplexArray, cycles: float) -> tuple[float, ComplexArray]:
-    """Return the share of energy in a tone of `cycles` per half symbol, and each chain's gain.
+def tone_share(halves: ComplexArray, cycles: float, gains: ComplexArray) -> float:
+    """Return the share of energy in a tone of `cycles` per half symbol. Add each chain's gain.
 
     The share is |Σ y|² / (N·Σ|y|²) over the N symbols y of the best chain.
     """
     chains, count = halves.shape
-    gains, energies = np.zeros(chains, np.complex128), np.zeros(chains)
+    energies = np.zeros(chains)
     step, most, share = _phasor(-2 * math.pi * cycles), 0.0, 0.0
     for chain in range(chains):
         phasor = 1 + 0j
@@ -141,7 +141,7 @@ def tone_share(halves: ComplexArray, cycles: float) -> tuple[float, ComplexArray
         most = max(most, energies[chain])
     for chain in range(chains):
         share = max(share, _power(gains[chain]) / (energies[chain] + 1e-3 * most + 1e-60))
-    return share, gains
+    return share
 
 
 @compiled
@@ -151,14 +151,15 @@ def fit_timing(
     frequency: float,
     leading: int,
     anchors: tuple[RealArray, RealArray, RealArray, float],
-) -> tuple[bool, float, float, tuple[float, float], float, float, RealArray, ComplexArray]:
+    results: tuple[RealArray, ComplexArray],
+) -> tuple[bool, float, float, tuple[float, float], float, float]:
     """Fit a line, delay = start + drift·time, to the anchors, from the `leading` ones outwards.
 
     An anchor's delay is linear only within a fraction of a symbol, so each pass goes only as far as
     the last fit is certain to that, and the last repeats until it settles. Return whether the frame
     fits in the samples, start, drift, the drift without its prior and the standard error of that,
-    the variance of an anchor's phase, the largest running sum of the delays' residuals in standard
-    deviations of their total, and each anchor's time and gain.
+    the variance of an anchor's phase, and the largest running sum of the delays' residuals in
+    standard deviations of their total. `results` get each anchor's time and gain.
     """
     firsts, filters, energies, delay_to_phase_variance = anchors
     total, length = filters.shape[0], filters.shape[2]
@@ -168,15 +169,14 @@ def fit_timing(
     for m in range(length + 1):
         mixer[0, m], mixer[1, m] = phasor.real, phasor.imag
         phasor *= step
-    times, delays = np.empty(total), np.empty(total)
-    gains, slips = np.empty(total, np.complex128), np.empty(total, np.complex128)
+    (times, gains), delays, slips = results, np.empty(total), np.empty(total, np.complex128)
     count, final_passes, drift, variance = leading, 0, 0.0, 0.0
     while True:
         signal = received = power = 0.0
         for k in range(count):
             first = firsts[k] + start + drift * (firsts[k] + middle)
             if not (first >= 0 and first + length + 1 < len(samples)):
-                return False, start, drift, (0.0, 0.0), variance, 0.0, times, gains
+                return False, start, drift, (0.0, 0.0), variance, 0.0
             whole = int(first)
             gain, slips[k], energy = _read_anchor(
                 samples[whole:], np.float32(first - whole), mixer, filters[k], window
@@ -216,7 +216,7 @@ def fit_timing(
         excursion = max(excursion, abs(running))
     excursion /= math.sqrt(total * (delay_variance + (tolerance / 2) ** 2))
     measured = (slope, math.sqrt(scatter / spread))
-    return True, start, drift, measured, variance, excursion, times, gains
+    return True, start, drift, measured, variance, excursion
 
 
 @inlined
@@ -242,22 +242,27 @@ def _read_anchor(
 
 @compiled
 def fit_phase(
-    all_times: RealArray, gains: ComplexArray, leading: int, present: float, variance: float
-) -> tuple[RealArray, RealArray, RealArray, RealArray, float, float, float]:
+    all_times: RealArray,
+    gains: ComplexArray,
+    leading: int,
+    present: float,
+    variance: float,
+    rows: RealArray,
+) -> tuple[int, float, float, float]:
     """Fit the anchors' phases with a line, and a random walk about it.
 
-    Return each anchor's strength against the `leading` ones; the times, phases and smoothed
-    phases less the line's slope of those that were heard; that slope; the weakest strength; and
-    the largest phase step.
+    The four `rows` get each anchor's strength against the `leading` ones; and the times, phases and
+    smoothed phases less the line's slope of those that were heard. Return how many were heard, that
+    slope, the weakest strength, and the largest phase step.
     """
     total = len(gains)
-    strengths, usual, top, second = np.empty(total), 1e-30, 0.0, 0.0
+    strengths, usual, top, second = rows[0], 1e-30, 0.0, 0.0
     for k in range(leading):
         usual += abs(gains[k]) / leading
     for k in range(total):
         strengths[k] = abs(gains[k]) / usual
         top, second = max(top, strengths[k]), max(second, min(top, strengths[k]))
-    times, angles = np.empty(total), np.empty(total)
+    times, angles = rows[1], rows[2]
     count, last, angle, weakest, largest_step = 0, 1 + 0j, 0.0, 1.0, 0.0
     for k in range(total):
         weakest = min(weakest, strengths[k])
@@ -267,14 +272,14 @@ def fit_phase(
             last, angle = gains[k], angle + step
             times[count], angles[count] = all_times[k], angle
             count += 1
-    times, angles, phases = times[:count], angles[:count], np.empty(count)
+    times, angles, phases = times[:count], angles[:count], rows[3][:count]
     centre, mean, slope, _ = _fit_line(times, angles, 0.0)
     for k in range(count):
         phases[k] = angles[k] - mean - slope * (times[k] - centre)
     _smooth(times, phases, variance)
     for k in range(count):
         phases[k] += mean - slope * centre
-    return strengths, times, angles, phases, slope, weakest, largest_step
+    return count, slope, weakest, largest_step
 
 
 @subroutine
@@ -319,19 +324,30 @@ def read_centres(samples: ComplexArray, symbols: IntArray, timing: LockTiming) -
     return values
 
 
-@compiled
 def place_slots(
     symbols: IntArray, scrambler_phases: RealArray, length: int, timing: LockTiming
 ) -> tuple[IntArray, RealArray]:
     """Return the sample nearest to each symbol among `length`, and its phase from 0 to 2π."""
+    angles = np.empty(len(symbols), np.float32)
+    return _place_slots(symbols, scrambler_phases, length, timing, angles), angles
+
+
+@compiled
+def _place_slots(
+    symbols: IntArray,
+    scrambler_phases: RealArray,
+    length: int,
+    timing: LockTiming,
+    angles: RealArray,
+) -> IntArray:
     start, spacing, frequency, times, phases = timing
-    indices, angles = np.empty(len(symbols), np.int64), np.empty(len(symbols), np.float32)
+    indices = np.empty(len(symbols), np.int64)
     knot = 0
     for k in range(len(symbols)):
         indices[k] = min(max(int(start + spacing * symbols[k] + 0.5), 1), length - 2)
         knot, phase = _phase_at(indices[k], knot, frequency, times, phases)
         angles[k] = _wrapped(phase + scrambler_phases[k])
-    return indices, angles
+    return indices
 
 
 @compiled

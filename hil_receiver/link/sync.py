@@ -102,7 +102,8 @@ class Synchroniser:
         if frequency is None:
             spectra = np.fft.fft(halves, _PADDING * halves.shape[1], norm="ortho")
             frequency = IF_CYCLES + kernels.peak_frequency(spectra) / half
-        score, gains = kernels.tone_share(halves, (frequency - IF_CYCLES) * half)
+        gains = np.zeros(len(halves), complex)
+        score = kernels.tone_share(halves, (frequency - IF_CYCLES) * half, gains)
         return _Tone(float(score), start, frequency, gains)
 
     def _follow(self, samples: ComplexArray, tone: _Tone) -> Lock | Miss:

@@ -65,15 +65,18 @@ class Anchors:
         from hil_receiver.link import kernels
 
         anchors = self._firsts, self._filters, self._energies, self._delay_to_phase_variance
-        fits, start, drift, measured, variance, excursion, times, gains = kernels.fit_timing(
-            samples, float(start), frequency, _PREAMBLE_ANCHORS, anchors
+        count = len(anchors[0])
+        times, gains, rows = np.empty(count), np.empty(count, complex), np.empty((4, count))
+        fits, start, drift, measured, variance, excursion = kernels.fit_timing(
+            samples, float(start), frequency, _PREAMBLE_ANCHORS, anchors, (times, gains)
         )
         if not fits:
             return None
-        strengths, times, angles, phases, slope, weakest, largest_step = kernels.fit_phase(
-            times, gains, _PREAMBLE_ANCHORS, _PRESENT, variance
+        heard, slope, weakest, largest_step = kernels.fit_phase(
+            times, gains, _PREAMBLE_ANCHORS, _PRESENT, variance, rows
         )
-        markers = strengths[_PREAMBLE_ANCHORS:]
+        times, angles, phases = rows[1, :heard], rows[2, :heard], rows[3, :heard]
+        markers = rows[0, _PREAMBLE_ANCHORS:]
         broken = (
             excursion > _TIMING_STEP
             or (weakest < _PRESENT and _fades(markers, variance))

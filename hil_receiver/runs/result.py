@@ -29,6 +29,7 @@ from hil_receiver.runs.monitor import Monitor
 from hil_receiver.runs.options import PathLike
 from hil_receiver.support.array_types import ComplexArray
 from hil_receiver.support.errors import HilError
+from hil_receiver.support.interrupts import unwrapping_interrupts
 from hil_receiver.support.kinds import as_path
 
 
@@ -146,7 +147,8 @@ def keep(
     """
     keeper = _FrameCollector(path, stop)
     try:
-        work(keeper)
+        with unwrapping_interrupts():
+            work(keeper)
     except (KeyboardInterrupt, HilError) as error:
         if not keeper.records:
             raise

@@ -21,7 +21,11 @@ _ARITHMETIC: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", 
 
 
 def compiled(function: Function) -> Function:
-    """Compile a kernel on first use. It releases the GIL, and may call kernels of any file."""
+    """Compile a kernel on first use. It releases the GIL, and may call kernels of any file.
+
+    It must return no array inside a tuple. Numba runs Python code to hand back each array, and a
+    Ctrl-C that lands there leaves a broken tuple.
+    """
     jit = functools.partial(_jit, nogil=True, **_pipeline("KernelPipeline"))
     return with_cache(jit, watched(function))
 

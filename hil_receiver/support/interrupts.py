@@ -42,7 +42,8 @@ class Interrupts:
         self._open = True
         try:
             self.check()
-            yield
+            with unwrapping_interrupts():
+                yield
         finally:
             self._open = False
 
@@ -51,6 +52,26 @@ class Interrupts:
         if self._open:
             self._open = False  # a second signal must not break into the radio's clean-up
             self.check()
+
+
+@contextlib.contextmanager
+def unwrapping_interrupts() -> Iterator[None]:
+    """Let an interrupt out as itself, though it was made the cause of another error.
+
+    Native code that calls back into Python, such as a user's own Numba kernel, may wrap a signal
+    handler's exception in a SystemError.
+    """
+    try:
+        yield
+    except Exception as error:
+        wrapper: BaseException = error
+        while isinstance(wrapper.__cause__, Exception):
+            wrapper = wrapper.__cause__
+        # A user's method that calls sys.exit() is reported as an error, and must stay one.
+        exited = isinstance(wrapper, SystemError) and isinstance(wrapper.__cause__, SystemExit)
+        if wrapper.__cause__ and (exited or isinstance(wrapper.__cause__, KeyboardInterrupt)):
+            raise wrapper.__cause__ from None
+        raise
 
 
 def unwind_on_termination() -> None:

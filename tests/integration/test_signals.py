@@ -60,6 +60,48 @@ def test_sigterm_unwinds_a_command_and_ends_one_that_cannot(tmp_path, how, print
             process.kill()
 
 
+IN_A_KERNEL = """
+import ctypes, signal, sys
+import numba, numpy as np
+import hil_receiver as hil
+from hil_receiver.cli.shell import run_program
+
+send = getattr(ctypes.CDLL(None), "raise")
+send.argtypes = [ctypes.c_int]
+
+@numba.njit
+def kernel(number):
+    send(number)
+    return np.zeros(1), np.zeros(1)
+
+kernel(0)  # sends nothing
+
+def add_arguments(parser):
+    pass
+
+def main(args):
+    kernel(signal.SIGTERM.value)
+
+def method(observation, settings):
+    kernel(signal.SIGINT.value)
+
+if __name__ == "__main__":
+    print(run_program("test", "", "slow", {"job": ""}, ["job"]))
+    try:
+        hil.run(frames=1, method=method)
+    except KeyboardInterrupt:
+        print("interrupted")
+"""
+
+
+def test_a_signal_during_a_kernel_is_an_interrupt_and_no_error(tmp_path):
+    (tmp_path / "slow").mkdir()
+    (tmp_path / "slow" / "job.py").write_text(IN_A_KERNEL)
+    words = [sys.executable, "-m", "slow.job"]
+    done = subprocess.run(words, cwd=tmp_path, capture_output=True, text=True, timeout=120)
+    assert (done.stdout, done.stderr) == (f"{128 + signal.SIGTERM}\ninterrupted\n", "stopped.\n")
+
+
 def test_the_private_service_keeps_no_pipe_on_stdin(tmp_path):
     """On Windows, a thread that waits on such a pipe keeps OpenBLAS from loading."""
     (tmp_path / "reader.py").write_text(

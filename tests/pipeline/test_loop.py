@@ -70,6 +70,19 @@ def test_captured_frames_outlive_the_source(hil_twin, hil_client, failure):
     assert len(outcomes) == 5
 
 
+def test_captured_frames_outlive_ctrl_c_during_a_kernel(hil_twin, hil_client):
+    frames = hil_twin(5)
+    run(hil_client, frames, iter(frames))
+
+    def source():
+        yield from frames
+        raise SystemError("returned a result with an exception set") from KeyboardInterrupt()
+
+    outcomes, error = run(hil_client, frames, source())
+    assert isinstance(error, KeyboardInterrupt)
+    assert len(outcomes) == 5
+
+
 def test_ctrl_c_never_splits_a_delivery(hil_twin, hil_client):
     frames, steps = hil_twin(100) * 4, []
 

@@ -32,22 +32,35 @@ def flat_weights(weights: Weights) -> RealArray:
     return product
 
 
-@compiled
 def leave_own_out(
-    fitted: ComplexArray,
-    leverage: RealArray,
+    fit: tuple[ComplexArray, RealArray],
     z: ComplexArray,
     weights: RealArray,
     unknown: float,
     widest: float,
-) -> tuple[ComplexArray, RealArray, float, float]:
-    """Return the fields of a `Belief`, which is the fit less its Onsager term, and its mean power.
+) -> tuple[Belief, float, float]:
+    """Return the fit less its Onsager term, its mean power, and the fit's summed variance.
 
-    Last comes the fit's own summed variance. An entry without a measurement gets the variance
-    `unknown`, and none is widened past `widest`.
+    `fit` is its mean and leverage. An entry without a measurement gets the variance `unknown`, and
+    none is widened past `widest`.
     """
-    size = len(z)
-    means, variances = np.empty(size, np.complex128), np.empty(size)
+    means, variances = np.empty(len(z), complex), np.empty(len(z))
+    energy, error = _leave_own_out(*fit, z, weights, (unknown, widest), means, variances)
+    return Belief(means, variances), energy, error
+
+
+@compiled
+@in_place
+def _leave_own_out(
+    fitted: ComplexArray,
+    leverage: RealArray,
+    z: ComplexArray,
+    weights: RealArray,
+    limits: tuple[float, float],
+    means: ComplexArray,
+    variances: RealArray,
+) -> tuple[float, float]:
+    size, (unknown, widest) = len(z), limits
     energy = error = match = own_energy = heard = trusted = count = 0.0
     for n in range(size):
         means[n], variances[n], spread = fitted[n], unknown, unknown
@@ -79,7 +92,7 @@ def leave_own_out(
             means[n] = complex(factor * means[n].real, factor * means[n].imag)
             variances[n] = max(min(variances[n] + more, widest), variances[n])
         energy += power(means[n]) + variances[n]
-    return means, variances, energy / size, error
+    return energy / size, error
 
 
 @compiled

@@ -97,7 +97,9 @@ class Levels:
         """
         factors = np.empty(4 * self.weights.size) if tally or self._is_sharp(sigma) else _NONE
         shifts, learnt, noise_step, nats = self._absorbed(mean, variance, sigma, factors)
-        return *_divide_out(shifts, learnt, mean, variance, columns), noise_step, nats
+        rows, cols = np.empty(len(mean)), np.empty(mean.shape[1])
+        _divide_out(shifts, learnt, mean, variance, columns, rows, cols)
+        return shifts, rows, cols, noise_step, nats
 
     def evidence(self, mean: ComplexArray, variance: RealArray, sigma: float) -> Evidence:
         """Return what the levels say against the model, given that belief."""
@@ -116,10 +118,11 @@ class Levels:
     def _absorbed(
         self, mean: ComplexArray, variance: RealArray, sigma: float, factors: RealArray
     ) -> tuple[ComplexArray, RealArray, float, float]:
-        found = _absorb(self.weights, self._edges, mean, variance, sigma, factors)
+        results = np.empty(mean.shape, complex), np.empty(mean.shape)
+        figures = _absorb(self.weights, self._edges, mean, variance, sigma, factors, results)
         if self._is_sharp(sigma):
-            _revise(self.weights, self._edges, mean, variance, sigma, factors, found[:2])
-        return found
+            _revise(self.weights, self._edges, mean, variance, sigma, factors, results)
+        return results + figures
 
 
 @compiled
@@ -129,8 +132,11 @@ def _divide_out(
     mean: ComplexArray,
     variance: RealArray,
     columns: RealArray,
-) -> tuple[ComplexArray, RealArray, RealArray]:
-    rows, cols = fit_precisions(learnt, variance, columns)
+    rows: RealArray,
+    cols: RealArray,
+) -> None:
+    """Write the weights `rows` and `cols`, and z in the place of the shifts."""
+    _fit_precisions(learnt, variance, columns, rows, cols)
     for i in range(len(rows)):
         for j in range(len(cols)):
             w, shift = rows[i] * cols[j], shifts[i, j]
@@ -138,20 +144,19 @@ def _divide_out(
             shifts[i, j] = complex(
                 w * mean[i, j].real + factor * shift.real, w * mean[i, j].imag + factor * shift.imag
             )
-    return shifts, rows, cols
 
 
 @subroutine
-def fit_precisions(
-    learnt: RealArray, variance: RealArray, columns: RealArray
-) -> tuple[RealArray, RealArray]:
-    """Return weights w = rows·columns that would teach each row as much as was `learnt` there.
+def _fit_precisions(
+    learnt: RealArray, variance: RealArray, columns: RealArray, rows: RealArray, cols: RealArray
+) -> None:
+    """Write weights w = rows·cols that would teach each row as much as was `learnt` there.
 
     A weight teaches the share v·w²/(1 + v·w²) of a variance v. The columns are matched too, unless
     they are given. Each step is exact where the variances are alike.
     """
     num_rows, num_columns = learnt.shape
-    rows, cols, sums = np.empty(num_rows), np.empty(num_columns), np.empty((3, num_columns))
+    sums = np.empty((3, num_columns))
     for j in range(num_columns):
         cols[j] = columns[j] ** 2 if len(columns) else 0.0
         for i in range(0 if len(columns) else num_rows):
@@ -185,7 +190,6 @@ def fit_precisions(
         cols[j] = math.sqrt(cols[j] / mean)
     for i in range(num_rows):
         rows[i] = math.sqrt(rows[i] * mean)
-    return rows, cols
 
 
 @inlined
@@ -204,17 +208,19 @@ def _absorb(
     variance: RealArray,
     sigma: float,
     factors: RealArray,
-) -> tuple[ComplexArray, RealArray, float, float]:
-    """Return how far each entry's mean moves, the share of its variance that goes, and σ²'s step.
+    results: tuple[ComplexArray, RealArray],
+) -> tuple[float, float]:
+    """Write how far each entry's mean moves and the share of its variance that goes.
 
     Levels are absorbed one at a time by matching moments, with a 2×2 covariance for (Re, Im).
     Each takes three passes over a stretch of entries, of which the first and last vectorise.
     `edges` is [lower and upper, *weights.shape, I and Q], flat, or empty for plain signs.
     Unless `factors` is empty, it gets each level as a Gaussian factor: first the slopes of their
-    logarithms at zero, then their precisions. Then the levels' log-probability is returned last.
+    logarithms at zero, then their precisions. Return σ²'s step, and with `factors` the levels'
+    log-probability.
     """
     blocks, size = len(weights), mean.size
-    shifts, learnt = np.empty(mean.shape, np.complex128), np.empty(mean.shape)
+    shifts, learnt = results
     means, variances, count_all = mean.reshape(size), variance.reshape(size), 2 * weights.size
     flat = weights.reshape(weights.size)
     rows = np.empty((10, _STRETCH))
@@ -269,7 +275,7 @@ def _absorb(
         for n in range(count):
             shifts.flat[start + n] = complex(re[n], im[n]) - means[start + n]
             learnt.flat[start + n] = max(1 - (xx[n] + yy[n]) / variances[start + n], 0.0)
-    return shifts, learnt, score / information, nats
+    return score / information, nats
 
 
 @compiled

@@ -113,7 +113,7 @@ class WideStep(Step):
     def _of_levels(self, g: ComplexArray, leverage: RealArray) -> Belief:
         z, rows = self._heard
         weights = (rows[:, None] * self.columns).ravel()
-        return Belief(*leave_own_out(g.ravel(), leverage.ravel(), z.ravel(), weights, 1.0, 0.0)[:2])
+        return leave_own_out((g.ravel(), leverage.ravel()), z.ravel(), weights, 1.0, 0.0)[0]
 
 
 def ideal(array: AntennaArray) -> Axis:

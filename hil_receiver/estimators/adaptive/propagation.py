@@ -15,7 +15,7 @@ import numpy as np
 from hil_receiver.estimators.adaptive import constants
 from hil_receiver.estimators.adaptive.beam_sweep import search_departure
 from hil_receiver.estimators.adaptive.beamspace import power
-from hil_receiver.estimators.adaptive.belief import Belief, approach, flat_weights, leave_own_out
+from hil_receiver.estimators.adaptive.belief import approach, flat_weights, leave_own_out
 from hil_receiver.estimators.adaptive.evidence import Evidence
 from hil_receiver.estimators.adaptive.general import linear_step
 from hil_receiver.estimators.adaptive.levels import Levels
@@ -220,15 +220,13 @@ class Propagation:
         self.answer = answer = prior(linear)
         unknown = 1 - 0.99 * answer.geometry_share
         weights = flat_weights(linear.weights)
-        means, variances, energy, self.error = leave_own_out(
-            *answer.fit, linear.z, weights, unknown, 1.0
-        )
+        belief, energy, self.error = leave_own_out(answer.fit, linear.z, weights, unknown, 1.0)
         self._was_tempered = tempered
         scale = 1 / math.sqrt(max(energy, 1e-6) if self.scale_free else max(energy / MOST_POWER, 1))
         if not self.schedule.unitary and not self.blind:
             # Here the norm is only roughly known from the fit, and noise shows the scale better.
             scale **= saturation**2
-        goal = self.step.to_levels(answer.fit, Belief(means, variances))
+        goal = self.step.to_levels(answer.fit, belief)
         pace = (
             scale,
             1.0 if first else self._pace,

@@ -113,7 +113,8 @@ class BlockBelief:
         variance = np.maximum(variance, 0) * inflation
         spread = np.sqrt(variance[:, 0] / 2 + noise)
         moved = centre if known is None else centre + self._in_blocks(known)
-        score, self.curvatures = _scores(self._lower, self._upper, self.phasors, moved, spread)
+        self.curvatures = np.zeros(self._lower.shape)
+        score = _scores(self._lower, self._upper, self.phasors, moved, spread, self.curvatures)
         both = self.curvatures.mean(axis=1, keepdims=True)
         curvature = (both[..., 0] + both[..., 1]) / 2
         precision = curvature / (2 * noise + variance * (1 - curvature))
@@ -169,11 +170,16 @@ def waveform(values: ComplexArray) -> ComplexArray:
 
 @compiled
 def _scores(
-    lower: RealArray, upper: RealArray, phasors: ComplexArray, mean: ComplexArray, spread: RealArray
-) -> tuple[ComplexArray, RealArray]:
-    """Return ∂ log P(level)/∂ conj(mean), and the curvatures in units of each `spread`."""
+    lower: RealArray,
+    upper: RealArray,
+    phasors: ComplexArray,
+    mean: ComplexArray,
+    spread: RealArray,
+    curvatures: RealArray,
+) -> ComplexArray:
+    """Return ∂ log P(level)/∂ conj(mean), and write the curvatures in units of each `spread`."""
     blocks, length, num_rx = phasors.shape
-    score, curvatures = np.zeros(phasors.shape, np.complex128), np.zeros(lower.shape)
+    score = np.zeros(phasors.shape, np.complex128)
     for b in range(blocks):
         for t in range(length):
             for m in range(num_rx):
@@ -188,4 +194,4 @@ def _scores(
                     score[b, t, m] += (
                         phasor.conjugate() * (1j if part else 1) * gradient * scale / 2
                     )
-    return score, curvatures
+    return score
