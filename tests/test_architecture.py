@@ -169,7 +169,7 @@ def test_a_frozen_value_changes_only_while_it_is_built():
     building = {
         inner
         for _, function, _ in nodes(ast.FunctionDef)
-        if function.name == "__post_init__"
+        if function.name in ("__post_init__", "amended")
         for inner in ast.walk(function)
     }
     back_doors = r"object\.__setattr__|(vars\(.*\)|.*\.__dict__)\.(update|setdefault|pop)"

@@ -86,6 +86,7 @@ def _by_white_distortion(
     """Return H from levels, as from samples that have some more noise."""
     taps, variances = observation.training.num_taps, measurement.variances()
     phasors, rms = observation.phasors(), np.sqrt((variances + noise) / 2)[..., None]
+    rms = rms[:1, :1] if rms.min() == rms.max() else rms  # as is usual, and far quicker
     lower = observation.intervals()[0]
     shifts: Any = 0.0
     if observation.thresholds is not None:
@@ -98,7 +99,9 @@ def _by_white_distortion(
     # Unlike thresholds give I and Q unlike weights, and then g* enters as well as g.
     parts = np.broadcast_to(weights * gain, lower.shape)
     precision = ((parts[..., 0] + parts[..., 1]) / 2 * (phasors != 0)).sum(axis=0)
-    imbalance = ((parts[..., 0] - parts[..., 1]) / 2 * phasors.conj() ** 2).sum(axis=0)
+    imbalance: Any = 0.0
+    if observation.thresholds is not None:
+        imbalance = ((parts[..., 0] - parts[..., 1]) / 2 * phasors.conj() ** 2).sum(axis=0)
     if measurement.separable:
         direct, crossed = 1 + precision * variances, imbalance * variances
         solved = (direct * shift - crossed * shift.conj()) / (direct**2 - np.abs(crossed) ** 2)

@@ -1,9 +1,8 @@
 """Checks the estimate of any method against its bits. `adaptive` does that as it goes."""
 
-from dataclasses import replace
 from functools import partial
 
-from hil_receiver.estimators.result import Estimate, Later
+from hil_receiver.estimators.result import Estimate, Later, amended
 from hil_receiver.estimators.traits import traits_of
 from hil_receiver.observation import Observation
 
@@ -24,7 +23,7 @@ def checked_later(observation: Observation, estimate: Estimate, calibrated: Esti
     """Return the calibrated estimate, whose `warnings` make that check when they are first read."""
     if traits_of(estimate.method).checks_itself:
         return calibrated
-    return replace(calibrated, warnings=Later(partial(warnings_for, observation, estimate)))
+    return amended(calibrated, warnings=Later(partial(warnings_for, observation, estimate)))
 
 
 def is_sampled(count: int) -> bool:

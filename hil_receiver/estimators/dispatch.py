@@ -4,7 +4,6 @@ import functools
 import importlib
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import replace
 from types import ModuleType
 from typing import Any
 
@@ -15,7 +14,7 @@ from hil_receiver.antennas import AntennaArray
 from hil_receiver.estimators.custom import run_custom
 from hil_receiver.estimators.noise import estimate_noise_std
 from hil_receiver.estimators.request import Subject, read_arguments, subject_of
-from hil_receiver.estimators.result import Estimate
+from hil_receiver.estimators.result import Estimate, amended
 from hil_receiver.estimators.scale import noise_behind_thresholds
 from hil_receiver.estimators.settings import Settings
 from hil_receiver.estimators.traits import DEFAULT_METHOD, METHODS, traits_of
@@ -127,7 +126,7 @@ def solve(observation: Observation, settings: Settings) -> Estimate:
     result = method(observation, settings)
     seconds = time.perf_counter() - started
     noise_std = result.noise_std if traits.finds_noise else observation.noise_std
-    return replace(result, method=name, noise_std=noise_std, seconds=seconds)
+    return amended(result, method=name, noise_std=noise_std, seconds=seconds)
 
 
 def solve_batch(observations: Sequence[Observation], settings: Settings) -> list[Estimate]:

@@ -117,3 +117,10 @@ class Estimate:
     warnings: _Warnings = _Warnings()
     thresholds: ComplexArray | None = None
     path_share: float | None = None
+
+
+def amended(estimate: Estimate, **changes: Any) -> Estimate:
+    """Do as `dataclasses.replace`, in a tenth of the time and without reading the warnings."""
+    copy = object.__new__(Estimate)
+    vars(copy).update(vars(estimate), **changes)
+    return copy

@@ -88,6 +88,19 @@ def load(array: RealArray | ComplexArray, offset: int) -> Lanes:
     return array.reshape(-1)[offset:].view(np.float32)[:LANES].copy()
 
 
+def _emit_load_half(builder: Any, data: Any, offset: Any) -> Any:
+    kind = ir.VectorType(ir.FloatType(), LANES // 2)
+    address = builder.bitcast(builder.gep(data, [offset]), kind.as_pointer())
+    half = builder.load(address, align=4, typ=kind)
+    return _shuffle(builder, half, half, list(range(LANES)))
+
+
+@_as(_emit_load_half, _LANES, types.Array, types.intp)
+def load_half(array: RealArray, offset: int) -> Lanes:
+    """Read only half a vector, and repeat it."""
+    return np.tile(array.reshape(-1)[offset : offset + LANES // 2], 2)
+
+
 def _emit_store(builder: Any, data: Any, offset: Any, vector: Any) -> None:
     builder.store(vector, _address(builder, data, offset), align=4)
 

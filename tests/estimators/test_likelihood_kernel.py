@@ -5,6 +5,7 @@ from scipy.stats import norm
 
 from hil_receiver.estimators import likelihood
 from hil_receiver.estimators import likelihood_kernel as kernel
+from hil_receiver.estimators.adaptive.intervals import match_intervals
 from hil_receiver.support.compiled import compiled
 
 
@@ -44,3 +45,24 @@ def test_far_tails_follow_their_asymptotes():
         for upper in (np.inf, far + 1):
             np.testing.assert_allclose(in_a_kernel(far, upper), [-(far**2) / 2, far, 1], rtol=1e-3)
     np.testing.assert_allclose(in_a_kernel(-np.inf, np.inf), 0, atol=1e-12)
+
+
+@compiled
+def many_in_a_kernel(lower, upper, results):
+    return match_intervals(lower, upper, (results[0], results[1], results[2]))
+
+
+@pytest.mark.parametrize("bounded", [True, False])
+def test_many_intervals_at_once_match_the_definition_far_into_the_tails(bounded):
+    rng = np.random.default_rng(0)
+    lower = rng.normal(size=4000) * 10 ** rng.uniform(-1, 1.5, 4000)
+    widths = np.where(
+        rng.random(4000) < 0.2 + (not bounded), np.inf, 10 ** rng.uniform(-4, 2, 4000)
+    )
+    upper, found = lower + widths, np.empty((3, 4000))
+    nats = many_in_a_kernel(lower, upper[: 4000 * bounded], found)
+    np.testing.assert_allclose(
+        found[:2], likelihood.interval_moments(lower, upper), rtol=1e-4, atol=1e-4
+    )
+    expected = likelihood.log_interval(lower, upper).sum()
+    assert nats + np.log(found[2]).sum() == pytest.approx(expected, abs=0.01)

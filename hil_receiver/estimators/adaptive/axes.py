@@ -6,6 +6,7 @@ beams, mostly half a beamwidth apart, on which paths are found and the faint ray
 
 import functools
 import math
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,8 +30,9 @@ class Outline(NamedTuple):
     is_mixed: bool
 
 
-class Axis(NamedTuple):
-    """One axis. Only `mixed` may change it.
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """One axis. It equals only itself, so that caches can use it as a key.
 
     kind         a path's parameter x gives the response exp(j·x·coordinates) on a WAVE axis,
                  √size·pulse(coordinates − x) on a PULSE axis, and √size at element x alone on an
@@ -40,8 +42,6 @@ class Axis(NamedTuple):
     grid         each beam's parameter, [beams, MAX_DIMENSIONS]
     frame        complex64 [beams, size]: the beams as measured, adjusted to a tight frame
     smoothing    float32 [beams, beams]: averages each beam with its neighbours
-    outline      None if the axis is `UNUSED`, whose weight must be 1
-    packed       float32: the arrays end to end, as packed_axes.py reads them
     """
 
     kind: int
@@ -50,8 +50,13 @@ class Axis(NamedTuple):
     grid: RealArray
     frame: ComplexArray
     smoothing: RealArray
-    outline: Outline | None = None
-    packed: RealArray = np.zeros(0, np.float32)
+
+    @property
+    def outline(self) -> Outline | None:
+        """None if the axis is `UNUSED`, whose weight must be 1."""
+        beams, size = self.frame.shape
+        found = Outline(self.kind, size, beams, len(self.coordinates), bool(len(self.mixing)))
+        return None if self is UNUSED else found
 
 
 Axes = tuple[Axis, Axis, Axis, Axis]
@@ -107,18 +112,7 @@ def respond(axis: Axis, places: RealArray, measured: bool = True) -> ComplexArra
 def mixed(axis: Axis, mixing: ComplexArray) -> Axis:
     """Return the axis as it is measured through a square matrix."""
     frame = (axis.frame @ mixing).astype(np.complex64)
-    return _packed(axis._replace(mixing=np.array(mixing, complex, order="C"), frame=frame))
-
-
-def _packed(axis: Axis) -> Axis:
-    mixing, frame = (x.astype("c8").ravel().view(np.float32) for x in (axis.mixing, axis.frame))
-    room = np.zeros(3 * axis.frame.size, np.float32)  # for the parts that the weights decide
-    parts = axis.coordinates.ravel(), axis.grid.ravel(), mixing, axis.smoothing.T.ravel(), frame
-    beams, size = axis.frame.shape
-    return axis._replace(
-        outline=Outline(axis.kind, size, beams, len(axis.coordinates), bool(len(mixing))),
-        packed=np.concatenate([*parts, room], dtype=np.float32),
-    )
+    return replace(axis, mixing=np.array(mixing, complex, order="C"), frame=frame)
 
 
 def _apart(values: Any, period: float) -> RealArray:
@@ -135,7 +129,7 @@ def _axis(kind: int, coordinates: Any, grid: Any, beams: Any, near: RealArray) -
     reached = values > LEAST_EXCITED * values[0]
     padded = np.zeros((len(grid), MAX_DIMENSIONS))
     padded[:, : grid.shape[1]] = grid
-    axis = Axis(
+    return Axis(
         kind,
         np.array(coordinates, float, order="C"),
         np.zeros((0, 0), complex),
@@ -143,8 +137,7 @@ def _axis(kind: int, coordinates: Any, grid: Any, beams: Any, near: RealArray) -
         np.array(left[:, reached] @ right[reached], np.complex64, order="C"),
         np.array(near / near.sum(axis=1, keepdims=True), np.float32, order="C"),
     )
-    return _packed(axis)
 
 
 _ONE = np.ones((1, 1))
-UNUSED = _axis(WAVE, np.zeros((0, 1)), np.zeros((1, 0)), _ONE + 0j, _ONE)._replace(outline=None)
+UNUSED = _axis(WAVE, np.zeros((0, 1)), np.zeros((1, 0)), _ONE + 0j, _ONE)

@@ -13,7 +13,6 @@ import numpy as np
 
 from hil_receiver.estimators.adaptive.axes import ELEMENT, Axis, respond
 from hil_receiver.estimators.adaptive.belief import flat_weights
-from hil_receiver.estimators.adaptive.geometry import sum_paths
 from hil_receiver.estimators.adaptive.linear import Linear
 from hil_receiver.estimators.adaptive.prior import Answer
 from hil_receiver.support.array_types import ComplexArray
@@ -41,7 +40,7 @@ def fill_gaps(linear: Linear, answer: Answer) -> Filled:
         or min(sent) ** 2 > _GAP * math.hypot(*sent) ** 2 / len(sent)
     ):
         return Filled(mean)
-    shape, paths = [len(along) for along in weights[:3]], sum_paths(axes, gains, places, len(z))
+    shape, paths = [len(along) for along in weights[:3]], answer.paths_alone(axes).astype(complex)
     left = (z - flat_weights(weights) * paths).reshape(shape)
     rx, tx, taps = (respond(axes[a], places[:, a]) for a in range(3))
     others = np.einsum("ki,kl->kil", rx * weights[0], taps * weights[2])

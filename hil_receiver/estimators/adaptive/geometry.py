@@ -13,7 +13,7 @@ import math
 
 import numpy as np
 
-from hil_receiver.estimators.adaptive.axes import Axes
+from hil_receiver.estimators.adaptive.axes import Axes, Weights
 from hil_receiver.estimators.adaptive.beamspace import (
     powers,
     transform,
@@ -29,11 +29,10 @@ from hil_receiver.estimators.adaptive.packed_axes import (
     SMOOTHING,
     SQUARES,
     SYNTHESIS,
-    WEIGHTS,
     PackedAxes,
     complex_part,
     pack,
-    real_part,
+    weighted,
 )
 from hil_receiver.estimators.adaptive.path_fit import Paths, responses
 from hil_receiver.estimators.adaptive.path_search import PathSearch, find_paths, superpose
@@ -55,18 +54,19 @@ _float = np.float32
 @compiled
 def fit_geometry(
     z: ComplexArray,
-    axes: PackedAxes,
+    plain: PackedAxes,
+    weights: Weights,
     paths: Paths,
     search: PathSearch,
     constants: Constants,
     measured_share: float,
-    fit: tuple[ComplexArray, RealArray],
+    results: tuple[ComplexArray, RealArray, ComplexArray],
 ) -> tuple[int, float, float]:
-    """Fill in the `fit`, and change the paths in place.
+    """Write the fit's mean and leverage, and the sum of the paths alone. Change those in place.
 
     Return their count, the floor of the beams that they leave, and the faint rays' parameters.
     """
-    single, size = complexes(len(z)), len(z)
+    axes, single, size = weighted(plain, weights), complexes(len(z)), len(z)
     for n in range(size):
         single[n] = z[n]
     # Beams overlap. Missing entries add to the overlap for diffuse power, but not for one ray.
@@ -82,12 +82,9 @@ def fit_geometry(
     faint = transform(spectrum, axes, SYNTHESIS, BEAMS)
     of_beams = transform_beams(slopes, axes, SQUARES)
 
-    for a in range(len(axes.table)):  # the mean is without the weights
-        weights = real_part(axes, a, WEIGHTS)
-        for n in range(len(weights)):
-            weights[n] = 1
-    model, (mean, leverage), total = superpose(axes, paths, count, size), fit, 0.0
+    model, (mean, leverage, alone), total = superpose(plain, paths, count, size), results, 0.0
     for n in range(size):
+        alone[n] = model[n]
         mean[n] = model[n] + complex(share * faint[n].real, share * faint[n].imag)
         fitted = min(parameters * of_paths[n], 1.0)
         leverage[n] = fitted + constants.prior_leverage * share * of_beams[n] * (1 - fitted)

@@ -5,19 +5,17 @@ import math
 import numpy as np
 
 from hil_receiver.estimators.adaptive.evidence import Evidence, weigh
-from hil_receiver.estimators.likelihood_kernel import (
-    interval_moments,
-    log_cdf,
-    log_interval,
-    probit_moments,
-)
+from hil_receiver.estimators.adaptive.intervals import match_intervals
+from hil_receiver.estimators.likelihood_kernel import interval_moments
 from hil_receiver.estimators.schedule import Schedule, folded
 from hil_receiver.observation import Observation
 from hil_receiver.support.array_types import ComplexArray, RealArray
+from hil_receiver.support.caching import cached_property
 from hil_receiver.support.compiled import compiled, inlined, subroutine
 
 _MOST_LEARNT = 0.9995  # share of a prior variance that one round may remove
 _STRETCH = 264  # entries; a power of two would put the scratch rows on the same cache sets
+_BETWEEN_LOGS = 16  # levels whose probabilities are multiplied first, which is short of underflow
 _NONE = np.zeros(0)
 _REVISIONS, _FEW_REPEATS, _SHARP = 2, 4, 0.4  # the last is σ against a converter's step
 
@@ -41,14 +39,14 @@ class Levels:
         rx, tx = observation.rx_array, observation.tx_array
         if rx.has_gains or tx.has_gains or scale != 1 or observation.antenna_noise_std is not None:
             self.weights *= (scale * math.sqrt(tx.mean_power) * rx.gains * self.evening)[:, None]
-        self._edges = _NONE
+        self._edges: RealArray = _NONE
         self._step = (
             observation.adc.step
             if observation.adc.bits > 1
             else math.sqrt(observation.power * schedule.power)
         )
         if observation.adc.bits > 1 or observation.thresholds is not None:
-            self.move_thresholds(np.zeros(len(self.evening), complex))
+            self._edges = self._stated_edges.ravel()
 
     @property
     def are_plain_signs(self) -> bool:
@@ -70,14 +68,21 @@ class Levels:
 
     def move_thresholds(self, offsets: ComplexArray) -> None:
         """Take each antenna's thresholds to lie so far from those that were stated."""
-        seen, moved = self._observation, offsets[:, None]
+        moved = (self.turns * (offsets * self.evening)[:, None]).view(float)
+        self._edges = (self._stated_edges + moved).ravel()
+
+    @cached_property
+    def _stated_edges(self) -> RealArray:
+        """The lower edges, and the upper ones unless they are all infinite, as for signs."""
+        seen, edges = self._observation, np.zeros((1, 1, len(self.evening), 1))
+        if seen.adc.bits > 1:
+            first_quadrant = self._schedule.gather(seen.levels) * self.turns
+            edges = np.array(seen.adc.intervals(first_quadrant.astype(complex).view(float)))
         if seen.thresholds is not None:
-            each = seen.thresholds.reshape(len(moved), -1)
-            moved = moved + (self._schedule.gather(each) if each.shape[1] > 1 else each)
-        first_quadrant = self._schedule.gather(seen.levels) * self.turns.astype(complex)
-        edges = np.array(seen.adc.intervals(first_quadrant.view(float)))
-        edges += (self.turns * moved).view(float)
-        self._edges = (edges * self.evening[:, None]).ravel()
+            each = seen.thresholds.reshape(len(self.evening), -1).astype(complex)
+            each = self._schedule.gather(each) if each.shape[1] > 1 else each
+            edges = edges + (self.turns * each).view(float)
+        return edges * self.evening[:, None]
 
     def linearise(
         self,
@@ -213,8 +218,8 @@ def _absorb(
     """Write how far each entry's mean moves and the share of its variance that goes.
 
     Levels are absorbed one at a time by matching moments, with a 2×2 covariance for (Re, Im).
-    Each takes three passes over a stretch of entries, of which the first and last vectorise.
-    `edges` is [lower and upper, *weights.shape, I and Q], flat, or empty for plain signs.
+    Each takes a few passes over a stretch of entries, so that they vectorise. `edges` is
+    [lower and upper, *weights.shape, I and Q], flat. Signs have no upper, and plain ones neither.
     Unless `factors` is empty, it gets each level as a Gaussian factor: first the slopes of their
     logarithms at zero, then their precisions. Return σ²'s step, and with `factors` the levels'
     log-probability.
@@ -223,47 +228,55 @@ def _absorb(
     shifts, learnt = results
     means, variances, count_all = mean.reshape(size), variance.reshape(size), 2 * weights.size
     flat = weights.reshape(weights.size)
-    rows = np.empty((10, _STRETCH))
-    re, im, xx, xy, yy = rows[0], rows[1], rows[2], rows[3], rows[4]
-    cx, cy, scales, gradients, curvatures = rows[5], rows[6], rows[7], rows[8], rows[9]
-    centres = np.empty(_STRETCH)
+    rows = np.empty((18, _STRETCH))
+    re, im, xx, xy, yy, joint = rows[0], rows[1], rows[2], rows[3], rows[4], rows[5]
+    xs, ys, present, cx, cy, scales = rows[6], rows[7], rows[8], rows[9], rows[10], rows[11]
+    centres, lower, upper = rows[12], rows[13], rows[14]
+    moments = gradients, curvatures, chances = rows[15], rows[16], rows[17]
+    bounded = len(edges) > count_all
     score, information, nats = 0.0, 1e-300, 0.0
     for start in range(0, size, _STRETCH):
         count = min(_STRETCH, size - start)
         for n in range(count):
-            re[n], im[n] = means[start + n].real, means[start + n].imag
+            re[n], im[n], joint[n] = means[start + n].real, means[start + n].imag, 1.0
             xx[n], xy[n], yy[n] = variances[start + n] / 2, 0.0, variances[start + n] / 2
         for level in range(2 * blocks):
             first, part = (level >> 1) * size + start, level & 1
-            w = flat[first:]
+            w, at = flat[first:], np.uintp(2 * first + part)
             for n in range(count):
-                x, y = (w[n].imag, w[n].real) if part else (w[n].real, -w[n].imag)
+                x, y = w[n].real, w[n].imag
+                xs[n], ys[n] = y if part else x, x if part else -y
+            for n in range(count):
+                x, y = xs[n], ys[n]
                 u, v = xx[n] * x + xy[n] * y, xy[n] * x + yy[n] * y
                 scale = scales[n] = 1 / math.sqrt(sigma * sigma + u * x + v * y)
                 cx[n], cy[n], centres[n] = u * scale, v * scale, (re[n] * x + im[n] * y) * scale
-            if not len(edges):
-                for n in range(count):
-                    gradients[n], curvatures[n] = probit_moments(centres[n])
-            else:
-                for n in range(count):
-                    at, scale, centre = 2 * (first + n) + part, scales[n], centres[n]
-                    gradient, curvature = gradients[n], curvatures[n] = interval_moments(
-                        edges[at] * scale - centre, edges[count_all + at] * scale - centre
-                    )
-                    if w[n] != 0:
-                        score += (gradient * gradient - curvature) * scale * scale
-                        information += (curvature * scale * scale) ** 2
+            for n in range(count):
+                present[n], lower[n] = 1.0 if abs(xs[n]) + abs(ys[n]) > 0 else 0.0, -centres[n]
+            for n in range(count if len(edges) else 0):  # a missing level is not an extreme one
+                lower[n] += edges[at + np.uintp(2 * n)] * scales[n] * present[n]
+            for n in range(count if bounded else 0):
+                edge = edges[at + np.uintp(count_all + 2 * n)]
+                upper[n] = edge * scales[n] - centres[n] if present[n] else math.inf
+            nats += match_intervals(lower[:count], upper[: count * bounded], moments)
+            for n in range(count if len(edges) else 0):
+                square = scales[n] * scales[n] * present[n]
+                score += (gradients[n] * gradients[n] - curvatures[n]) * square
+                information += (curvatures[n] * square) ** 2
             if len(factors):
+                slopes, precisions = lower, upper  # which have served
                 for n in range(count):
-                    at, scale, curvature = 2 * (first + n) + part, scales[n], curvatures[n]
-                    factor = scale / (1 - curvature * (1 - (sigma * scale) ** 2)) * (w[n] != 0)
-                    factors[at] = factor * (gradients[n] + curvature * centres[n])
-                    factors[count_all + at] = factor * curvature * scale
-                    if factor and len(edges):
-                        lower, upper = edges[at] * scale, edges[count_all + at] * scale
-                        nats += log_interval(lower - centres[n], upper - centres[n])
-                    elif factor:
-                        nats += log_cdf(centres[n])
+                    scale, curvature = scales[n], curvatures[n]
+                    factor = present[n] * scale / (1 - curvature * (1 - (sigma * scale) ** 2))
+                    slopes[n] = factor * (gradients[n] + curvature * centres[n])
+                    precisions[n] = factor * curvature * scale
+                    joint[n] *= chances[n] if present[n] else 1.0
+                for n in range(count):
+                    factors[at + np.uintp(2 * n)] = slopes[n]
+                    factors[at + np.uintp(count_all + 2 * n)] = precisions[n]
+                if (2 * blocks - 1 - level) % _BETWEEN_LOGS == 0:
+                    for n in range(count):
+                        nats, joint[n] = nats + math.log(joint[n]), 1.0
             for n in range(count):  # a missing level has w = 0, and so changes nothing
                 re[n] += gradients[n] * cx[n]
                 im[n] += gradients[n] * cy[n]
@@ -309,9 +322,8 @@ def _revise(
                         rest = 1 / max(1 - precision * spread, 1e-9)
                         scale = 1 / math.sqrt(sigma * sigma + spread * rest)
                         centre = (u * re + v * im - slope * spread) * rest * scale
-                        lower, upper = (
-                            (edges[at], edges[count + at]) if len(edges) else (0.0, math.inf)
-                        )
+                        lower = edges[at] if len(edges) else 0.0
+                        upper = edges[count + at] if len(edges) > count else math.inf
                         gradient, curvature = interval_moments(
                             lower * scale - centre, upper * scale - centre
                         )

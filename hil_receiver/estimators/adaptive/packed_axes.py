@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hil_receiver.estimators.adaptive.axes import MAX_DIMENSIONS, Axes, Outline, Weights
-from hil_receiver.estimators.adaptive.products import as_complex
+from hil_receiver.estimators.adaptive.axes import Axes, Weights
+from hil_receiver.estimators.adaptive.products import as_complex, reals
 from hil_receiver.support.array_types import ComplexArray, IntArray, RealArray
 from hil_receiver.support.compiled import subroutine
 
@@ -26,41 +26,39 @@ ANALYSIS = 11  # complex [size, beams]
 SQUARES = 12  # [beams, size]: the analysis's power
 WEIGHTS = 13  # [size]
 
-Outlines = tuple[Outline | None, ...]
-
 
 class PackedAxes(NamedTuple):
-    """`data` is a fresh copy, which a kernel may change."""
+    """Kernels change only a `weighted` copy."""
 
     table: IntArray
     data: RealArray
 
 
-def pack(axes: Axes, weights: Weights | None = None) -> PackedAxes:
-    """Without weights, each is 1."""
-    table, ones = _layout(outlines_of(axes))
-    parts: list[RealArray] = []
-    for axis, along in zip(axes, weights or ones, strict=True):
-        if axis.outline:
-            parts += (axis.packed, along)
-    return PackedAxes(table, np.concatenate(parts, dtype=np.float32))
-
-
-def outlines_of(axes: Axes) -> Outlines:
-    return axes[0].outline, axes[1].outline, axes[2].outline, axes[3].outline
-
-
-@functools.lru_cache(maxsize=128)
-def _layout(outlines: Outlines) -> tuple[IntArray, list[RealArray]]:
+@functools.lru_cache(maxsize=8)
+def pack(axes: Axes) -> PackedAxes:
+    """Return the axes with weights of 1."""
     rows, start = [], 0
-    for number, outline in enumerate(outlines):
-        if outline:
-            _, size, beams, dimensions, is_mixed = outline
-            lengths = [dimensions * size, beams * MAX_DIMENSIONS, 2 * size**2 * is_mixed, beams**2]
-            lengths += [2 * beams * size, 2 * beams * size, beams * size, size]
-            rows.append([number, *outline, *np.cumsum([start, *lengths])])
-            start = rows[-1][-1]
-    return np.array(rows, np.intp), [np.ones(o.size if o else 1, np.float32) for o in outlines]
+    parts: list[RealArray] = []
+    for number, axis in enumerate(axes):
+        if outline := axis.outline:
+            mixing, frame = (x.astype("c8").view(np.float32) for x in (axis.mixing, axis.frame))
+            own = [axis.coordinates, axis.grid, mixing, axis.smoothing.T, frame]
+            own += [np.zeros_like(frame), np.zeros(axis.frame.shape, "f4"), np.ones(outline.size)]
+            rows.append([number, *outline, *np.cumsum([start, *(part.size for part in own)])])
+            parts, start = [*parts, *own], rows[-1][-1]
+    return PackedAxes(np.array(rows, np.intp), np.concatenate(parts, None, dtype=np.float32))
+
+
+@subroutine
+def weighted(axes: PackedAxes, weights: Weights) -> PackedAxes:
+    copy = PackedAxes(axes.table, reals(len(axes.data)))
+    for n in range(len(axes.data)):
+        copy.data[n] = axes.data[n]
+    for a in range(len(axes.table)):
+        part, given = real_part(copy, a, WEIGHTS), weights[axes.table[a, NUMBER]]
+        for n in range(len(part)):
+            part[n] = given[n]
+    return copy
 
 
 @subroutine

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from hil_receiver.estimators.adaptive import constants as tuning
-from hil_receiver.estimators.adaptive.axes import ELEMENT, MAX_AXES, MAX_DIMENSIONS, Weights
+from hil_receiver.estimators.adaptive.axes import ELEMENT, MAX_AXES, MAX_DIMENSIONS, Axes, Weights
 from hil_receiver.estimators.adaptive.blend import blend
 from hil_receiver.estimators.adaptive.constants import MOST_PATHS, TRUSTED, Constants
-from hil_receiver.estimators.adaptive.geometry import fit_geometry
+from hil_receiver.estimators.adaptive.geometry import fit_geometry, sum_paths
 from hil_receiver.estimators.adaptive.linear import Fit, Linear
 from hil_receiver.estimators.adaptive.low_rank import fit_low_rank, matrix_risk
-from hil_receiver.estimators.adaptive.packed_axes import Outlines, outlines_of, pack
+from hil_receiver.estimators.adaptive.packed_axes import pack
 from hil_receiver.estimators.adaptive.path_fit import Paths
 from hil_receiver.estimators.adaptive.path_search import PathSearch
 from hil_receiver.support.array_types import ComplexArray, RealArray
@@ -29,6 +29,7 @@ class Answer(NamedTuple):
 
     path_weight     the share of the blend that went to the paths and their rest
     geometry_share  that, less the rest's part of the power
+    superposed      the sum of the paths alone, where it is already known
     moving          whether the paths' last axis holds their Dopplers
     """
 
@@ -36,7 +37,13 @@ class Answer(NamedTuple):
     paths: Paths
     path_weight: float
     geometry_share: float
+    superposed: ComplexArray | None = None
     moving: bool = False
+
+    def paths_alone(self, axes: Axes) -> ComplexArray:
+        if self.superposed is not None:
+            return self.superposed
+        return sum_paths(axes, *self.paths, len(self.fit.mean))
 
 
 class _Tuning(NamedTuple):
@@ -70,9 +77,9 @@ def denoise(
     """
     z, size, known = linear.z, len(linear.z), len(start.gains)
     means, leverages, weights = np.empty((4, size), complex), np.empty((4, size)), np.empty(size)
-    mean, leverage = means[0], leverages[0]
+    results = mean, leverage, superposed = means[0], leverages[0], np.empty(size, np.complex64)
     seen = _wiener(z, linear.weights, weights, means[1], leverages[1])
-    tuned = _tuned(constants, outlines_of(linear.axes))
+    tuned = _tuned(constants, linear.axes)
     most = min(known + grow * tuned.new_paths, MOST_PATHS, seen // tuning.ENTRIES_PER_PATH)
     sure = 0.0 if trust_geometry else math.exp(-tuning.FLOOR_DEVIATIONS / math.sqrt(max(seen, 1)))
     threshold = tuned.threshold + constants.saturated_margin * saturation
@@ -82,9 +89,8 @@ def denoise(
         np.empty(room, complex), np.zeros((room, MAX_AXES, MAX_DIMENSIONS))
     )
     gains[:known], places[:known] = start
-    axes = pack(linear.axes, linear.weights)
     count, floor, faint = fit_geometry(
-        z, axes, paths, search, tuned.constants, seen / size, (mean, leverage)
+        z, pack(linear.axes), linear.weights, paths, search, tuned.constants, seen / size, results
     )
     in_paths = _add_rest(z, weights, floor, mean, leverage) if floor > 1 else 1.0
     overfit = tuning.OVERFIT_PENALTY * saturation**2 * count * (count - 1) / max(seen, 1)
@@ -96,7 +102,7 @@ def denoise(
         means[2], leverages[2] = fit_low_rank(linear, weights)
         fit, shares, _ = blend(z, weights, means, leverages, (*penalties, 0.0))
     weight = float(shares[0])
-    return Answer(fit, Paths(gains[:count], places[:count]), weight, weight * in_paths)
+    return Answer(fit, Paths(gains[:count], places[:count]), weight, weight * in_paths, superposed)
 
 
 def _low_rank_may_help(linear: Linear, risk: float, seen: int, tuned: _Tuning) -> bool:
@@ -112,8 +118,9 @@ def _low_rank_may_help(linear: Linear, risk: float, seen: int, tuned: _Tuning) -
     return not is_matrix or matrix_risk(linear) < risk + tuning.LOW_RANK_LAG * rank_one
 
 
-@functools.lru_cache(maxsize=128)
-def _tuned(constants: Constants, outlines: Outlines) -> _Tuning:
+@functools.lru_cache(maxsize=8)
+def _tuned(constants: Constants, axes: Axes) -> _Tuning:
+    outlines = [axis.outline for axis in axes]
     used, ends = [axis for axis in outlines if axis], [axis for axis in outlines[:2] if axis]
     size, pairs = math.prod(axis.size for axis in used), math.prod(axis.size for axis in ends)
     separate = sum(axis.kind == ELEMENT and axis.beams > 1 for axis in ends)

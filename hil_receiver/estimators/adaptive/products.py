@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hil_receiver.estimators.simd import LANES, fma, load, splat, spread, store, times_j
+from hil_receiver.estimators.simd import LANES, fma, load, load_half, splat, spread, store, times_j
 from hil_receiver.support.array_types import ComplexArray, RealArray
 from hil_receiver.support.compiled import in_place, subroutine
 
@@ -63,7 +63,7 @@ def _product(a: RealArray, b: RealArray, inner: int, imaginary_sign: int) -> Rea
     height, width = max(rows, _ROWS), max(columns, LANES)
     out = reals(height // parts * width)
     a, b = _resized(a, inner, rows, height), _resized(b, inner, columns, width)
-    _multiply(a, b, inner, imaginary_sign, out)
+    _multiply(a, b, reals((inner + 1) * _ROWS), imaginary_sign, out)
     return _resized(out, rows // parts, width, columns)[: rows // parts * columns]
 
 
@@ -80,15 +80,24 @@ def _resized(matrix: RealArray, rows: int, width: int, new_width: int) -> RealAr
 
 @subroutine
 @in_place
-def _multiply(a: RealArray, b: RealArray, inner: int, imaginary_sign: int, out: RealArray) -> None:
-    """The last block of the rows, and of the columns, overlaps the one before it."""
-    height, width, sign = len(a) // inner, len(b) // inner, splat(imaginary_sign)
+def _multiply(
+    whole: RealArray, b: RealArray, a: RealArray, imaginary_sign: int, out: RealArray
+) -> None:
+    """The last block of the rows, and of the columns, overlaps the one before it.
+
+    Each block is first copied to `a`. In the `whole` matrix, its rows would share a few cache sets.
+    """
+    inner = len(a) // _ROWS - 1
+    height, width, sign = len(whole) // inner, len(b) // inner, splat(imaginary_sign)
     for row in range(0, height, _ROWS):
+        top = min(row, height - _ROWS)
+        for k in range(inner):
+            store(a, k * _ROWS, load_half(whole, k * height + top))
         for column in range(0, width, LANES):
-            top, left = min(row, height - _ROWS), min(column, width - LANES)
+            left = min(column, width - LANES)
             s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = splat(0)
             for k in range(inner):
-                v, at = load(b, k * width + left), k * height + top
+                v, at = load(b, k * width + left), k * _ROWS
                 s0, s1 = fma(spread(a, at), v, s0), fma(spread(a, at + 1), v, s1)
                 s2, s3 = fma(spread(a, at + 2), v, s2), fma(spread(a, at + 3), v, s3)
                 s4, s5 = fma(spread(a, at + 4), v, s4), fma(spread(a, at + 5), v, s5)

@@ -21,7 +21,7 @@ from hil_receiver.estimators.adaptive.general import linear_step
 from hil_receiver.estimators.adaptive.levels import Levels
 from hil_receiver.estimators.adaptive.linear import MOST_POWER, Linear
 from hil_receiver.estimators.adaptive.offsets import Offsets
-from hil_receiver.estimators.adaptive.prior import NO_PATHS, TRUSTED, Answer, Paths, denoise
+from hil_receiver.estimators.adaptive.prior import NO_PATHS, TRUSTED, Answer, denoise
 from hil_receiver.estimators.noise import LEAST_AMPLITUDE_BITS, NOISE_STD_LIMITS, estimate_noise_std
 from hil_receiver.estimators.scale import channel_scale
 from hil_receiver.estimators.schedule import schedule_of
@@ -79,14 +79,14 @@ class Propagation:
     linear   the problem that the prior was given, and `answer` its answer
     error    the summed variance of that answer
     offsets  the comparators' offsets as estimated so far, if they are in doubt
-    first_round  its problem and its paths
+    first_round  its problem and its answer
     """
 
     linear: Linear
     answer: Answer
     error: float
     _was_tempered: bool
-    first_round: tuple[Linear, Paths]
+    first_round: tuple[Linear, Answer]
 
     def __init__(
         self, observation: Observation, doubts: Doubts = NO_DOUBTS, steady: bool = False
@@ -244,7 +244,7 @@ class Propagation:
             small = max(_SETTLED, quick * _SETTLED_IF_LINEAR * (1 - saturation) ** 2)
             settled = float(np.vdot(change, change).real) <= small * (1 - saturation) * self.error
         if first:
-            self.first_round = linear, answer.paths
+            self.first_round = linear, answer
         if self.offsets is not None:
             last, self.offsets = self.offsets, self.offsets.improved(self.evidence(), self.levels)
             self.levels.move_thresholds(self.offsets.mean)

@@ -1,11 +1,14 @@
 """Which of the fitted paths are the channel's own, and how they are stated in an `Estimate`."""
 
 import cmath
+import functools
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
+from hil_receiver.antennas import AntennaArray
 from hil_receiver.estimators.adaptive.axes import ELEMENT, Axes
 from hil_receiver.estimators.adaptive.geometry import sum_paths
 from hil_receiver.estimators.adaptive.linear import Linear
@@ -74,13 +77,11 @@ def judge_paths(
     if misread:
         return Geometry(False)
     mean = answer.fit.mean
-    rest = mean - sum_paths(axes, *paths, len(mean))
+    rest = mean - (sum_paths(axes, *paths, len(mean)) if rough else answer.paths_alone(axes))
     explained = 1 - (np.vdot(rest, rest).real + error) / (np.vdot(mean, mean).real + error)
     if rough and explained < TRUSTED:
         return Geometry(_doubted(z, answer))
-    described = _describe(
-        Paths(paths.gains * scale, paths.places), axes, observation, answer.moving
-    )
+    described = _describe(paths, scale, observation, axes, answer.moving)
     return Geometry(True, described, max(float(explained), 0.0), uneven)
 
 
@@ -110,47 +111,58 @@ def _clear(paths: Paths, channel: ComplexArray, axes: Axes) -> Paths:
 
 
 def _describe(
-    paths: Paths, axes: Axes, observation: Observation, moving: bool
+    paths: Paths, scale: float, observation: Observation, axes: Axes, moving: bool
 ) -> tuple[PropagationPath, ...]:
-    """Return the paths in the public convention, strongest first.
+    """Return the paths in the public convention, times `scale` and strongest first.
 
     Their Dopplers are left in the units of the fit, radians per unit of time.
     """
+    arrival = _reader(observation.rx_array, axes[0].kind == ELEMENT, 1)
+    departure = _reader(observation.tx_array, axes[1].kind == ELEMENT, -1)
     found, wide = [], observation.training.num_taps > 1
-    ends = ((observation.rx_array, 1), (observation.tx_array, -1))
-    firsts = [array.coordinates[0].tolist() for array, _ in ends]
-    plain = [array.kind == "linear" and array.spacing == (0.5,) for array, _ in ends]
-    listed = zip(paths.gains.tolist(), paths.places.tolist(), strict=True)
-    for gain, place in listed:
-        user = None
-        directions: list[Any] = []
-        for axis, there, (array, sign), first, is_plain in zip(
-            axes, place, ends, firsts, plain, strict=False
-        ):
-            if axis.kind == ELEMENT:
-                user, gain = int(there[0]), gain * math.sqrt(array.size)
-            if axis.kind == ELEMENT or not first:
-                directions.append((None, None, False))
-                continue
-            if is_plain:  # a half-wavelength line, in short
-                cosine = math.remainder(sign * there[0], 2 * math.tau) / math.tau
-                directions.append((math.degrees(math.acos(cosine)), None, False))
-                gain *= cmath.exp(1j * there[0] * first[0])
-                continue
-            frequency = [sign * x for x in there[: len(first)]]
-            directions.append(array.direction(frequency))
-            if array.grid:  # element 0 is at the origin, where `response` has no phase
-                gain *= cmath.exp(1j * sign * sum(map(float.__mul__, frequency, first)))
-            else:
-                stated = array.response(*np.radians([angle or 0 for angle in directions[-1][:2]]))
-                match = complex(np.vdot(stated, np.exp(1j * array.coordinates @ frequency)))
-                gain *= (match if sign > 0 else match.conjugate()) / array.size
-        (aoa, aoa_elevation, aoa_twice), (aod, aod_elevation, aod_twice) = directions
-        doppler = place[3][0] if moving else None
-        delay, ambiguous = place[2][0] if wide else None, aoa_twice or aod_twice
+    for gain, (rx, tx, taps, time) in zip(paths.gains.tolist(), paths.places.tolist(), strict=True):
+        aoa, aoa_elevation, aoa_twice, rx_factor, rx_user = arrival(rx)
+        aod, aod_elevation, aod_twice, tx_factor, tx_user = departure(tx)
+        gain *= scale * rx_factor * tx_factor
+        delay, doppler = taps[0] if wide else None, time[0] if moving else None
+        user, ambiguous = rx_user if tx_user is None else tx_user, aoa_twice or aod_twice
         found.append(
             PropagationPath(
                 aoa, aod, gain, aoa_elevation, aod_elevation, delay, doppler, user, ambiguous
             )
         )
     return tuple(sorted(found, key=lambda path: -abs(path.gain)))
+
+
+@functools.lru_cache(maxsize=8)
+def _reader(array: AntennaArray, elements: bool, sign: int) -> Callable[[list[float]], tuple]:
+    """Return the function that states a place at this end. `sign` is −1 at the transmitter.
+
+    It gives the azimuth, the elevation, whether those are ambiguous, the factor that takes a gain
+    to the array's origin, and the antenna if they are `elements`.
+    """
+    first = array.coordinates[0].tolist() if not elements else []
+
+    def without_direction(place: list[float]) -> tuple:
+        if elements:
+            return None, None, False, math.sqrt(array.size), int(place[0])
+        return None, None, False, 1, None
+
+    def on_half_wave_line(place: list[float]) -> tuple:
+        cosine = math.remainder(sign * place[0], 2 * math.tau) / math.tau
+        factor = cmath.exp(1j * place[0] * first[0])
+        return math.degrees(math.acos(cosine)), None, False, factor, None
+
+    def on_any_array(place: list[float]) -> tuple:
+        frequency = [sign * x for x in place[: len(first)]]
+        direction = array.direction(frequency)
+        if array.grid:  # element 0 is at the origin, where `response` has no phase
+            return *direction, cmath.exp(1j * sum(map(float.__mul__, place, first))), None
+        stated = array.response(*np.radians([angle or 0 for angle in direction[:2]]))
+        match = complex(np.vdot(stated, np.exp(1j * array.coordinates @ frequency))) / array.size
+        return *direction, match if sign > 0 else match.conjugate(), None
+
+    if not first:
+        return without_direction
+    is_usual = array.kind == "linear" and array.spacing == (0.5,)
+    return on_half_wave_line if is_usual else on_any_array

@@ -1,13 +1,12 @@
 """`track()`: a causal estimate from each frame and those before it."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
 from time import perf_counter
 from typing import TYPE_CHECKING, Any
 
 from hil_receiver.estimators.dispatch import load_method
 from hil_receiver.estimators.following import Item, TrackMemory, follow
-from hil_receiver.estimators.result import Estimate
+from hil_receiver.estimators.result import Estimate, amended
 from hil_receiver.estimators.settings import Settings
 from hil_receiver.estimators.traits import traits_of
 from hil_receiver.observation import Observation
@@ -62,9 +61,10 @@ def _step(
             f"{settings.method_name}. Leave the method out."
         )
     load_method(TRACKING_METHOD)
-    from hil_receiver.estimators.tracking.tracker import advance
+    from hil_receiver.estimators.tracking.tracker import advance, warm_up
 
+    warm_up()
     started = perf_counter()
     result, kept = advance(observation, real_number("a frame's time", time), memory, settings)
     seconds = perf_counter() - started
-    return replace(result, method=TRACKING_METHOD, seconds=seconds), kept
+    return amended(result, method=TRACKING_METHOD, seconds=seconds), kept

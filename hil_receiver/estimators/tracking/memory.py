@@ -3,6 +3,7 @@
 The bytes are never stored, and a later release need not read them.
 """
 
+import functools
 import hashlib
 import math
 import struct
@@ -50,7 +51,7 @@ class Memory:
 
     @classmethod
     def empty(cls, axes: Axes) -> Self:
-        sizes = _sizes(axes)
+        sizes = sizes_of(axes)
         frames = np.zeros((0, math.prod(sizes)), np.complex64)
         risk = np.zeros((CANDIDATES + 1, CANDIDATES))
         return cls(
@@ -87,7 +88,7 @@ class Memory:
 
     @classmethod
     def _from_bytes(cls, stored: bytes, axes: Axes) -> Self:
-        setting, sizes = _setting(axes), _sizes(axes)
+        setting, sizes = _setting(axes), sizes_of(axes)
         damaged = InputError("a track's memory is damaged. Send back the last reply's, or none.")
         if len(stored) < _HEADER.size:
             raise damaged
@@ -130,10 +131,11 @@ def _checksum(body: bytes | memoryview) -> bytes:
     return hashlib.sha256(body).digest()[:16]
 
 
-def _sizes(axes: Axes) -> list[int]:
-    return [axis.frame.shape[1] for axis in axes[:3]]
+def sizes_of(axes: Axes) -> tuple[int, int, int]:
+    return axes[0].frame.shape[1], axes[1].frame.shape[1], axes[2].frame.shape[1]
 
 
+@functools.lru_cache(maxsize=4)
 def _setting(axes: Axes) -> bytes:
     arrays = (part for axis in axes[:3] for part in (axis.coordinates, axis.mixing, axis.grid))
     outlines = repr([axis.outline and axis.outline[:] for axis in axes]).encode()

@@ -10,6 +10,7 @@ track learns how fast the channel moves.
 """
 
 import cmath
+import functools
 import math
 from dataclasses import replace
 
@@ -23,14 +24,16 @@ from hil_receiver.estimators.adaptive.linear import Fit, Linear
 from hil_receiver.estimators.adaptive.prior import Answer, Paths, denoise
 from hil_receiver.estimators.adaptive.propagation import Propagation
 from hil_receiver.estimators.adaptive.result import conclude, fit_doubting
-from hil_receiver.estimators.result import Estimate, PropagationPath
+from hil_receiver.estimators.result import Estimate, PropagationPath, amended
 from hil_receiver.estimators.settings import Settings
 from hil_receiver.estimators.tracking import constants as tuning
+from hil_receiver.estimators.tracking.frame_kernels import realign
 from hil_receiver.estimators.tracking.memory import MOST_FRAMES, Memory
 from hil_receiver.estimators.tracking.windows import Windows, later, predictions, usual_gap
-from hil_receiver.observation import Observation
+from hil_receiver.observation import Observation, quantize
 from hil_receiver.support.array_types import ComplexArray, RealArray
 from hil_receiver.support.errors import InputError
+from hil_receiver.training import Training
 
 MAX_ENTRIES = 2**17  # receive antennas × transmit antennas × taps
 
@@ -74,10 +77,10 @@ def advance(
 def _concluded(state: Propagation, faults: Faults, memory: Memory) -> Estimate:
     result = conclude(state.observation, state, faults)
     if state.scale_free and state.saturation > tuning.MOST_PREDICTED_SATURATION:
-        result = replace(result, predicted_nmse_db=None)
+        result = amended(result, predicted_nmse_db=None)
     if state.answer.moving and result.paths:
         gap = usual_gap(memory.times.tolist())
-        result = replace(result, paths=_with_relative_dopplers(result.paths, gap))
+        result = amended(result, paths=_with_relative_dopplers(result.paths, gap))
     return result
 
 
@@ -173,17 +176,8 @@ class _Joined:
 
     def _realign(self, precisions: RealArray) -> None:
         """Bring each frame to the phase and scale of its estimate from the whole window."""
-        memory, prior = self._memory, tuning.SCALE_PRECISION
-        adjoint = memory.estimates.conj()[:, None]
-        inner = precisions * (adjoint @ memory.raw[:, :, None]).ravel()
-        energy = precisions * (adjoint @ memory.estimates[:, :, None]).ravel().real
-        matched = np.abs(inner)
-        gain = matched.sum() / (energy.sum() + 1e-100)  # estimates are shrunk, all alike
-        sizes = (matched * gain + prior) / (energy * gain**2 + prior)
-        sizes = sizes.clip(1 / tuning.SCALE_STEP, tuning.SCALE_STEP)
-        scales = sizes * np.exp(1j * np.angle(inner))
-        memory.raw *= (1 / scales).astype(np.complex64)[:, None]
-        memory.weights[:, : len(self._state.linear.weights[0])] *= sizes[:, None]
+        scales = realign(self._memory.raw, self._memory.estimates, precisions)
+        self._memory.weights[:, : len(self._state.linear.weights[0])] *= np.abs(scales)[:, None]
         self._scale *= complex(scales[-1])
 
 
@@ -196,3 +190,12 @@ def _with_relative_dopplers(
         replace(path, doppler=math.remainder((rate - rates[0]) / math.tau, 1 / gap))
         for path, rate in zip(paths, rates, strict=True)
     )
+
+
+@functools.cache
+def warm_up() -> None:
+    """Reach the kernels of a track, so that no estimate's time counts them."""
+    training, memory = Training.zadoff_chu(4, 16), None
+    seen = Observation(quantize(training.receive(np.ones((4, 4), complex))), training, 1.0)
+    for time in (0.0, 1.0):
+        _, memory = advance(seen, time, memory, Settings())

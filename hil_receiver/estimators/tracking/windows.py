@@ -1,6 +1,6 @@
 """The prior over several frames: time as one more axis of the path model, or no motion at all."""
 
-import itertools
+import operator
 import statistics
 from collections.abc import Sequence
 
@@ -11,9 +11,10 @@ from hil_receiver.estimators.adaptive.axes import Axes, time_axis
 from hil_receiver.estimators.adaptive.geometry import sum_paths
 from hil_receiver.estimators.adaptive.linear import ONE, Fit, Linear
 from hil_receiver.estimators.adaptive.prior import Answer, Paths, denoise
-from hil_receiver.estimators.tracking.constants import MOST_SPAN, PRECISION_SLACK, TICKS
-from hil_receiver.estimators.tracking.memory import Memory
-from hil_receiver.support.array_types import ComplexArray, RealArray
+from hil_receiver.estimators.tracking.constants import MOST_SPAN, TICKS
+from hil_receiver.estimators.tracking.frame_kernels import factor_weights, join_frames, turned
+from hil_receiver.estimators.tracking.memory import Memory, sizes_of
+from hil_receiver.support.array_types import ComplexArray
 
 
 class Windows:
@@ -21,23 +22,13 @@ class Windows:
 
     def __init__(self, memory: Memory, axes: Axes, saturation: float) -> None:
         self._axes, self._times, self._saturation = axes, memory.times.tolist(), saturation
-        sizes = [axis.frame.shape[1] for axis in axes[:3]]
-        squares, starts = memory.weights**2, [0, sizes[0], sizes[0] + sizes[1]]
-        levels = np.add.reduceat(squares, starts, axis=1) / sizes + 1e-90
-        squares /= levels.repeat(sizes, axis=1)
-        usual = squares.sum(axis=0) / len(squares)
-        parts = [slice(start, start + size) for start, size in zip(starts, sizes, strict=True)]
-        shape = np.sqrt(usual)
-        self._shapes = rx, tx, taps = [shape[part] for part in parts]
-        self.precisions: RealArray = levels[:, 0] * levels[:, 1] * levels[:, 2]
+        (frames, entries), sizes = memory.raw.shape, sizes_of(axes)
+        shape, self.precisions = np.empty(sum(sizes)), np.empty(frames)
+        known = factor_weights(memory.weights, sizes, shape, self.precisions)
+        self._shapes = shape[: sizes[0]], shape[sizes[0] : -sizes[2]], shape[-sizes[2] :]
         self._levels = np.sqrt(self.precisions)
-        # A frame that knows less of an entry than the others fills the rest in from its estimate.
-        known = np.minimum(squares / (usual + 1e-200) + PRECISION_SLACK, 1) * (squares > 0)
-        shares = _outer(*(known[:, part].astype(np.float32) for part in parts))
-        filled = memory.estimates + shares * (memory.raw - memory.estimates)
-        self._known = shares[-1]
-        self._z = np.array(filled.T, complex, order="C")  # [entries, frames]
-        self._z *= _outer(rx[None], tx[None], taps[None]).T * self._levels
+        results = self._z, self._known = np.empty((entries, frames), complex), np.empty(entries)
+        join_frames((memory.raw, memory.estimates), known, shape, self._levels, sizes, results)
 
     def pooled(self, start: Paths) -> Answer:
         """Return the last frame's answer, if all the frames saw one channel."""
@@ -46,7 +37,7 @@ class Windows:
         linear = Linear(self._z @ (self._levels / total), self._axes, (rx * total, tx, taps, ONE))
         answer = denoise(linear, start, True, self._saturation, constants.FITTED)
         leverage = answer.fit.leverage * self._known * (self.precisions[-1] / total**2)
-        return answer._replace(fit=Fit(answer.fit.mean, leverage))
+        return Answer(Fit(answer.fit.mean, leverage), *answer[1:4])
 
     def moving(self, count: int, start: Paths, low_rank: bool) -> tuple[Answer, ComplexArray]:
         """Return the last frame's answer if paths have Dopplers over the last `count` frames.
@@ -55,7 +46,7 @@ class Windows:
         """
         times = self._times[-count:]
         gap = max(usual_gap(times), (times[-1] - times[0]) / (len(times) - 1) / MOST_SPAN)
-        axis = time_axis(tuple(round((time - times[0]) / gap * TICKS) / TICKS for time in times))
+        axis = time_axis(tuple([round((time - times[0]) / gap * TICKS) / TICKS for time in times]))
         # The axis counts half a unit for each usual gap, from its own centre.
         per_radian, last = 2 * gap, axis.coordinates[0, -1]
         places = start.places.copy()
@@ -72,14 +63,8 @@ class Windows:
         return Answer(Fit(means[-1], leverage), paths, *answer[2:4], moving=True), means
 
 
-def _outer(rx: RealArray, tx: RealArray, taps: RealArray) -> RealArray:
-    """Return each row's outer product, flat."""
-    inner = (tx[:, :, None] * taps[:, None]).reshape(len(rx), 1, -1)
-    return (rx[:, :, None] * inner).reshape(len(rx), -1)
-
-
 def usual_gap(times: Sequence[float]) -> float:
-    return statistics.median(b - a for a, b in itertools.pairwise(times))
+    return statistics.median(map(operator.sub, times[1:], times))
 
 
 def predictions(memory: Memory, time: float, axes: Axes) -> ComplexArray:
@@ -94,4 +79,4 @@ def predictions(memory: Memory, time: float, axes: Axes) -> ComplexArray:
 
 def later(paths: Paths, elapsed: float) -> Paths:
     """Return the paths with their gains after so much more time."""
-    return Paths(paths.gains * np.exp(paths.places[:, 3, 0] * (1j * elapsed)), paths.places)
+    return Paths(turned(*paths, elapsed), paths.places)

@@ -11,7 +11,6 @@ from hil_receiver.estimators.adaptive.evidence import (
     Evidence,
     Totals,
 )
-from hil_receiver.estimators.adaptive.geometry import sum_paths
 from hil_receiver.estimators.adaptive.propagation import Propagation
 from hil_receiver.support.array_types import ComplexArray, RealArray
 from hil_receiver.support.compiled import compiled, in_place
@@ -57,16 +56,16 @@ def suggests_offsets(state: Propagation, totals: Totals) -> bool:
         return False
     # Behind a unitary block they look like rays with one departure and every arrival, and so the
     # later rounds fit them. They are looked for in what the first round's paths left.
-    (z, axes, weights), paths = state.first_round
-    if len(paths.gains):
-        z = z - flat_weights(weights) * sum_paths(axes, *paths, len(z))
+    (z, axes, weights), answer = state.first_round
+    if count := len(answer.paths.gains):
+        z = z - flat_weights(weights) * answer.paths_alone(axes)
     constant = state.levels.constant()
     if len(state.step.columns):
         constant = state.schedule.unmix(constant)
     rows = len(weights[0])
     energy = _along_constant(z.reshape(rows, -1), constant, np.empty(rows, complex))
     chi_squared = 2 * energy / (1 - math.exp(-_MOST_ENERGY))  # which makes up for the cap
-    return as_normal(chi_squared, 2 * rows) > _RAYS_WORTH_A_TRY + _PER_PATH * len(paths.gains)
+    return as_normal(chi_squared, 2 * rows) > _RAYS_WORTH_A_TRY + _PER_PATH * count
 
 
 @compiled
