@@ -12,6 +12,12 @@ One bit and one tap get one Gaussian: EM-BG-GAMP, the paper's baseline.
 import numpy as np
 
 from hil_receiver.estimators.likelihood import Likelihood
+from hil_receiver.estimators.mixture import (
+    BERNOULLI_GAUSSIAN,
+    MIXTURE,
+    denoise_and_learn,
+    first_prior,
+)
 from hil_receiver.estimators.result import Estimate
 from hil_receiver.estimators.scale import channel_scale, pilot_amplitude
 from hil_receiver.estimators.settings import Settings
@@ -22,9 +28,6 @@ from hil_receiver.support.array_types import ComplexArray, RealArray
 # can make it diverge even so, and then it starts again with the next step size.
 _DAMPING_FACTORS = (0.4, 0.2, 0.1, 0.05)
 _DIVERGENCE = 0.02  # of ‖X‖²: two moves whose inner product is further below zero show divergence
-# The first prior: each Gaussian's share of the entries, and of the energy.
-_BERNOULLI_GAUSSIAN = np.array([[0.02], [1.0]])
-_MIXTURE = np.array([[0.005, 0.04, 0.3], [0.7, 0.2, 0.1]])
 _TOLERANCE = 1e-5  # squared relative change of X
 _LEAST_NOISE = 0.05  # of the signal's RMS: without noise, signs let the estimate grow for ever
 _TINY = 1e-12  # keeps the variance finite for a beam that no pilot reaches
@@ -86,9 +89,9 @@ def _pass_messages(
     noise = np.maximum(observation.noise_stds(), floor) ** 2
 
     x = anchor = move = np.zeros(beams.shape, complex)
-    weights, energies = _BERNOULLI_GAUSSIAN if observation.adc.bits == taps == 1 else _MIXTURE
-    weights = weights * min(max(1, 0.9 / (x.size * weights.sum())), 1 / weights.sum())
-    powers = energies / (weights * taps)
+    shares = BERNOULLI_GAUSSIAN if observation.adc.bits == taps == 1 else MIXTURE
+    weights, powers = first_prior(shares, x.size)
+    powers /= taps
     x_var: RealArray = np.full(beams.shape, 1 / taps)
     score = np.zeros((training.num_blocks, len(x), training.num_columns), complex)
     p_var = curvature = np.zeros(score.shape[1:])
@@ -108,7 +111,7 @@ def _pass_messages(
         r_var = taps / (beams.rx_spread.T @ curvature @ beams.tx_spread.T + _TINY)[..., None]
         r = anchor + r_var * beams.adjoint(score.sum(axis=0))
         previous = x
-        x, x_var, weights, powers = _denoise(r, r_var, weights, powers)
+        x, x_var, weights, powers = denoise_and_learn(r, r_var, weights, powers)
         last_move, move = move, x - previous
         reversal = -np.vdot(last_move, move).real
         if reversal > _DIVERGENCE * np.vdot(previous, previous).real and iterations > 2:
@@ -119,21 +122,3 @@ def _pass_messages(
         ):
             break
     return x, iterations, False
-
-
-def _denoise(
-    r: ComplexArray, r_var: RealArray, weights: RealArray, powers: RealArray
-) -> tuple[ComplexArray, RealArray, RealArray, RealArray]:
-    """Return X's mean and variance given r = X + CN(0, r_var), and the prior fitted again."""
-    power, energy = powers[:, None, None, None], r.real**2 + r.imag**2
-    gain = power / (power + r_var)
-    prior_odds = np.log(weights / max(1 - weights.sum(), 1e-6))[:, None, None, None]
-    log_odds = prior_odds - np.log1p(power / r_var) + gain / r_var * energy  # against zero
-    largest = np.maximum(log_odds.max(axis=0), 0)
-    shares = np.exp(log_odds - largest)
-    shares /= shares.sum(axis=0) + np.exp(-largest)
-    squares = shares * gain * (r_var + gain * energy)
-    shrinkage = (shares * gain).sum(axis=0)
-    variance = np.maximum(squares.sum(axis=0) - shrinkage**2 * energy, 0)
-    counts = np.maximum(shares.sum(axis=(1, 2, 3)), 0.5 / len(weights))
-    return shrinkage * r, variance, counts / r.size, squares.sum(axis=(1, 2, 3)) / counts

@@ -49,7 +49,7 @@ LEAST_BEAM_NORM = 0.2  # of the largest: a beam that the pilots nearly miss is s
 
 # The search for paths.
 MOST_PATHS = 32  # further ones are faint enough for the beams' prior, and the fit's cost is cubic
-ENTRIES_PER_PATH = 4  # twice its parameters, or paths would fit any channel
+ENTRIES_PER_PATH = 4  # or one fewer with one angle: twice its parameters, or any channel would fit
 NEW_PATHS, ENTRIES_PER_NEW_PATH = 6, 512  # in one round, while the belief still hides harmonics
 HYSTERESIS = 0.8  # a path stays down to this share of the threshold, so it does not come and go
 PEAK_RANGE = 0.15  # of the highest peak's power: above its sidelobes, so these are taken together
@@ -95,6 +95,7 @@ MOST_LEVERAGE = 0.95  # the next belief divides by 1 − leverage
 # A tie goes to low rank, by one parameter. In a tiny array that would rule the others out, so the
 # geometry's and the Wiener filter's penalties reach 1 only at these numbers of entries.
 GEOMETRY_PENALTY_ENTRIES, WIENER_PENALTY_ENTRIES = 32, 64
+NO_WAVE_PENALTY = 2.0  # without angles or delays, a path is one entry, and mostly fits noise
 # Noiseless signs show only phases, which many paths on few entries can fit by chance. So at full
 # saturation, the geometry's penalty grows by this times paths·(paths − 1)/entries.
 OVERFIT_PENALTY = 6.0

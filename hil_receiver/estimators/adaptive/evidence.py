@@ -52,7 +52,7 @@ class Evidence(NamedTuple):
 
     nats    the log-probability of each entry's levels, as the other entries predict them
     parts   the scores [I and Q, num_rx, num_pilots], in the frame of the converters
-    by_row  [num_rx, 15], which the properties take apart
+    by_row  [num_rx, 17], which the properties take apart
     """
 
     nats: float
@@ -80,6 +80,11 @@ class Evidence(NamedTuple):
         return self.by_row[:, 14]
 
     @property
+    def own_gain(self) -> tuple[RealArray, RealArray]:
+        """The slope and the curvature of each antenna's log-likelihood, by a gain on its fit."""
+        return self.by_row[:, 15], self.by_row[:, 16]
+
+    @property
     def agreement(self) -> RealArray:
         """The mean of the signs that were measured, [num_rx, I and Q]."""
         return self.by_row[:, 12:14]
@@ -97,7 +102,7 @@ def weigh(
     `slots` holds their weights, turns and pilots.
     """
     parts = np.zeros((2, len(belief[0]), num_pilots), np.float32)
-    by_row, totals = np.zeros((len(belief[0]), 15)), np.zeros(len(Totals.__annotations__))
+    by_row, totals = np.zeros((len(belief[0]), 17)), np.zeros(len(Totals.__annotations__))
     _sums(*slots, factors, *belief, (parts, by_row, totals))
     return Evidence(nats, Totals(*totals.tolist()), parts, by_row)
 
@@ -138,6 +143,8 @@ def _sums(
             cxx, cxy, cyy = (yy + prior) * inverse, -xy * inverse, (xx + prior) * inverse
             gx, gy = cxx * re + cxy * im, cxy * re + cyy * im
             row[14] += gx * gx + gy * gy
+            row[15] += prior * (gx * (gx - m.real) + gy * (gy - m.imag))
+            row[16] += xx * gx * gx + 2 * xy * gx * gy + yy * gy * gy
             # For I and Q of the constant, the drift and the gain: the sum, Σ τ·d², and h.
             si = sq = sd = sg = ti = tq = td = tg = ix = iy = qx = qy = dx = dy = ax = ay = 0.0
             for b in range(repeats):

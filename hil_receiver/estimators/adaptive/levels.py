@@ -116,6 +116,12 @@ class Levels:
         )
         return weigh(slots, factors, (mean, variance), count, nats)
 
+    def clipped_parts(self) -> float:
+        """Return how many of an entry's two parts clip in every repeat, on average."""
+        present = self.weights != 0
+        clipped = np.isinf(self._stated_edges[-1]).reshape(*present.shape, 2).sum(axis=3) * present
+        return float(np.mean(clipped.sum(axis=0) // np.maximum(present.sum(axis=0), 1)))
+
     def _is_sharp(self, sigma: float) -> bool:
         """Whether an entry has so many levels with so little noise that one pass misjudges it."""
         return len(self.weights) > _FEW_REPEATS and sigma < _SHARP * self._step

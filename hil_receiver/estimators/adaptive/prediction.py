@@ -4,7 +4,7 @@ import numpy as np
 
 from hil_receiver.estimators.adaptive.faults.diagnosis import Faults
 from hil_receiver.estimators.adaptive.gaps import Filled
-from hil_receiver.estimators.adaptive.propagation import NO_DOUBTS, Propagation
+from hil_receiver.estimators.adaptive.propagation import MOST_ROUNDS, NO_DOUBTS, Propagation
 from hil_receiver.metrics import decibels
 
 _MOST_SWEPT_SATURATION = 0.4
@@ -17,6 +17,11 @@ _FEW_ANTENNAS, _DEEP_FADE, _CLEAN = 4, 0.02, 0.7  # the last two are shares of t
 # need some dozens of measurements beyond those that the fit uses up.
 _FEWEST_PILOTS, _QUIET, _FEWEST_SPARE = 3, 0.18, 44
 _GAP_ERROR = 0.3  # of the power in directions that the axes cannot set apart as unmeasured
+_DIRECTIONS_PER_PATH = 3  # that tell it from the others: one for each of its real parameters
+_CLIPPED_ERROR = (
+    0.07  # the variance of a Gaussian entry's part, beyond a converter's last threshold
+)
+_UNSTRUCTURED = 0.9  # with this leverage, each entry rests on its own levels
 
 
 def predicted_nmse_db(state: Propagation, filled: Filled, faults: Faults) -> float | None:
@@ -35,12 +40,17 @@ def predicted_nmse_db(state: Propagation, filled: Filled, faults: Faults) -> flo
     share, size = state.answer.geometry_share, len(filled.mean)
     power, error = float(np.vdot(filled.mean, filled.mean).real) / size, state.error / size
     error *= 1 + _UNSEEN_RAYS * share + _UNSEEN_AMPLITUDES * state.scale_free * state.saturation**20
+    error *= 1 + (state.rounds / MOST_ROUNDS) ** 2  # a belief that creeps has not arrived
+    if (
+        state.schedule.unitary
+        and not state.scale_free
+        and state.answer.fit.leverage.sum() > _UNSTRUCTURED * size
+    ):
+        error = max(error, _CLIPPED_ERROR * state.levels.clipped_parts())
     error += filled.error / size + _missing_antennas(state)
     if gap := state.step.hidden_gap:
         error += max(_GAP_ERROR * gap, min(abs(1 - power - error), gap))
-    rank, width = state.schedule.rank, state.schedule.training.width
-    if rank < min(width, state.schedule.count, 2 * len(state.answer.paths.gains)):
-        error += _GAP_ERROR * share * (1 - rank / width)  # so many paths can mimic one another
+    error += share * _mistaken_gaps(state)
     if state.offsets is not None:  # what they get wrong goes into the channel, unless paths tie it
         error += (1 - share) * state.offsets.variance.sum(axis=1).mean() / state.unit**2
     if _may_hide_a_dead_antenna(state, faults, error):
@@ -60,6 +70,17 @@ def _is_too_short(state: Propagation) -> bool:
         return False
     spare = np.count_nonzero(state.levels.weights) - state.answer.fit.leverage.sum()
     return bool(spare < _FEWEST_SPARE)
+
+
+def _mistaken_gaps(state: Propagation) -> float:
+    """Return the geometry's error in unmeasured directions, where other paths would fit as well."""
+    schedule, paths = state.schedule, len(state.answer.paths.gains)
+    gap = 1 - schedule.rank / schedule.training.width
+    if not gap or not paths:  # faint rays alone are too unsure to fill a gap
+        return gap
+    # Paths mimic one another in few directions. Noiseless signs hide half of what those measure.
+    doubt = 1.0 if schedule.rank < schedule.count else state.saturation**10
+    return _GAP_ERROR * gap * doubt * min(_DIRECTIONS_PER_PATH * paths / schedule.rank, 1) ** 2
 
 
 def _missing_antennas(state: Propagation) -> float:

@@ -56,6 +56,7 @@ class _Tuning(NamedTuple):
     constants: Constants
     threshold: float
     new_paths: int
+    entries_per_path: int
     prior_freedom: float
     rank_one: int
     geometry_penalty: float
@@ -80,7 +81,7 @@ def denoise(
     results = mean, leverage, superposed = means[0], leverages[0], np.empty(size, np.complex64)
     seen = _wiener(z, linear.weights, weights, means[1], leverages[1])
     tuned = _tuned(constants, linear.axes)
-    most = min(known + grow * tuned.new_paths, MOST_PATHS, seen // tuning.ENTRIES_PER_PATH)
+    most = min(known + grow * tuned.new_paths, MOST_PATHS, seen // tuned.entries_per_path)
     sure = 0.0 if trust_geometry else math.exp(-tuning.FLOOR_DEVIATIONS / math.sqrt(max(seen, 1)))
     threshold = tuned.threshold + constants.saturated_margin * saturation
     search = PathSearch(known, most, threshold, constants.crowding, sure)
@@ -136,9 +137,10 @@ def _tuned(constants: Constants, axes: Axes) -> _Tuning:
         constants._replace(nearby_weight=constants.nearby_weight * density**tuning.NEARBY_EXPONENT),
         math.log(max(size, cells)) + margin,
         tuning.NEW_PATHS + size // tuning.ENTRIES_PER_NEW_PATH,
+        tuning.ENTRIES_PER_PATH - (dimensions == 1),
         tuning.PRIOR_FREEDOM[separate],
         screened * (sum(axis.size - 1 for axis in used) + 1),
-        min(size / tuning.GEOMETRY_PENALTY_ENTRIES, 1.0),
+        min(size / tuning.GEOMETRY_PENALTY_ENTRIES, 1.0) if dimensions else tuning.NO_WAVE_PENALTY,
         min((1 + size / tuning.WIENER_PENALTY_ENTRIES) / 2, 1.0),
     )
 

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hil_receiver.estimators.adaptive import constants
+from hil_receiver.estimators.adaptive.axes import WAVE
 from hil_receiver.estimators.adaptive.beam_sweep import search_departure
 from hil_receiver.estimators.adaptive.beamspace import power
 from hil_receiver.estimators.adaptive.belief import approach, flat_weights, leave_own_out
@@ -29,7 +30,7 @@ from hil_receiver.observation import Observation
 from hil_receiver.support.array_types import ComplexArray, RealArray
 from hil_receiver.support.compiled import compiled, in_place
 
-_MOST_ROUNDS = 30
+MOST_ROUNDS = 30
 # A round's change, as a share of the predicted error. Where the converters are nearly linear, the
 # next change would be far smaller still. At a high SNR the amplitudes creep instead.
 _SETTLED, _SETTLED_IF_LINEAR = 0.05, 0.9
@@ -139,7 +140,7 @@ class Propagation:
 
     def settle(self, prior: Callable[[Linear], Answer], max_rounds: int) -> None:
         """Do that with any prior."""
-        last_round = min(_MOST_ROUNDS, max_rounds)
+        last_round = min(MOST_ROUNDS, max_rounds)
         first_energy = _FIRST_ENERGY * min(self.step.training.num_taps, _MOST_SPREAD)
         while self.rounds < last_round:
             allowed = first_energy * _ENERGY_GROWTH**self.rounds / self.saturation**3
@@ -152,6 +153,7 @@ class Propagation:
                 self.rounds >= _WATCHED_FROM,
             )
             trapped = self.swept and self.saturation > _TRAP_SATURATION
+            trapped = trapped and self.step.axes[1].kind == WAVE
             trapped = trapped and not len(self.step.columns) and self.levels.are_plain_signs
             if trapped and self.rounds in _SEARCH_ROUNDS and self.rounds < last_round:
                 belief = self.mean, self.variance, self.sigma

@@ -4,16 +4,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from hil_receiver.estimators.adaptive.faults.diagnosis import NO_FAULTS, Faults, diagnose
+from hil_receiver.estimators.adaptive.amplitudes import evening_factors
+from hil_receiver.estimators.adaptive.completion import completed
+from hil_receiver.estimators.adaptive.faults.diagnosis import Faults, diagnose
 from hil_receiver.estimators.adaptive.faults.messages import sentences
 from hil_receiver.estimators.adaptive.gaps import fill_gaps
 from hil_receiver.estimators.adaptive.linear import MOST_POWER
 from hil_receiver.estimators.adaptive.prediction import predicted_nmse_db
+from hil_receiver.estimators.adaptive.prior import Answer
 from hil_receiver.estimators.adaptive.propagation import Doubts, Propagation
 from hil_receiver.estimators.adaptive.reported_paths import judge_paths
 from hil_receiver.estimators.result import Estimate
 from hil_receiver.estimators.settings import Settings
 from hil_receiver.observation import Observation
+from hil_receiver.support.array_types import ComplexArray
+
+_NEGLIGIBLE = 0.05  # a share of the blend that is not worth improving
 
 
 def solve(observation: Observation, settings: Settings) -> Estimate:
@@ -24,7 +30,7 @@ def solve(observation: Observation, settings: Settings) -> Estimate:
 def settle(observation: Observation, settings: Settings) -> tuple[Estimate, Propagation]:
     """Return that, and the state behind it, whose observation is the one finally believed."""
     state, faults = fit_doubting(observation, settings)
-    return conclude(state.observation, state, faults), state
+    return conclude(state, faults), state
 
 
 def fit_doubting(
@@ -40,9 +46,12 @@ def fit_doubting(
     return diagnose(observation, fit)
 
 
-def conclude(observation: Observation, state: Propagation, faults: Faults = NO_FAULTS) -> Estimate:
-    """Return the estimate that the latest round holds."""
-    filled = fill_gaps(state.linear, state.answer)
+def conclude(state: Propagation, faults: Faults, sharpened: float = 1.0) -> Estimate:
+    """Return the estimate that the latest round holds.
+
+    Other frames have `sharpened` it: they divided the error of this frame alone by so much.
+    """
+    observation, filled = state.observation, fill_gaps(state.linear, state.answer)
     mean = filled.mean
     scale = state.scale / max(float(np.vdot(mean, mean).real) / len(mean) / MOST_POWER, 1.0) ** 0.5
     channel = state.step.channel(mean * scale)
@@ -51,6 +60,9 @@ def conclude(observation: Observation, state: Propagation, faults: Faults = NO_F
     )
     if uneven > faults.unequal and state.scale_free:  # with more bits, they are truly the gains
         faults = faults._replace(unequal=uneven)
+    channel = evened(channel, state, state.answer, faults, sharpened)
+    if (free := 1 - state.answer.path_weight) > _NEGLIGIBLE:
+        channel = completed(channel, state, free)
     overruled = observation.noise_std is None or faults.stated is not None
     return Estimate(
         channel,
@@ -63,3 +75,15 @@ def conclude(observation: Observation, state: Propagation, faults: Faults = NO_F
         thresholds=state.offsets.mean if faults.offsets and state.offsets else None,
         path_share=share,
     )
+
+
+def evened(
+    channel: ComplexArray, state: Propagation, answer: Answer, faults: Faults, sharpened: float
+) -> ComplexArray:
+    """Return the answer's channel, with its antennas' amplitudes as alike as they seem to be."""
+    free = 1 - answer.path_weight * (state.observation.rx_array.kind != "separate")
+    if free < _NEGLIGIBLE or faults.evidence is None:
+        return channel
+    amplitudes = np.linalg.norm(answer.fit.mean.reshape(len(state.mean), -1), axis=1)
+    nmse = state.error / (state.error + amplitudes @ amplitudes + 1e-300)
+    return channel * evening_factors(amplitudes, faults.evidence, nmse, free, sharpened)[:, None]

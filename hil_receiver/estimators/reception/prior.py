@@ -15,7 +15,7 @@ from hil_receiver.estimators.adaptive.axes import Axis, mixed
 from hil_receiver.estimators.adaptive.linear import ONE, Linear, ideal
 from hil_receiver.estimators.adaptive.prior import Answer, denoise
 from hil_receiver.estimators.adaptive.reported_paths import judge_paths
-from hil_receiver.estimators.adaptive.result import conclude, fit_doubting
+from hil_receiver.estimators.adaptive.result import conclude, evened, fit_doubting
 from hil_receiver.estimators.detection.data import DataLevels
 from hil_receiver.estimators.result import Estimate
 from hil_receiver.estimators.settings import Settings
@@ -79,12 +79,13 @@ class ChannelPrior:
 
     def __init__(self, observation: Observation, settings: Settings) -> None:
         state, faults = fit_doubting(observation, settings)
-        found = conclude(state.observation, state, faults)
+        found = conclude(state, faults)
         self.estimate, self.holds = (
             replace(found, method=settings.method_name),
             not faults.unmodelled,
         )
         self._state, self._stated, self.seen = state, observation, state.observation
+        self._faults = faults
         each, common = self.seen.antenna_noise_std, self.seen.noise_std
         relative = np.ones(self.seen.shape[0]) if each is None or not common else each / common
         self.noise = (state.sigma * relative) ** 2
@@ -144,7 +145,9 @@ class ChannelPrior:
         fit = posterior.linear, posterior.answer
         fits, paths, share, *_ = judge_paths(self.seen, *fit, channel, self._state.scale, error)
         found: dict[str, Any] = {"paths": paths, "geometry_fits": fits, "path_share": share}
-        return replace(self.estimate, channel=channel, **found)
+        sharpened = max(self.start.nmse / posterior.nmse, 1.0)
+        found["channel"] = evened(channel, self._state, posterior.answer, self._faults, sharpened)
+        return replace(self.estimate, **found)
 
     def _tensor(self, flat: Any) -> Any:
         return flat.reshape(*self.seen.shape, -1).transpose(2, 0, 1)

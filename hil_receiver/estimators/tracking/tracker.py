@@ -65,17 +65,17 @@ def advance(
     if scale is None:
         memory = Memory.empty(state.step.axes)
         _Joined(memory, state, time, 1.0).remember(state.linear)
-        return _concluded(state, faults, memory), memory
+        return _concluded(state, faults, memory, 1.0), memory
     joined, alone = _Joined(memory, state, time, scale), state.error
     for _ in range(1 + (state.saturation > tuning.NONLINEAR)):
         state.advance(joined.denoise)
     # The blend took each frame's error for new noise, but the converters' own repeats.
     state.error += state.saturation**tuning.REPEATED_EXPONENT * max(alone - state.error, 0.0)
-    return _concluded(state, faults, memory), memory
+    return _concluded(state, faults, memory, max(alone / state.error, 1.0)), memory
 
 
-def _concluded(state: Propagation, faults: Faults, memory: Memory) -> Estimate:
-    result = conclude(state.observation, state, faults)
+def _concluded(state: Propagation, faults: Faults, memory: Memory, sharpened: float) -> Estimate:
+    result = conclude(state, faults, sharpened)
     if state.scale_free and state.saturation > tuning.MOST_PREDICTED_SATURATION:
         result = amended(result, predicted_nmse_db=None)
     if state.answer.moving and result.paths:

@@ -44,8 +44,9 @@ class Faults(NamedTuple):
     carrier      an offset, in cycles a pilot
     interferer   the correlation of the scores between antennas
     unsure       an antenna may be stuck, but the frame is too short to tell
+    deaf         every antenna is stuck, so none could be left out
     unequal      the variance of the antennas' gains, or of their noise, that was not stated
-    totals       the last test of the fit
+    evidence     the last test of the fit
     """
 
     stuck: tuple[int, ...] = ()
@@ -55,13 +56,18 @@ class Faults(NamedTuple):
     carrier: float | None = None
     interferer: float | None = None
     unsure: bool = False
+    deaf: bool = False
     unequal: float = 0.0
-    totals: Totals | None = None
+    evidence: Evidence | None = None
+
+    @property
+    def totals(self) -> Totals | None:
+        return None if self.evidence is None else self.evidence.totals
 
     @property
     def unmodelled(self) -> bool:
         """Whether the fit could not allow for them all."""
-        return self.carrier is not None or self.interferer is not None
+        return self.carrier is not None or self.interferer is not None or self.deaf
 
 
 NO_FAULTS = Faults()
@@ -105,7 +111,7 @@ def diagnose(observation: Observation, fit: Fitter) -> tuple[Propagation, Faults
     if stuck := [row for row, chance in chances.items() if chance < _STUCK]:
         faults, fewer = Faults(tuple(stuck)), _without(observation, stuck)
         if fewer is None:
-            return state, faults._replace(interferer=0.0)
+            return state, faults._replace(deaf=True)
         state = fit(fewer, NO_DOUBTS)
         model = _Model(faults, state, state.evidence())
     if any(
@@ -126,7 +132,7 @@ def diagnose(observation: Observation, fit: Fitter) -> tuple[Propagation, Faults
     # Without noise, what a floored fit leaves is the comparators' harmonics, which look like both.
     if not (shared or colour) or (model.state.is_floored and totals.excess < 0):
         return model.state, Faults(
-            *model.faults[:-2], symptoms.unequal_gains(model.state, totals), totals
+            *model.faults[:-2], symptoms.unequal_gains(model.state, totals), model.evidence
         )
 
     # The evidence took the scores to be independent, so it overstated each gain.

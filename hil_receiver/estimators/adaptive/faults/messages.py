@@ -25,9 +25,11 @@ def sentences(faults: Faults, state: Propagation, allowed_for: bool) -> tuple[st
             "The rest of the channel is not measured, and is at best inferred from its paths. "
             "Give each antenna pilots of its own."
         )
+    left_out = "No antenna works, so the estimate means nothing."
+    left_out = left_out if faults.deaf else outcome("It was left out.")
     said += [
         f"Receive antenna {row} (counting from 0) is stuck. Its I or Q never changes. "
-        f"{outcome('It was left out.')} Check its comparator, and the DC level in front of it."
+        f"{left_out} Check its comparator, and the DC level in front of it."
         for row in faults.stuck
     ]
     said += [
