@@ -45,14 +45,18 @@ make_venv() {
   return 1
 }
 
+# A venv that was moved, or whose Python has gone, is made again.
+working_venv() {
+  if ! grep -qsF "$venv" "$venv/bin/pip" || ! "$venv/bin/python" -c '' 2>/dev/null; then
+    make_venv
+  fi
+}
+
 # Installs the project with the given extras, unless pyproject.toml is as it was last time.
 python_packages() {
   local stamp="$venv/.installed-$1" wanted
   wanted="$root $(cksum <"$root/pyproject.toml")"
-  # A venv that was moved, or whose Python has gone, is made again.
-  if ! grep -qsF "$venv" "$venv/bin/pip" || ! "$venv/bin/python" -c '' 2>/dev/null; then
-    make_venv
-  fi
+  working_venv
   [[ "$(cat "$stamp" 2>/dev/null)" == "$wanted" ]] && return
   say "Installing into $venv. This takes a minute or two, once."
   # Where the newest Numba has no wheel, as on Intel Macs, take an older one over building it.

@@ -268,3 +268,24 @@ def test_a_clear_path_outlives_a_rest_of_any_size(rest, snr_db):
         assert np.mean([r.path_share for r in results]) == pytest.approx(
             1 - np.mean(np.square(left)), abs=0.12
         )
+
+
+def separate_antennas(amplitudes):
+    """One wave's phases on antennas without a geometry, heard at 20 dB."""
+    channels = amplitudes * np.exp(2j * np.pi * np.random.default_rng(0).random((12, 16, 1)))
+    conditions = channels, 20, Training.zadoff_chu(1, 32)
+    return [run(*conditions, method=m, rx_array="separate")[0] for m in ("adaptive", "bussgang")]
+
+
+def test_separate_antennas_are_made_equally_strong_only_if_they_are():
+    adaptive, linear = separate_antennas(1.0)
+    assert adaptive < -23 and adaptive < linear + 1.5
+    adaptive, linear = separate_antennas(np.random.default_rng(1).rayleigh(0.7, (12, 16, 1)))
+    assert adaptive < linear - 1.5
+
+
+@pytest.mark.parametrize(("model", "gain_db"), [("nyusim-800mhz", 3), ("rayleigh", -0.3)])
+def test_directions_without_a_pilot_are_filled_only_from_sparse_beams(model, gain_db):
+    training = Training.from_pilots(qpsk(16, 10))
+    error, _ = run(draw(model, 8), 20, training, 5, rx_array="separate")
+    assert error < decibels(6 / 16) - gain_db  # what is lost if those directions stay empty

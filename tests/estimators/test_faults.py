@@ -174,6 +174,15 @@ def test_unequal_noise_that_is_not_stated_is_named():
     assert len(spreads) >= 8
 
 
+def test_a_receiver_that_is_stuck_throughout_says_that_its_estimate_means_nothing():
+    training = Training.from_pilots(qpsk(2, 64))
+    result = estimate(np.full((2, 64), 1 + 1j), training, noise_std=0.3, method="adaptive")
+    assert [("means nothing" in text, "left out" in text) for text in result.warnings] == 2 * [
+        (True, False)
+    ]
+    assert result.predicted_nmse_db is None
+
+
 def test_a_wave_that_leaves_head_on_is_not_taken_for_stuck_antennas():
     arrivals = AntennaArray.linear(16).response(np.linspace(0.3, 2.8, 12))
     channels = arrivals.T[:, :, None] * np.ones(16)

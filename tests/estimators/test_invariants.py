@@ -76,6 +76,10 @@ def test_a_schedule_holds_exactly_the_pilots_that_were_sent(seed):
         (70, ""),  # with taps, a gap that the axes cannot set apart
         (346, ""),  # many blocks, so that each entry follows its own levels
         (503, ""),  # few bits without noise
+        (1728, ""),  # entries that clip in every repeat
+        (1651, ""),  # faint rays alone cannot fill a gap
+        (1559, ""),  # fewer pilots than antennas, without noise
+        (846, ""),  # a belief that creeps
         (30, "dead"),  # a dead antenna among separate ones
         (32, "stuck"),  # one antenna of two
     ],

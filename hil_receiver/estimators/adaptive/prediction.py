@@ -18,9 +18,7 @@ _FEW_ANTENNAS, _DEEP_FADE, _CLEAN = 4, 0.02, 0.7  # the last two are shares of t
 _FEWEST_PILOTS, _QUIET, _FEWEST_SPARE = 3, 0.18, 44
 _GAP_ERROR = 0.3  # of the power in directions that the axes cannot set apart as unmeasured
 _DIRECTIONS_PER_PATH = 3  # that tell it from the others: one for each of its real parameters
-_CLIPPED_ERROR = (
-    0.07  # the variance of a Gaussian entry's part, beyond a converter's last threshold
-)
+_CLIPPED_ERROR = 0.07  # the variance of a Gaussian part that lies beyond the last threshold
 _UNSTRUCTURED = 0.9  # with this leverage, each entry rests on its own levels
 
 
