@@ -82,6 +82,10 @@ def test_a_schedule_holds_exactly_the_pilots_that_were_sent(seed):
         (846, ""),  # a belief that creeps
         (30, "dead"),  # a dead antenna among separate ones
         (32, "stuck"),  # one antenna of two
+        (111, "stuck"),  # so few pilots that only its outer level gives it away
+        (56, "filtered"),  # so few pilots that it passes for other faults
+        (128, "filtered"),  # the noise passes for a channel of several times the power
+        (50, "half σ"),  # no spare pilot measures the noise
     ],
 )
 def test_hard_cases_that_the_full_suite_found(seed, fault):

@@ -4,6 +4,7 @@ import numpy as np
 
 from hil_receiver.estimators.adaptive.faults.diagnosis import Faults
 from hil_receiver.estimators.adaptive.gaps import Filled
+from hil_receiver.estimators.adaptive.linear import MOST_POWER
 from hil_receiver.estimators.adaptive.propagation import MOST_ROUNDS, NO_DOUBTS, Propagation
 from hil_receiver.metrics import decibels
 
@@ -16,6 +17,8 @@ _FEW_ANTENNAS, _DEEP_FADE, _CLEAN = 4, 0.02, 0.7  # the last two are shares of t
 # Two pilots can test nothing. Above 15 dB, even a slight fault outweighs the noise, and the tests
 # need some dozens of measurements beyond those that the fit uses up.
 _FEWEST_PILOTS, _QUIET, _FEWEST_SPARE = 3, 0.18, 44
+_FEWEST_IF_REPAIRED = 8  # with fewer pilots, one fault passes for another
+_MOST_UNCHECKED = 4.0  # of the stated noise power
 _GAP_ERROR = 0.3  # of the power in directions that the axes cannot set apart as unmeasured
 _DIRECTIONS_PER_PATH = 3  # that tell it from the others: one for each of its real parameters
 _CLIPPED_ERROR = 0.07  # the variance of a Gaussian part that lies beyond the last threshold
@@ -33,10 +36,13 @@ def predicted_nmse_db(state: Propagation, filled: Filled, faults: Faults) -> flo
         or (state.swept and state.saturation > _MOST_SWEPT_SATURATION)
     ):
         return None
-    if _is_too_short(state):
+    repaired = bool(faults.stuck or faults.dead) or state.doubts != NO_DOUBTS
+    if _is_too_short(state, repaired):
         return None
     share, size = state.answer.geometry_share, len(filled.mean)
     power, error = float(np.vdot(filled.mean, filled.mean).real) / size, state.error / size
+    if state.scale_free and power > MOST_POWER:  # no channel under this much noise gives such signs
+        return None
     error *= 1 + _UNSEEN_RAYS * share + _UNSEEN_AMPLITUDES * state.scale_free * state.saturation**20
     error *= 1 + (state.rounds / MOST_ROUNDS) ** 2  # a belief that creeps has not arrived
     if (
@@ -55,19 +61,29 @@ def predicted_nmse_db(state: Propagation, filled: Filled, faults: Faults) -> flo
         return None
     if state.scale_free:
         error = max(error, power * _amplitude_error(state, faults))
-    if faults.stuck or faults.dead or state.doubts != NO_DOUBTS:
-        error *= _REPAIRED
+    error *= _REPAIRED if repaired else _unchecked_noise(state, power + error)
     return decibels(error / (error + power + 1e-300))
 
 
-def _is_too_short(state: Propagation) -> bool:
+def _is_too_short(state: Propagation, repaired: bool) -> bool:
     """Whether a fault could pass unseen in so few levels, and yet be most of the error."""
-    if state.schedule.count < _FEWEST_PILOTS:
+    if state.schedule.count < (_FEWEST_IF_REPAIRED if repaired else _FEWEST_PILOTS):
         return True
     if state.sigma > _QUIET * state.unit:
         return False
     spare = np.count_nonzero(state.levels.weights) - state.answer.fit.leverage.sum()
     return bool(spare < _FEWEST_SPARE)
+
+
+def _unchecked_noise(state: Propagation, power: float) -> float:
+    """Return how much more noise than stated there may be, where no spare pilot measures it.
+
+    The fit then takes all that it hears for signal, and so has more than the nominal `power`.
+    """
+    if state.scale_free or state.blind or state.schedule.count > state.schedule.rank:
+        return 1.0
+    noise = 2 * (state.sigma / state.unit) ** 2
+    return min(1 + max(power - 1, 0) * (1 - state.answer.geometry_share) / noise, _MOST_UNCHECKED)
 
 
 def _mistaken_gaps(state: Propagation) -> float:

@@ -13,6 +13,7 @@ from hil_receiver.support.array_types import BoolArray, ComplexArray, IntArray, 
 
 _DRAWS, _MOST_PILOTS = 256, 128
 _LEAST_NOISE = 0.2  # of the signal: it lets a few hundred draws stand for all channels
+_MOST_GAIN = 1.5  # of a working antenna over the others, which brings an outer level nearer
 _HEARD = 2.0  # standard deviations, without which a working antenna looks silent too
 _CLEAR, _HINT = 2.9, 1.8  # standard deviations by which an antenna's gain falls short
 _FAINT = 0.45  # of the expected amplitude
@@ -60,7 +61,7 @@ def _plausible_samples(state: Propagation, working: BoolArray) -> ComplexArray:
 def _chance(
     state: Propagation, row: int, parts: BoolArray, samples: ComplexArray, pilots: IntArray
 ) -> float:
-    """Return the probability that these parts of an antenna's samples keep their signs."""
+    """Return the probability that these parts of an antenna's samples all reach their level."""
     seen = state.observation
     if seen.phases is not None:
         samples = samples * np.exp(1j * seen.phases[row, pilots])
@@ -71,7 +72,9 @@ def _chance(
     sigmas = np.array([sigma, max(sigma, _LEAST_NOISE * state.unit)])[:, None, None]
     logs = np.zeros((2, len(samples)))
     for part in np.array([np.real, np.imag])[parts]:
-        margins = np.sign(part(seen.levels[row, pilots[0]])) / sigmas * part(samples)
+        level = part(seen.levels[row, pilots[0]])
+        edge = (abs(level) - 1) / 2 * seen.adc.step / _MOST_GAIN
+        margins = (np.sign(level) * part(samples) - edge) / sigmas
         logs -= np.logaddexp(0, -1.7 * margins).sum(axis=2)  # a logistic curve stands in for Φ
     return float(np.exp(logs).mean(axis=1).max()) * 2 ** int(parts.sum())
 
