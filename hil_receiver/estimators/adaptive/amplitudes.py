@@ -14,14 +14,19 @@ from hil_receiver.support.array_types import RealArray
 # Rayleigh fading.
 _SPREADS = np.array([1e-4, 1e-3, 1e-2, 0.1, 0.3])[:, None]
 _ASSUMED = 0.1  # about the spread that the other priors have already allowed for
-_FEWEST = 3  # antennas that can show a spread
+_FEWEST = 2  # antennas that can show a spread
 # A weak antenna's phases are the least sure, so in strong noise it is best left weak. The drawing
 # ends at an NMSE of one over this.
 _UNSURE_PHASES = 1.5
 
 
 def evening_factors(
-    amplitudes: RealArray, evidence: Evidence, nmse: float, share: float, sharpened: float
+    amplitudes: RealArray,
+    evidence: Evidence,
+    saturation: float,
+    nmse: float,
+    share: float,
+    sharpened: float,
 ) -> RealArray:
     """Return the factor for each antenna's estimate, which has these `amplitudes` and this `nmse`.
 
@@ -36,7 +41,11 @@ def evening_factors(
         amplitudes[heard] / amplitudes[heard].mean(),
         sharpened * information[heard],
     )
-    likeliest, errors = found * (1 + score[heard] / information), found**2 / information
+    # The error is alike for all: of an amplitude in strong noise, and of its logarithm in weak.
+    exponent = max(1 - saturation, 1e-3)
+    slope = found**exponent
+    likeliest = (slope - 1) / exponent + slope * score[heard] / information
+    errors = slope**2 / information
     weights = 1 / (errors + _SPREADS)
     totals = weights.sum(axis=1)
     apart = likeliest - (weights @ likeliest / totals)[:, None]

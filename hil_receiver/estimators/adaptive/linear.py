@@ -53,10 +53,11 @@ class Step:
 
     columns  the weights that the columns of G must have, at unit mean square; empty for any
     hidden_gap  the share of X that is not measured, though no weight of the problem is zero for it
+    mimics_low_rank  that gap, which all rows share, is most of what the problem calls noise
     """
 
     columns: RealArray = np.zeros(0)
-    hidden_gap = 0.0
+    hidden_gap, mimics_low_rank = 0.0, False
     axes: Axes
 
     def __init__(self, schedule: Schedule, rx: AntennaArray, tx: AntennaArray) -> None:

@@ -1,10 +1,11 @@
 """The error that an estimate expects of itself, or None where it cannot vouch for one."""
 
+import math
+
 import numpy as np
 
 from hil_receiver.estimators.adaptive.faults.diagnosis import Faults
 from hil_receiver.estimators.adaptive.gaps import Filled
-from hil_receiver.estimators.adaptive.linear import MOST_POWER
 from hil_receiver.estimators.adaptive.propagation import MOST_ROUNDS, NO_DOUBTS, Propagation
 from hil_receiver.metrics import decibels
 
@@ -41,8 +42,6 @@ def predicted_nmse_db(state: Propagation, filled: Filled, faults: Faults) -> flo
         return None
     share, size = state.answer.geometry_share, len(filled.mean)
     power, error = float(np.vdot(filled.mean, filled.mean).real) / size, state.error / size
-    if state.scale_free and power > MOST_POWER:  # no channel under this much noise gives such signs
-        return None
     error *= 1 + _UNSEEN_RAYS * share + _UNSEEN_AMPLITUDES * state.scale_free * state.saturation**20
     error *= 1 + (state.rounds / MOST_ROUNDS) ** 2  # a belief that creeps has not arrived
     if (
@@ -62,7 +61,7 @@ def predicted_nmse_db(state: Propagation, filled: Filled, faults: Faults) -> flo
     if state.scale_free:
         error = max(error, power * _amplitude_error(state, faults))
     error *= _REPAIRED if repaired else _unchecked_noise(state, power + error)
-    return decibels(error / (error + power + 1e-300))
+    return decibels(max(error / (error + power + 1e-300), _lost_in_noise(state)))
 
 
 def _is_too_short(state: Propagation, repaired: bool) -> bool:
@@ -73,6 +72,17 @@ def _is_too_short(state: Propagation, repaired: bool) -> bool:
         return False
     spare = np.count_nonzero(state.levels.weights) - state.answer.fit.leverage.sum()
     return bool(spare < _FEWEST_SPARE)
+
+
+def _lost_in_noise(state: Propagation) -> float:
+    """Return the least NMSE for a channel of the nominal norm, however sure the fit is.
+
+    Even one path is lost if noise outweighs it in another beam, whose chance is the union bound.
+    A linear estimate is then all there is (Ziv and Zakai, 1969).
+    """
+    size = len(state.linear.z)
+    energy = math.prod(float(along @ along) for along in state.linear.weights)
+    return min(size / 2 * math.exp(-energy / 2), 1) / (1 + energy / size)
 
 
 def _unchecked_noise(state: Propagation, power: float) -> float:
@@ -124,5 +134,5 @@ def _amplitude_error(state: Propagation, faults: Faults) -> float:
     if totals is None or len(state.mean) < 2:
         return 0.0
     tied = state.answer.path_weight * (state.observation.rx_array.kind != "separate")
-    free = (1 - tied) / (totals.gains_information + 1 / _AMPLITUDE_SPREAD)
+    free = (1 - tied) / (state.real_noise * totals.gains_information + 1 / _AMPLITUDE_SPREAD)
     return max(min(faults.unequal, _AMPLITUDE_SPREAD), free * (totals.gains_information > 1))

@@ -126,9 +126,14 @@ class Propagation:
         return 1 / (1 + (2 * self.sigma / (self.unit * self._coarseness)) ** 2)
 
     @property
+    def real_noise(self) -> float:
+        """σ over the floor that the fit assumes instead, or 1. Only real noise shows amplitudes."""
+        return self.sigma / max(self.sigma, self._floor)
+
+    @property
     def is_floored(self) -> bool:
         """Whether the signs are taken to be much noisier than they are, for want of a geometry."""
-        return self.sigma < 0.7 * self._floor
+        return self.real_noise < 0.7
 
     def evidence(self) -> Evidence:
         """Return what the levels say against the model, given the present belief."""
@@ -167,7 +172,8 @@ class Propagation:
         first = self.rounds == 1
         grow = first or self.swept or self.answer.path_weight > TRUSTED or self._was_tempered
         start = NO_PATHS if first else self.answer.paths
-        return denoise(linear, start, grow, self.saturation, constants.FITTED, trust_geometry)
+        tuning = self.saturation, constants.FITTED, trust_geometry
+        return denoise(linear, start, grow, *tuning, low_rank=not self.step.mimics_low_rank)
 
     def _even_rows_out(self) -> None:
         """Noiseless signs do not show one separate antenna's amplitude, so it would drift."""

@@ -86,4 +86,5 @@ def evened(
         return channel
     amplitudes = np.linalg.norm(answer.fit.mean.reshape(len(state.mean), -1), axis=1)
     nmse = state.error / (state.error + amplitudes @ amplitudes + 1e-300)
-    return channel * evening_factors(amplitudes, faults.evidence, nmse, free, sharpened)[:, None]
+    factors = evening_factors(amplitudes, faults.evidence, state.saturation, nmse, free, sharpened)
+    return channel * factors[:, None]

@@ -32,6 +32,7 @@ _SHARED_INFLATION = 4.0  # of every gain, under an interferer
 _LEAST_NOISE_RATIO = 1.4  # a smaller error of σ costs nothing
 _NEARLY_NOISELESS = 4.5  # times the least σ of the fit: there its own errors count as noise
 _CLEAN = 0.8  # a geometry with this share of the fit predicts one antenna or pilot from the others
+_FITTED_BY_CHANCE = 4  # entries, which one path often fits whatever they are
 _MOST_FAULTS = 6
 _STUCK, _PERHAPS_STUCK = 2e-4, 0.02  # chances that a working chain would be as constant
 
@@ -191,7 +192,8 @@ def _try_dead_chains(model: _Model, fit: Fitter, _shared: float | None) -> _Mode
     # Paths on an array tell a dead antenna from one in a deep fade, the better the more directions
     # were sent. Without them, it must also be far weaker than the spread of the others allows.
     clean = 1 - (1 - _CLEAN) * min(state.schedule.rank / 4, 1)
-    if seen.rx_array.kind != "separate" and wider.state.answer.geometry_share > clean:
+    enough = np.count_nonzero(wider.state.linear.z) > _FITTED_BY_CHANCE
+    if enough and seen.rx_array.kind != "separate" and wider.state.answer.geometry_share > clean:
         gain = wider.gain / _DEAD_NATS
     else:
         gain = (wider.gain + outlier_nats / len(silent)) / _FADED_NATS
