@@ -80,6 +80,9 @@ def test_a_schedule_holds_exactly_the_pilots_that_were_sent(seed):
         (1651, ""),  # faint rays alone cannot fill a gap
         (1559, ""),  # fewer pilots than antennas, without noise
         (846, ""),  # a belief that creeps
+        (2618, ""),  # a gap that all antennas share, which passes for low rank
+        (2477, ""),  # less noise than the fit assumes, so that nothing shows the amplitudes
+        (3459, ""),  # the last, untempered round is the one that strays
         (30, "dead"),  # a dead antenna among separate ones
         (32, "stuck"),  # one antenna of two
         (111, "stuck"),  # so few pilots that only its outer level gives it away
@@ -102,3 +105,11 @@ def test_hard_cases_that_the_full_suite_found(seed, fault):
 def test_few_pilots_widen_the_prediction_by_their_doubt_of_the_departures(seed):
     case = suite.random_case(seed)
     assert abs(case.optimism_db(case.estimates("adaptive"))) < 1.8
+
+
+@pytest.mark.parametrize("seed", [3319, 3251])
+def test_no_frame_is_sure_of_a_channel_that_is_lost_in_the_noise(seed):
+    case = suite.random_case(seed)
+    results = case.estimates("adaptive")
+    assert case.error_db(results) > -0.5
+    assert min(result.predicted_nmse_db or 0 for result in results) > -3

@@ -34,6 +34,7 @@ def predicted_nmse_db(state: Propagation, filled: Filled, faults: Faults) -> flo
     if (
         faults.unmodelled
         or faults.unsure
+        or state.gave_up
         or (state.swept and state.saturation > _MOST_SWEPT_SATURATION)
     ):
         return None
@@ -80,9 +81,11 @@ def _lost_in_noise(state: Propagation) -> float:
     Even one path is lost if noise outweighs it in another beam, whose chance is the union bound.
     A linear estimate is then all there is (Ziv and Zakai, 1969).
     """
-    size = len(state.linear.z)
+    size, ends = len(state.linear.z), (state.step.rx, state.step.tx)
     energy = math.prod(float(along @ along) for along in state.linear.weights)
-    return min(size / 2 * math.exp(-energy / 2), 1) / (1 + energy / size)
+    links = math.prod(end.size for end in ends if end.kind == "separate")  # each has its own paths
+    lost = [min(size / n / 2 * math.exp(-energy / n / 2), 1) for n in (1, links)]
+    return max(lost[0], state.answer.path_weight * lost[1]) / (1 + energy / size)
 
 
 def _unchecked_noise(state: Propagation, power: float) -> float:

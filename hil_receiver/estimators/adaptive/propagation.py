@@ -126,6 +126,11 @@ class Propagation:
         return 1 / (1 + (2 * self.sigma / (self.unit * self._coarseness)) ** 2)
 
     @property
+    def gave_up(self) -> bool:
+        """Whether the belief strayed again after it had slowed down."""
+        return self._pace < _STEP / 3
+
+    @property
     def real_noise(self) -> float:
         """σ over the floor that the fit assumes instead, or 1. Only real noise shows amplitudes."""
         return self.sigma / max(self.sigma, self._floor)
@@ -217,11 +222,12 @@ class Propagation:
         z, rows, columns, noise_step, nats = self.levels.linearise(
             self.mean, self.variance, sigma, self.step.columns, watched
         )
+        untried = watched and self._was_tempered
         if watched and self._has_strayed(nats):
-            given_up = self._pace < _STEP / 3
-            if given_up and self._was_tempered:  # that round left most of the evidence out
+            # A tempered round left most of the evidence out. But all of it may be what misled.
+            if self.gave_up and self._was_tempered and untried:
                 self.advance(prior)
-            return given_up
+            return self.gave_up
         tempered = _temper(z, rows, columns, allowed_energy)
         self.linear = linear = self.step.to_prior(z, rows, columns)
         before = 0 if first else self.answer.fit.mean
