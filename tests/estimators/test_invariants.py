@@ -82,7 +82,6 @@ def test_a_schedule_holds_exactly_the_pilots_that_were_sent(seed):
         (846, ""),  # a belief that creeps
         (2618, ""),  # a gap that all antennas share, which passes for low rank
         (2477, ""),  # less noise than the fit assumes, so that nothing shows the amplitudes
-        (3459, ""),  # the last, untempered round is the one that strays
         (30, "dead"),  # a dead antenna among separate ones
         (32, "stuck"),  # one antenna of two
         (111, "stuck"),  # so few pilots that only its outer level gives it away
@@ -113,3 +112,8 @@ def test_no_frame_is_sure_of_a_channel_that_is_lost_in_the_noise(seed):
     results = case.estimates("adaptive")
     assert case.error_db(results) > -0.5
     assert min(result.predicted_nmse_db or 0 for result in results) > -3
+
+
+def test_a_last_round_that_strays_does_not_replace_a_good_belief():
+    case = suite.random_case(3459)
+    assert case.error_db(case.estimates("adaptive")) < case.error_db(case.estimates("gamp")) - 2
