@@ -125,7 +125,7 @@ class GeneralStep(WideStep):
         if d.left is None:
             return Linear(self._along.ravel(), self.axes, (rows, d.values, ONE, ONE))
         shift, followed = self._posterior()
-        self.mimics_low_rank = self.hidden_gap > np.sum(1 - followed) / self._mean.size
+        self.mimics_low_rank = self.hidden_gap > float(np.sum(1 - followed)) / self._mean.size
         # The share that was learnt of each entry, as odds with a factor for each axis.
         learnt = (followed @ d.overlap).reshape(len(z), self.tx.size, -1)
         odds = [_odds(learnt.mean(axis=others)) for others in ((1, 2), (0, 2), (0, 1))]

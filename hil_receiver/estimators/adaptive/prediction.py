@@ -82,7 +82,7 @@ def _lost_in_noise(state: Propagation) -> float:
     A linear estimate is then all there is (Ziv and Zakai, 1969).
     """
     size, ends = len(state.linear.z), (state.step.rx, state.step.tx)
-    energy = math.prod(float(along @ along) for along in state.linear.weights)
+    energy = math.prod(math.hypot(*along.tolist()) for along in state.linear.weights) ** 2
     links = math.prod(end.size for end in ends if end.kind == "separate")  # each has its own paths
     lost = [min(size / n / 2 * math.exp(-energy / n / 2), 1) for n in (1, links)]
     return max(lost[0], state.answer.path_weight * lost[1]) / (1 + energy / size)

@@ -34,6 +34,7 @@ MOST_ROUNDS = 30
 # A round's change, as a share of the predicted error. Where the converters are nearly linear, the
 # next change would be far smaller still. At a high SNR the amplitudes creep instead.
 _SETTLED, _SETTLED_IF_LINEAR = 0.05, 0.9
+_NEARLY_LINEAR = 0.25  # a saturation, at 1 dB for signs
 _STEP, _MOMENTUM = 0.7, 0.2
 # Noiseless signs leave the amplitudes free to drift, the more so the fewer the blocks. So σ has a
 # floor, which is higher without the geometry. These are for one block.
@@ -177,8 +178,11 @@ class Propagation:
         first = self.rounds == 1
         grow = first or self.swept or self.answer.path_weight > TRUSTED or self._was_tempered
         start = NO_PATHS if first else self.answer.paths
+        # Nearly linear converters pose the same problem again, in which low rank has already lost.
+        lost = not first and self.answer.path_weight == 1 and self.saturation < _NEARLY_LINEAR
+        low_rank = not (lost or self.step.mimics_low_rank)
         tuning = self.saturation, constants.FITTED, trust_geometry
-        return denoise(linear, start, grow, *tuning, low_rank=not self.step.mimics_low_rank)
+        return denoise(linear, start, grow, *tuning, low_rank)
 
     def _even_rows_out(self) -> None:
         """Noiseless signs do not show one separate antenna's amplitude, so it would drift."""

@@ -6,12 +6,9 @@ WINDOW_ENTRIES = 2**15  # in the longest window, which bounds a frame's time
 FEWEST_FRAMES = 3  # that a large channel keeps all the same, as a Doppler needs them
 MOST_SPAN = 3  # usual gaps for each of a window's frames, which bounds the grid of Dopplers
 TICKS = 8  # times are rounded to this many parts of the usual gap, so that frames share an axis
-PRECISION_SLACK = (
-    0.2  # weights differ a little by chance, so a frame may know so much less for free
-)
-CLEAN_GEOMETRY = (
-    0.9  # with this share of the pooled fit in paths, low rank adds nothing to a window
-)
+PRECISION_SLACK = 0.2  # weights differ by chance, so a frame may know so much less for free
+CLEAN_GEOMETRY = 0.9  # with this share of the pooled fit in paths, a window needs no low rank
+RESTING_LAG = 3.0  # in units of the noise; about the scatter of one frame's risk
 
 # The blend of the frame alone, all frames pooled, and the windows.
 PENALTIES = (0.3, 0.0, 0.3, 0.3, 0.3)  # in parameters: a tie goes to a channel at rest

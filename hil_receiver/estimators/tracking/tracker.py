@@ -136,10 +136,7 @@ class _Joined:
         windows = Windows(memory, linear.axes, saturation)
         pooled = windows.pooled(Paths(alone.paths.gains / scale, alone.paths.places))
         low_rank = pooled.path_weight < tuning.CLEAN_GEOMETRY or alone.geometry_share < TRUSTED
-        moving: list[tuple[Answer, ComplexArray]] = []
-        for count, paths in zip(tuning.WINDOWS, memory.paths, strict=True):
-            longer = not moving or len(moving[-1][1]) < len(memory.times)
-            moving.append(windows.moving(count, paths, low_rank) if longer else moving[-1])
+        moving = self._moving(windows, low_rank)
         memory.paths = [answer.paths for answer, _ in moving]
 
         answers = [alone, pooled, *(answer for answer, _ in moving)]
@@ -164,6 +161,21 @@ class _Joined:
         best = answers[-1 - int(shares[:1:-1].argmax())]
         paths = Paths(best.paths.gains * scale, best.paths.places)
         return best._replace(fit=fit, paths=paths)
+
+    def _moving(self, windows: Windows, low_rank: bool) -> list[tuple[Answer, ComplexArray]]:
+        """Return each window's answer. One that is unused and lags takes the next longer one's.
+
+        Its running risk then draws near to the other's, until it is tried again.
+        """
+        memory = self._memory
+        moving: list[tuple[Answer, ComplexArray]] = []
+        risks = (self._risk.diagonal() + 2 * self._risk[-1])[-len(tuning.WINDOWS) :].tolist()
+        shares = best_shares(self._risk)[-len(risks) :].tolist()
+        for k, count in reversed(list(enumerate(tuning.WINDOWS))):
+            lags = not shares[k] and risks[k] > min(risks[k:]) + tuning.RESTING_LAG
+            own = not moving or (count < len(memory.times) and not lags)
+            moving.append(windows.moving(count, memory.paths[k], low_rank) if own else moving[-1])
+        return moving[::-1]
 
     def _shares(self, residuals: ComplexArray, parameters: RealArray) -> RealArray:
         """Return the blend with the least risk of late. Only differences of risk matter."""
