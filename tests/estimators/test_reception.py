@@ -7,6 +7,7 @@ import pytest
 import hil_receiver as hil
 from hil_receiver.metrics import channel_nmse, decibels
 from hil_receiver.modulation import MODULATIONS
+from simulator import open_channels
 from tests.estimators.uplink import arriving, gaussian, random_bits
 from tests.helpers import ROOT
 
@@ -45,6 +46,19 @@ def pooled(frames, **options):
         rows.append([*errors, promise, *wrong, found.detection.expected_bit_errors])
     means = np.nanmean(rows, axis=0)  # a warning, even by chance, withholds a prediction
     return 10 * np.log10(means[:3]), means[3:] * len(rows)
+
+
+def test_the_data_lets_many_paths_count_which_few_pilots_could_fit_by_chance():
+    rng, training, sigma = np.random.default_rng(0), hil.Training.zadoff_chu(4, 16), 0.1
+    source, frames = open_channels("nyusim-800mhz", 16, 4, tx_array="separate"), []
+    for channel in (source[k] for k in range(16)):
+        bits = random_bits(rng, 4, 500)
+        clean = np.hstack([training.receive(channel), channel @ QPSK.modulate(bits) / 2])
+        levels = hil.quantize(clean + np.sqrt(2) * sigma * gaussian(rng, *clean.shape))
+        pilots = hil.Observation(levels[:, :16], training, sigma, tx_array="separate")
+        frames.append((channel, bits, pilots, levels[:, 16:]))
+    (_, aided, _), _ = pooled(frames)
+    assert aided < -21.5  # judged as on the pilots alone, the paths lose 3 dB of this
 
 
 def test_the_data_sharpens_the_channel_and_both_figures_are_honest():

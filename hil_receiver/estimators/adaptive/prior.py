@@ -71,10 +71,12 @@ def denoise(
     constants: Constants,
     trust_geometry: bool = False,
     low_rank: bool = True,
+    repeats: float = 1.0,
 ) -> Answer:
     """Return the approximate posterior mean. The paths begin at `start`, and may `grow`.
 
-    Without `low_rank`, the slowest of the three denoisers is left out.
+    Without `low_rank`, the slowest of the three denoisers is left out. With data, there are
+    `repeats` times as many levels as pilots, and paths are that much less likely to fit by chance.
     """
     z, size, known = linear.z, len(linear.z), len(start.gains)
     means, leverages, weights = np.empty((4, size), complex), np.empty((4, size)), np.empty(size)
@@ -94,7 +96,7 @@ def denoise(
         z, pack(linear.axes), linear.weights, paths, search, tuned.constants, seen / size, results
     )
     in_paths = _add_rest(z, weights, floor, mean, leverage) if floor > 1 else 1.0
-    overfit = tuning.OVERFIT_PENALTY * saturation**2 * count * (count - 1) / max(seen, 1)
+    overfit = tuning.OVERFIT_PENALTY * saturation**2 * count * (count - 1) / max(seen * repeats, 1)
     first = tuned.geometry_penalty + tuned.prior_freedom * faint + overfit
     penalties = (first,) if trust_geometry else (first, tuned.wiener_penalty)
     fit, shares, risk = blend(z, weights, means, leverages, penalties)

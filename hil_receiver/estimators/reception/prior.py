@@ -68,7 +68,7 @@ class Posterior(NamedTuple):
 
 
 class ChannelPrior:
-    """`adaptive`, after it has settled on the pilots.
+    """`adaptive`, after it has settled on the pilots. `num_samples` of data follow them.
 
     estimate   its answer
     holds      false if the levels show a fault that the model cannot allow for
@@ -77,7 +77,7 @@ class ChannelPrior:
     pilots     what the pilots say of X, and `start` the posterior that follows from it
     """
 
-    def __init__(self, observation: Observation, settings: Settings) -> None:
+    def __init__(self, observation: Observation, settings: Settings, num_samples: int) -> None:
         state, faults = fit_doubting(observation, settings)
         found = conclude(state, faults)
         self.estimate, self.holds = (
@@ -85,7 +85,7 @@ class ChannelPrior:
             not faults.unmodelled,
         )
         self._state, self._stated, self.seen = state, observation, state.observation
-        self._faults = faults
+        self._faults, self._repeats = faults, 1 + num_samples / max(state.schedule.count, 1)
         each, common = self.seen.antenna_noise_std, self.seen.noise_std
         relative = np.ones(self.seen.shape[0]) if each is None or not common else each / common
         self.noise = (state.sigma * relative) ** 2
@@ -135,7 +135,8 @@ class ChannelPrior:
         rx, _, delay, time = self._state.linear.axes
         axes = rx, mixed(ideal(self.seen.tx_array), message.basis), delay, time
         linear = Linear(z, axes, (rows, columns, delays, ONE))
-        answer = denoise(linear, last.answer.paths, True, self._state.saturation, constants.FITTED)
+        tuning = self._state.saturation, constants.FITTED
+        answer = denoise(linear, last.answer.paths, True, *tuning, repeats=self._repeats)
         return self._posterior(linear, answer, message.basis.conj().T)
 
     def conclude(self, posterior: Posterior) -> Estimate:
@@ -145,7 +146,8 @@ class ChannelPrior:
         fit = posterior.linear, posterior.answer
         fits, paths, share, *_ = judge_paths(self.seen, *fit, channel, self._state.scale, error)
         found: dict[str, Any] = {"paths": paths, "geometry_fits": fits, "path_share": share}
-        sharpened = max(self.start.nmse / posterior.nmse, 1.0)
+        # Every sample shows the amplitudes, even one whose symbols stay unsure.
+        sharpened = max(self.start.nmse / posterior.nmse, self._repeats)
         found["channel"] = evened(channel, self._state, posterior.answer, self._faults, sharpened)
         return replace(self.estimate, **found)
 

@@ -32,7 +32,7 @@ def solve(observation: Observation, data: DataLevels, settings: Settings) -> Rec
     """Return the joint estimate as far as it is trusted, and the data as detected with it."""
     _load_kernels()
     started = perf_counter()
-    prior = ChannelPrior(observation, settings)
+    prior = ChannelPrior(observation, settings, data.levels.shape[1])
     alone = replace(prior.estimate, seconds=perf_counter() - started)
     data = prior.with_faults(data)
     joint = JointEstimator(prior, data)
