@@ -123,8 +123,7 @@ def _frames(options: TransmitOptions, profile: Profile) -> Programme:
         flags["training"] = options.training
     if training.num_taps > 1:
         flags["taps"] = training.num_taps
-    for name in options.given(["rx_array", "tx_array"]):
-        flags[name.replace("_", "-")] = getattr(options, name)
+    flags |= options.array_flags()
     if payload is not None:
         flags |= {"payload": payload.symbols, "modulation": payload.modulation}
         flags |= {"streams": payload.streams, "seed": payload.seed}

@@ -18,6 +18,7 @@ from hil_receiver.estimators.reception import (
     RECEIVING_METHOD,
     ReceiveOptions,
     Reception,
+    check_size,
     read_reception,
 )
 from hil_receiver.estimators.request import Subject, read_arguments, subject_of
@@ -217,6 +218,8 @@ class Client:
                 'a function cannot be sent to a service. Name it as "file.py:function", and start '
                 "the service with --allow-method file.py:function."
             )
+        if data is not None:
+            check_size(observation, data)
         extra: Extra = data
         if time is not None:
             if data is not None:

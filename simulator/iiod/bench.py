@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Sequence
 from contextlib import ExitStack
-from typing import Self, TypedDict, Unpack
+from typing import Self
 
 import numpy as np
 
@@ -21,12 +21,6 @@ DEFAULT_PPM = 50.0  # two crystals, each within 25 ppm
 _CABLE_LOSS_DB, _AIR_LOSS_DB = 30.0, 40.0
 
 
-class AirOptions(TypedDict, total=False):
-    echoes: Sequence[tuple[float, complex]]  # (delay in symbols, gain) of each reflection
-    loss_db: float | None  # from transmit port to receive port
-    ideal_chains: bool  # every chain has the same gain and phase, instead of random ones
-
-
 class EmulatedBench:
     """Serves from its own threads until it is closed. `uris` has the transmitter first.
 
@@ -35,6 +29,9 @@ class EmulatedBench:
                   A synthetic bench takes only [num_taps, 1, 1], for its cable
     port          the first radio's TCP port, and a second one takes the next; 0 picks free ones
     ppm           how much faster the transmitter's crystal runs, where there are two radios
+    echoes        (delay in symbols, gain) of each reflection
+    loss_db       from transmit port to receive port
+    ideal_chains  every chain has the same gain and phase, instead of random ones
     """
 
     def __init__(
@@ -45,7 +42,9 @@ class EmulatedBench:
         port: int = 0,
         seed: int = 0,
         ppm: float = DEFAULT_PPM,
-        **link: Unpack[AirOptions],
+        echoes: Sequence[tuple[float, complex]] = (),
+        loss_db: float | None = None,
+        ideal_chains: bool = False,
     ) -> None:
         bench = profile.bench
         if not backend_traits(profile.radio.backend).needs_libiio:
@@ -62,7 +61,7 @@ class EmulatedBench:
             raise InputError(
                 f"{profile.path.name} needs {chains} chains; no radio here has over 4."
             )
-        if (loss_db := link.get("loss_db")) is None:
+        if loss_db is None:
             loss_db = _CABLE_LOSS_DB if chains == bench.radios == 1 else _AIR_LOSS_DB
         rng = np.random.default_rng(seed)
         boards = [
@@ -71,7 +70,6 @@ class EmulatedBench:
         ]
         loss_db = real_number("the loss in dB", loss_db, -50, 300)
         switched = bench.wiring == "switched"
-        echoes, ideal_chains = link.get("echoes", ()), link.get("ideal_chains", False)
         cabling = Cabling(echoes, profile.frame.oversampling, switched, loss_db, ideal_chains)
         self.air = Air(boards[0], boards[-1], channel, cabling, seed)
         self._serve(boards, port)

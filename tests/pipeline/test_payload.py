@@ -7,6 +7,7 @@ import pytest
 
 import hil_receiver as hil
 import simulator
+from hil_receiver.frames import Frame, Payload
 from hil_receiver.metrics import nmse_db
 from hil_receiver.pipeline.outcome import Outcome
 from hil_receiver.pipeline.payload import PayloadFormat
@@ -100,3 +101,13 @@ def test_both_estimates_of_a_data_aided_frame_are_scored_after_calibration():
     found = frame.calibrated(reception.estimate), payload.score(frame, reception)
     record = Outcome(frame, *found).record
     assert record["nmse_db"] < record["pilots_nmse_db"] < -5
+
+
+def test_the_size_limit_of_receive_does_not_bind_a_plain_payload(hil_client):
+    seen = hil.Observation(np.full((64, 16), 1 + 1j), hil.Training.zadoff_chu(16, 16), 1.0)
+    levels = np.full((64, 20_000), 1 + 1j, np.complex64)
+    frame = Frame(0, seen, payload=Payload(levels, None, seen.adc.step))
+    assert PayloadFormat(20_000, streams=16).data_levels(frame).levels.shape == levels.shape
+    for receive in (hil.receive, hil_client.receive):
+        with pytest.raises(hil.InputError, match="20,480,000 here, and `receive` takes"):
+            receive(frame, frame.payload)

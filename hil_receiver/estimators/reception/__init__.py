@@ -9,6 +9,7 @@ from hil_receiver.estimators.dispatch import load_method
 from hil_receiver.estimators.reception.arguments import (
     ReceiveOptions,
     check_agreement,
+    check_size,
     read_reception,
 )
 from hil_receiver.estimators.reception.result import Reception
@@ -22,6 +23,7 @@ __all__ = [
     "ReceiveOptions",
     "Reception",
     "check_receiving",
+    "check_size",
     "read_reception",
     "receive",
     "solve_with_data",
@@ -64,6 +66,7 @@ def solve_with_data(observation: Observation, data: DataLevels, settings: Settin
     """Do that for checked arguments. The result depends on nothing else."""
     check_receiving(settings)
     check_agreement(observation, data)
+    check_size(observation, data)
     load_method(RECEIVING_METHOD)
     from hil_receiver.estimators.reception.verdict import solve  # Numba is slow to import
 

@@ -40,7 +40,7 @@ def read_reception(
 
 
 def check_agreement(seen: Observation, data: DataLevels) -> None:
-    """Refuse data that cannot have followed these pilots, or that is past the size limit."""
+    """Refuse data that cannot have followed these pilots."""
     (num_rx, num_tx), (rows, samples) = seen.shape, data.levels.shape
     if rows != num_rx:
         raise InputError(
@@ -52,9 +52,17 @@ def check_agreement(seen: Observation, data: DataLevels) -> None:
             f"beams must have shape [{num_tx}, streams], a row for each transmit antenna, not "
             f"{list(data.beams.shape)}."
         )
-    streams = num_tx if data.beams is None else data.beams.shape[1]
-    whole_number("the number of streams", streams, 1, MAX_STREAMS)
+    whole_number("the number of streams", _streams(seen, data), 1, MAX_STREAMS)
     data.check_taps(seen.training.num_taps)
+
+
+def _streams(seen: Observation, data: DataLevels) -> int:
+    return seen.shape[1] if data.beams is None else data.beams.shape[1]
+
+
+def check_size(seen: Observation, data: DataLevels) -> None:
+    """Refuse more data than the joint estimate can hold. Detection alone has no such limit."""
+    (num_rx, samples), streams = data.levels.shape, _streams(seen, data)
     if (size := max(num_rx, streams) * streams * samples) > MAX_MEASUREMENTS:
         raise InputError(
             f"antennas × streams × samples is {size:,} here, and `receive` takes "

@@ -1,12 +1,12 @@
 """Options for the antennas at each end."""
 
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, ClassVar
 
 from hil_receiver.antennas import AntennaArray
 from hil_receiver.profiles.quantities import ANTENNAS
 from hil_receiver.readers.positions import USUAL_UNITS, positions_path, read_positions
-from hil_receiver.runs.options.base import Option, Options, PathLike
+from hil_receiver.runs.options.base import Option, Options, PathLike, names_in
 from hil_receiver.support.errors import InputError
 from hil_receiver.support.kinds import choice, opened_later, real
 
@@ -25,6 +25,7 @@ class SizeOptions(Options):
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ArrayOptions(Options):
     TITLE = "antennas"
+    _as_given: ClassVar[dict[str, object]]  # each instance sets its own; a field would be an option
 
     rx_array: Annotated[
         AntennaArray | PathLike | None,
@@ -60,6 +61,8 @@ class ArrayOptions(Options):
     def __post_init__(self) -> None:
         """Read a file of positions here, once, where its unit and carrier are known."""
         super().__post_init__()
+        stated = {name: getattr(self, name) for name in self.given(names_in(ArrayOptions))}
+        object.__setattr__(self, "_as_given", stated)
         for name in ("rx_array", "tx_array"):
             if (path := positions_path(getattr(self, name))) is not None:
                 positions = read_positions(path, self.array_unit, self.carrier_hz)
@@ -70,3 +73,7 @@ class ArrayOptions(Options):
                 f"{self.flag(given[0])} is only for a file of positions in --rx-array or "
                 "--tx-array. A radio's carrier is set in its profile."
             )
+
+    def array_flags(self) -> dict[str, object]:
+        """Return the flags that give another command the same arrays, with files by name."""
+        return {name.replace("_", "-"): value for name, value in self._as_given.items()}
