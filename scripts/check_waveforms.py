@@ -21,7 +21,7 @@ from hil_receiver.link.packets.sync import PacketSynchroniser
 from hil_receiver.link.packets.waveform import Waveform
 from hil_receiver.link.receiver import Receiver
 from hil_receiver.link.transmitter import waveform_burst
-from hil_receiver.metrics import decibels
+from hil_receiver.metrics import channel_nmse, decibels
 from hil_receiver.profiles.profile import load_profile
 from hil_receiver.radios.radio import RadioRequest
 from hil_receiver.support.array_types import ComplexArray
@@ -116,12 +116,7 @@ def _error(channel: ComplexArray, estimate: ComplexArray, shift: int) -> float:
     taps = len(channel)
     room = ((taps, taps), (0, 0), (0, 0))
     moved = np.roll(np.pad(estimate.reshape(channel.shape), room), shift, axis=0)
-    return _share_missed(np.pad(channel, room), moved)
-
-
-def _share_missed(truth: ComplexArray, estimate: ComplexArray) -> float:
-    energies = np.vdot(truth, truth).real * np.vdot(estimate, estimate).real
-    return float(1 - abs(np.vdot(estimate, truth)) ** 2 / energies)
+    return channel_nmse(np.pad(channel, room), moved)
 
 
 def _ofdm(rng: np.random.Generator, count: int, repeats: int = 1) -> ComplexArray:
@@ -216,7 +211,7 @@ def renew(args: argparse.Namespace) -> None:
             assert len(run.records) == len(captures)
             for record, channel in zip(run.records, run.channels, strict=True):
                 raw = captures[record["capture"], :, record["start_sample"] :][:, :320]
-                errors.append(_share_missed(raw, training.receive(channel)[:, :320]))
+                errors.append(channel_nmse(raw, training.receive(channel)[:, :320]))
         print(f"--snr-db {snr_db} | {decibels(float(np.mean(errors))):.2f} dB", flush=True)
 
 

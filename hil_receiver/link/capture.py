@@ -236,7 +236,8 @@ class Capture:
     ) -> Frame:
         """Finish a frame from its slots [chains, num_slots], which are turned by `phases`."""
         observation, payload = self.receiver.observe(self.layout, values, phases, level, mask)
-        if phases is not None and not self.layout.serial and "reference" not in draft.extras:
+        unchecked = draft.all_taps and not self.layout.serial and "reference" not in draft.extras
+        if phases is not None and unchecked:
             derotated = self.layout.pilots_of(quantize(values) * np.exp(-1j * phases))
             self._note_silent(draft, self._least_squares.fit(derotated))
         draft.link["snr_db"] = level.snr_db

@@ -39,7 +39,7 @@ class DelayFit:
     def fit(self, values: ComplexArray) -> tuple[ComplexArray, RealArray]:
         """Return taps [rows, lags] for values [rows, symbols], and each row's residual energy."""
         taps = values @ self._solve
-        return taps, _power(values - taps @ self._model).sum(axis=1)
+        return taps, power_of(values - taps @ self._model).sum(axis=1)
 
     def explained(self, values: ComplexArray) -> float:
         """Return the energy that the taps explain, which is their log-likelihood up to scale."""
@@ -47,7 +47,7 @@ class DelayFit:
 
     def profile(self, taps: ComplexArray, residuals: RealArray) -> tuple[RealArray, RealArray]:
         """Return each lag's power over all rows, less the noise's, and its standard deviation."""
-        power = _power(taps).sum(axis=0) - residuals.sum() * self._variances
+        power = power_of(taps).sum(axis=0) - residuals.sum() * self._variances
         # The second term allows for the long tail of a sum of few squares.
         spread = np.sqrt(residuals @ residuals) + residuals.max()
         return power, spread * self._variances
@@ -81,10 +81,10 @@ class Rake:
         start = max(trials, key=lambda first: self._fit.explained(trials[first]))
         taps, residuals = self._fit.fit(trials[start])
         power, deviation = self._fit.profile(taps, residuals)
-        energies = _power(trials[start]).sum(axis=1)
+        energies = power_of(trials[start]).sum(axis=1)
         by_chance = len(centres) / (len(centres) - len(power))
         # Many shifts of the preamble can mimic part of a tone, so the strongest line is no credit.
-        lines = _power(np.fft.fft(trials[start], 4 * PREAMBLE)).max(axis=1) / len(centres)
+        lines = power_of(np.fft.fft(trials[start], 4 * PREAMBLE)).max(axis=1) / len(centres)
         explained = energies - by_chance * residuals - lines
         shares = explained / (energies + 1e-3 * energies.max() + 1e-60)
         kept = power >= min(power.max(), deviation.max())
@@ -195,5 +195,5 @@ class _MatchedFilter:
         return (samples.take(around, axis=1, mode="clip") * inside) @ weights.astype(np.complex64)
 
 
-def _power(values: ComplexArray) -> RealArray:
+def power_of(values: ComplexArray) -> RealArray:
     return values.real**2 + values.imag**2

@@ -138,8 +138,10 @@ def chain_powers(samples: ComplexArray) -> RealArray:
 
 def equalised(samples: ComplexArray) -> ComplexArray:
     """Return the chains at one power if they are far apart, so that no loud one hides the rest."""
+    if len(samples) == 1:
+        return samples
     powers = chain_powers(samples)
-    if len(samples) == 1 or powers.max() <= _FAR_APART * powers.min():
+    if powers.max() <= _FAR_APART * powers.min():
         return samples
     scales = np.sqrt(powers.max() / np.maximum(powers, 1e-8 * powers.max()))
     return samples * scales.astype(np.float32)[:, None]

@@ -56,9 +56,15 @@ class Receiver:
             levels[~mask] = 1 + 1j
             known = None if known is None else known * mask
         observation = Observation.trusted(
-            levels, layout.training, level.noise_std, known, mask, adc, *self._arrays
+            levels,
+            layout.training,
+            level.noise_std,
+            known,
+            mask,
+            adc,
+            *self._arrays,
+            antenna_noise_std=level.chain_noise_std,
         )
-        observation.antenna_noise_std = level.chain_noise_std
         if not layout.payload:
             return observation, None
         levels, adc = self._quantised(layout.payload_of(values), level)

@@ -47,17 +47,19 @@ def steered_frame(
     tx_array: AntennaArray,
     index: int,
     channel: ComplexArray | None,
+    sounding: Frame | None = None,
 ) -> Steering:
     """Return frame `index`. Where it needs beams, first yield a sounding to be estimated.
 
     Separate users cannot steer together. After a sounding without lock, no payload is sent.
+    A caller that has already measured the `sounding` may pass it.
     """
     if payload is None:
         return bench.measure(index, channel)
     if tx_array.kind == "separate":
         chosen = payload.fixed_beams(tx_array.size)
     else:
-        wanted = EstimateWanted(bench.measure(index, channel, sounding=True))
+        wanted = EstimateWanted(sounding or bench.measure(index, channel, sounding=True))
         yield wanted
         if wanted.estimate is None:
             return bench.measure(index, channel)

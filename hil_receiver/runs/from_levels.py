@@ -39,9 +39,9 @@ from hil_receiver.runs.options import (
     names_in,
 )
 from hil_receiver.runs.process import FrameSource, ProcessOptions, process
-from hil_receiver.runs.setup import ChannelSource, choose_settings, choose_training
+from hil_receiver.runs.setup import ChannelSource, choose_settings, choose_training, pilots_path
 from hil_receiver.support.array_types import ComplexArray, RealArray
-from hil_receiver.support.errors import InputError, unknown_name
+from hil_receiver.support.errors import InputError
 from hil_receiver.support.kinds import SWITCH, as_path, opened_later, read_number
 from hil_receiver.support.plugins import load_entry_point
 from hil_receiver.training import KINDS, Training
@@ -180,9 +180,7 @@ def _read(path: Path, options: LevelsOptions) -> tuple[LevelFile, float]:
     num_tx = fixed_size(options.tx_array, options.num_tx)
     is_own, conjugated, pilot_scale = options.training not in (None, *KINDS), None, 1.0
     if is_own:
-        file = as_path("--training", options.training)
-        if not file.suffix and not file.exists():
-            raise unknown_name("training", options.training, [*KINDS, "pilots.npy"])
+        file = pilots_path(options.training)
         pilots = read_pilots(file, num_tx, options.convention)
         options, num_tx = replace(options, training=pilots.values), len(pilots.values)
     else:

@@ -28,6 +28,7 @@ from hil_receiver.runs.kept_levels import (
 from hil_receiver.runs.monitor import Monitor
 from hil_receiver.runs.options import PathLike
 from hil_receiver.support.array_types import ComplexArray
+from hil_receiver.support.caching import cached_property
 from hil_receiver.support.errors import HilError
 from hil_receiver.support.interrupts import unwrapping_interrupts
 from hil_receiver.support.kinds import as_path
@@ -58,13 +59,13 @@ class Run:
     _kept: Kept | None = field(default=None, kw_only=True)
     _symbols: ComplexArray | None = field(default=None, kw_only=True)
 
-    @functools.cached_property
+    @cached_property
     def _levels(self) -> Kept | None:
         if self._kept is not None or self.path is None:
             return self._kept
         return recorded_levels(self.path, [record["frame"] for record in self.records])
 
-    @functools.cached_property
+    @cached_property
     def levels(self) -> NDArray[np.complex64] | None:
         """The pilots' levels [frames, num_rx, num_pilots]: ±1±1j for one bit, or NaN if missing.
 
@@ -73,7 +74,7 @@ class Run:
         """
         return None if self._levels is None else stacked_levels(self.info, self._levels)
 
-    @functools.cached_property
+    @cached_property
     def phases(self) -> NDArray[np.float32] | None:
         """The known turn of each of `levels` in radians, such as a carrier's, or None for none."""
         return None if self._levels is None else stacked_phases(self.info, self._levels)
@@ -91,7 +92,7 @@ class Run:
         """
         return angles_are_relative(self.info)
 
-    @functools.cached_property
+    @cached_property
     def _tally(self) -> Tally:
         return Tally.of(self.records)
 

@@ -32,6 +32,7 @@ from hil_receiver.runs.options.pilots import (
 )
 from hil_receiver.support.array_types import ComplexArray
 from hil_receiver.support.errors import InputError, unknown_name
+from hil_receiver.support.kinds import as_path
 from hil_receiver.support.plugins import load_entry_point
 from hil_receiver.training import KINDS, Training
 
@@ -187,6 +188,14 @@ def _built_in_training(
     return Training.of_kind(kind, num_tx, num_pilots, root=root, num_taps=num_taps)
 
 
+def pilots_path(given: Any) -> Path:
+    """Return the file that --training names. A bare word that is no file is a misspelt kind."""
+    path = as_path("--training", given)
+    if not path.suffix and not path.exists():
+        raise unknown_name("training", str(given), [*KINDS, "pilots.npy"])
+    return path
+
+
 def _own_training(
     options: TrainingOptions, num_tx: int | None, num_taps: int | None
 ) -> Training | None:
@@ -195,10 +204,7 @@ def _own_training(
     if given is None or (isinstance(given, str) and given in KINDS):
         return None
     if isinstance(given, str | os.PathLike):
-        path = Path(os.path.expanduser(given))
-        if not path.suffix and not path.exists():
-            raise unknown_name("training", str(given), [*KINDS, "pilots.npy"])
-        given = load_pilots(path, num_tx)
+        given = load_pilots(pilots_path(given), num_tx)
     training = given if isinstance(given, Training) else Training.from_pilots(given, num_taps or 1)
     options.warn_unused(["root"], "on pilots that are given whole")
     for what, has, needed in (

@@ -3,14 +3,12 @@
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from hil_receiver.adc import Adc
 from hil_receiver.estimators.dispatch import load_method, solve
-from hil_receiver.estimators.following import TrackMemory
 from hil_receiver.estimators.reception import solve_with_data
 from hil_receiver.estimators.result import Estimate
 from hil_receiver.estimators.settings import Settings
@@ -75,7 +73,8 @@ def _trial(link: Measurer, first: Frame, name: str, estimator: Estimator, batch:
     if payload is None:
         return score
     channel, received = batch.channels[trial - batch.key[1]], None
-    frame = steer_with(estimate, steered_frame(link, payload, batch.arrays[1], trial, channel))
+    steering = steered_frame(link, payload, batch.arrays[1], trial, channel, first)
+    frame = steer_with(estimate, steering)
     if name == DATA_AIDED:
         assert batch.data_aided is not None
         estimate = None
@@ -105,14 +104,16 @@ class _Tracker:
     def __init__(self, settings: Settings, blind: bool) -> None:
         self._settings, self._blind = settings, blind
         self._index: int | None = None
-        self._past = self._present = TrackMemory()
+        self._past: bytes | None = None
+        self._present: bytes | None = None
 
     def __call__(self, frame: Frame) -> Estimate:
         if fresh := frame.index != self._index:
-            self._index, self._past = frame.index, replace(self._present)
-        memory = self._present if fresh else replace(self._past)
+            self._index, self._past = frame.index, self._present
         seen = _observation(frame, self._blind)
-        estimate, memory.packed = step(seen, frame.index, memory.packed, self._settings)
+        estimate, memory = step(seen, frame.index, self._past, self._settings)
+        if fresh:
+            self._present = memory
         return estimate
 
 

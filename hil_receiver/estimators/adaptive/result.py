@@ -24,13 +24,7 @@ _NEGLIGIBLE = 0.05  # a share of the blend that is not worth improving
 
 def solve(observation: Observation, settings: Settings) -> Estimate:
     """Return the approximate posterior mean of H, its paths, its predicted error and warnings."""
-    return settle(observation, settings)[0]
-
-
-def settle(observation: Observation, settings: Settings) -> tuple[Estimate, Propagation]:
-    """Return that, and the state behind it, whose observation is the one finally believed."""
-    state, faults = fit_doubting(observation, settings)
-    return conclude(state, faults), state
+    return conclude(*fit_doubting(observation, settings))
 
 
 def fit_doubting(

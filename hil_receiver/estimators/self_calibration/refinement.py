@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from hil_receiver.estimators.adaptive.propagation import Doubts, Propagation
-from hil_receiver.estimators.adaptive.result import settle
+from hil_receiver.estimators.adaptive.result import fit_doubting
 from hil_receiver.estimators.likelihood import interval_moments
 from hil_receiver.estimators.schedule import Schedule
 from hil_receiver.estimators.settings import Settings
@@ -27,11 +27,11 @@ def as_believed(frames: Sequence[Observation]) -> tuple[list[Observation], list[
     """
     believed, doubts, paths = [], [], 0.0
     for frame in frames:
-        result, state = settle(frame, Settings("adaptive"))
+        state, faults = fit_doubting(frame, Settings("adaptive"))
         seen = state.observation
-        if result.thresholds is not None:
+        if faults.offsets and state.offsets:
             stated = 0 if seen.thresholds is None else seen.thresholds.reshape(len(seen.levels), -1)
-            seen = seen.replace(thresholds=stated + result.thresholds[:, None])
+            seen = seen.replace(thresholds=stated + state.offsets.mean[:, None])
         believed.append(seen)
         doubts.append(state.doubts._replace(offsets=False))
         paths += state.answer.geometry_share

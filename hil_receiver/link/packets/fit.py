@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hil_receiver.link.multipath import power_of
 from hil_receiver.link.packets.ambiguity import Guess
 from hil_receiver.link.packets.waveform import Waveform
 from hil_receiver.link.sync import fast_size
@@ -93,7 +94,7 @@ class PacketFit:
         gram = delayed @ delayed.conj().T + _RIDGE * np.eye(len(delayed))
         whitener = np.linalg.inv(np.linalg.cholesky(gram))
         self._basis, self._whitener = whitener @ delayed, whitener.conj().T
-        self._unknowns = np.cumsum(_power(self._basis).reshape(reach, -1).sum(axis=1))
+        self._unknowns = np.cumsum(power_of(self._basis).reshape(reach, -1).sum(axis=1))
         self._runs = np.add.outer(np.arange(2 * reach - 1), np.arange(reach))
         self._spectra = np.fft.fft(templates, fast_size(length + 3 * reach)).conj()
 
@@ -157,7 +158,7 @@ class PacketFit:
         spectra = np.fft.fft(turned, self._spectra.shape[1])[:, None] * self._spectra
         correlations = np.fft.ifft(spectra)[:, :, :lags].transpose(0, 2, 1)
         runs = correlations[:, self._runs]
-        parts = _power(runs.reshape(-1, len(self._whitener)) @ self._whitener)
+        parts = power_of(runs.reshape(-1, len(self._whitener)) @ self._whitener)
         energies = np.cumsum(parts.reshape(runs.shape).sum(axis=(0, 3)), axis=1)
         if noise is None:
             widest, span = int(np.argmax(energies[:, -1])), length + reach - 1
@@ -198,7 +199,3 @@ def energy(values: ComplexArray) -> float:
 def _evidence(explained: RealArray | float, unknowns: RealArray) -> RealArray:
     ratio = np.maximum(explained / unknowns, 1.0)
     return unknowns * (ratio - 1 - np.log(ratio))
-
-
-def _power(values: ComplexArray) -> RealArray:
-    return values.real**2 + values.imag**2

@@ -132,9 +132,8 @@ def diagnose(observation: Observation, fit: Fitter) -> tuple[Propagation, Faults
     colour, totals = symptoms.noise_colour(model.state, model.evidence), model.evidence.totals
     # Without noise, what a floored fit leaves is the comparators' harmonics, which look like both.
     if not (shared or colour) or (model.state.is_floored and totals.excess < 0):
-        return model.state, Faults(
-            *model.faults[:-2], symptoms.unequal_gains(model.state, totals), model.evidence
-        )
+        unequal = symptoms.unequal_gains(model.state, totals)
+        return model.state, model.faults._replace(unequal=unequal, evidence=model.evidence)
 
     # The evidence took the scores to be independent, so it overstated each gain.
     inflation = _SHARED_INFLATION if shared else 1 + 2 * sum(map(abs, colour))
